@@ -1,0 +1,78 @@
+"""The seam between the operator and the two implementations of tracing and projection."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .grid import SphericalGrid
+
+
+@dataclass(frozen=True)
+class Segments:
+    """The pieces of consecutive rays, each inside one voxel, in order along each ray (compressed sparse rows)."""
+
+    offsets: Tensor  # (rays + 1,) int64: ray i owns segments offsets[i]:offsets[i + 1]
+    voxel: Tensor  # int32, row-major over (r, e, a)
+    length: Tensor
+    entry: Tensor  # where each begins, measured from the ray's closest approach to the origin; empty unless asked for
+
+    @property
+    def nbytes(self) -> int:
+        return sum(part.nbytes for part in (self.offsets, self.voxel, self.length, self.entry))
+
+    def rows(self) -> Tensor:
+        """The ray of each segment."""
+        return torch.repeat_interleave(self.offsets.diff(), output_size=len(self.voxel))
+
+    def padded(self, values: Tensor, width: int | None = None) -> Tensor:
+        """Per-segment values as (rays, width), with zeros after each ray's last segment."""
+        counts = self.offsets.diff()
+        width = int(counts.max()) if width is None else width
+        table = values.new_zeros(len(counts), width)
+        return table.masked_scatter_(torch.arange(width, device=counts.device) < counts[:, None], values)
+
+
+class Backend(Protocol):
+    """Starts and directions are float64 (n, 3), or (1, 3) where all rays share one."""
+
+    bytes_per_slot: int
+
+    def slots(self, starts: Tensor, rays: Tensor, count: int) -> np.ndarray:
+        """The running sum, from 0, of the working slots that each ray needs."""
+
+    def trace(self, starts: Tensor, rays: Tensor, slots: np.ndarray, entries: bool = False) -> Segments: ...
+
+    def project(self, segments: Segments, objects: Tensor, out: Tensor) -> None:
+        """Set out (batch, rays) from objects (batch, voxels)."""
+
+    def back_project(self, segments: Segments, images: Tensor, out: Tensor, spare_bytes: int) -> None:
+        """Add the adjoint of images (batch, rays) to out (batch, voxels), in at most `spare_bytes` of scratch."""
+
+
+def choose_backend(grid: SphericalGrid, dtype: torch.dtype, device: torch.device, name: str = "auto") -> Backend:
+    from ._compiled import CompiledBackend
+    from ._portable import TorchBackend
+
+    if name not in ("auto", "compiled", "torch"):
+        raise ValueError(f"backend must be 'auto', 'compiled' or 'torch', not {name!r}")
+    if name == "compiled" and device.type != "cpu":
+        raise ValueError("backend='compiled' runs on the CPU only")
+    if name == "torch" or device.type != "cpu":
+        return TorchBackend(grid, dtype, device)
+    return CompiledBackend(grid, dtype)
+
+
+def cos_sin(angles: Tensor) -> tuple[np.ndarray, np.ndarray]:
+    """Exact at multiples of a right angle, so that the equator is a plane and the poles are lines."""
+    cos, sin = np.cos(angles.numpy()), np.sin(angles.numpy())
+    return np.where(abs(cos) < 1e-15, 0.0, cos), np.where(abs(sin) < 1e-15, 0.0, sin)
+
+
+def is_whole_turn(grid: SphericalGrid) -> bool:
+    return float(grid.a_b[-1] - grid.a_b[0]) > 2 * math.pi - 1e-12

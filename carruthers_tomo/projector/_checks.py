@@ -1,0 +1,68 @@
+"""Argument checks shared by grids, geometries and the operator."""
+
+from __future__ import annotations
+
+import operator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def as_float64(name: str, value: Any) -> Tensor:
+    """A finite float64 CPU copy of anything array-like, tuples of scalar tensors included."""
+    try:
+        if isinstance(value, Tensor):
+            tensor = value.detach().to("cpu", torch.float64, copy=True)
+        elif isinstance(value, list | tuple) and any(isinstance(item, Tensor) for item in value):
+            tensor = torch.stack([as_float64(name, item) for item in value])
+        else:
+            tensor = torch.from_numpy(np.array(value, dtype=np.float64))
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(f"{name} must be an array of finite numbers: {error}") from None
+    if not np.isfinite(tensor.numpy()).all():
+        raise ValueError(f"{name} must be finite, but holds NaN or infinity")
+    return tensor
+
+
+def as_vector(name: str, value: Any, length: int) -> Tensor:
+    vector = as_float64(name, value)
+    if vector.shape != (length,):
+        raise ValueError(f"{name} must hold {length} numbers, but has shape {tuple(vector.shape)}")
+    return vector
+
+
+def as_unit(name: str, vectors: Tensor) -> Tensor:
+    largest = vectors.abs().amax(-1, keepdim=True)
+    if (largest == 0).any():
+        raise ValueError(f"{name} must not hold a zero direction")
+    scaled = vectors / largest  # the square of a tiny or huge vector would under- or overflow
+    return scaled / torch.linalg.vector_norm(scaled, dim=-1, keepdim=True)
+
+
+def as_shape(value: Any, lengths: tuple[int, ...]) -> tuple[int, ...]:
+    try:
+        shape = tuple(operator.index(n) for n in value)
+    except TypeError:
+        shape = ()
+    if len(shape) not in lengths or min(shape) < 1:
+        raise ValueError(f"shape must be {' or '.join(map(str, lengths))} positive integers, not {value!r}")
+    return shape
+
+
+def as_device(device: str | torch.device) -> torch.device:
+    """The device, once it is known to exist. "auto" is CUDA where there is one."""
+    if device == "auto":
+        device = "cuda" if torch.cuda.is_available() else "cpu"
+    try:
+        found = torch.device(device)
+    except (RuntimeError, TypeError):
+        found = None
+    if found is None or found.type not in ("cpu", "cuda"):
+        raise ValueError(f"device must be 'cpu', 'cuda', 'cuda:N' or 'auto', not {device!r}")
+    if found.type == "cpu":
+        return torch.device("cpu")
+    if (found.index or 0) >= torch.cuda.device_count():
+        raise ValueError(f"device '{found}' is not available: torch finds {torch.cuda.device_count()} CUDA devices")
+    return torch.device("cuda", torch.cuda.current_device() if found.index is None else found.index)

@@ -1,0 +1,134 @@
+"""The CPU back end: Numba kernels on as many threads as torch is set to use."""
+
+from __future__ import annotations
+
+import numba
+import numpy as np
+import torch
+from numba import njit, prange, uint32, uint64
+from torch import Tensor
+
+from ._backend import Segments, cos_sin, is_whole_turn
+from ._walk import FACE, OUTSIDE, walk
+from .grid import SphericalGrid
+
+
+def use_torch_threads() -> int:
+    """Make Numba follow `torch.set_num_threads`, and return the count."""
+    wanted = torch.get_num_threads()
+    threads = min(wanted, numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+    numba.set_num_threads(threads)
+    if torch.get_num_threads() != wanted:  # starting Numba's pool resets the OpenMP runtime that the two share
+        torch.set_num_threads(wanted)
+    return threads
+
+
+def _shares(offsets: np.ndarray, parts: int) -> np.ndarray:
+    """Ray indices that cut the segments into equal shares."""
+    cuts = np.searchsorted(offsets, np.arange(parts + 1) * int(offsets[-1]) // parts)
+    cuts[-1] = len(offsets) - 1
+    return cuts
+
+
+class CompiledBackend:
+    def __init__(self, grid: SphericalGrid, dtype: torch.dtype) -> None:
+        self._dtype = np.float64 if dtype == torch.float64 else np.float32
+        self.bytes_per_slot = 4 + dtype.itemsize
+        n_e, n_a = grid.shape.e, grid.shape.a
+
+        cos, sin = cos_sin(grid.e_b)
+        keys = -cos / (abs(cos) + sin)
+        keys[[0, -1]] += -FACE, FACE
+        cones = np.array([keys, cos, sin])
+        cone_voxel = np.array([OUTSIDE, *range(0, n_e * n_a, n_a), OUTSIDE])
+
+        # A wedge has one more cell than columns: the gap that completes its turn.
+        turn = n_a if is_whole_turn(grid) else n_a + 1
+        cos, sin = cos_sin(grid.a_b[:turn])
+        keys = sin / (abs(cos) + abs(sin))
+        keys = np.where(cos < 0, 2 - keys, keys)
+        origin = float(keys[0] - FACE)
+        keys = (keys - origin) % 4
+        keys[0] = 0.0
+        keys[n_a:] += FACE
+        planes = np.tile([keys, cos, sin], 3)
+        plane_voxel = np.tile([*range(n_a), OUTSIDE][:turn], 3)
+
+        self._tables = grid.r_b.numpy()[None] ** 2, cones, planes, cone_voxel, plane_voxel
+        self._constants = turn, origin, n_e * n_a
+
+    def _walk(
+        self, starts: Tensor, rays: Tensor, parts: np.ndarray, offsets: np.ndarray, size: int | None, entries: bool
+    ) -> tuple[np.ndarray, ...]:
+        room = size or 0
+        out = np.empty(room, np.int32), np.empty(room, self._dtype), np.empty(room * entries)
+        arrays = np.ascontiguousarray(starts.cpu().numpy()), np.ascontiguousarray(rays.cpu().numpy())
+        walk(*arrays, self._tables, self._constants, parts, size is not None, offsets, out)
+        return out
+
+    def slots(self, starts: Tensor, rays: Tensor, count: int) -> np.ndarray:
+        threads = use_torch_threads()
+        bounds = np.zeros(count + 1, np.int64)
+        self._walk(starts, rays, np.arange(threads + 1) * count // threads, bounds, None, False)
+        return np.cumsum(bounds, out=bounds)
+
+    def trace(self, starts: Tensor, rays: Tensor, slots: np.ndarray, entries: bool = False) -> Segments:
+        offsets = slots - slots[0]
+        out = self._walk(starts, rays, _shares(offsets, use_torch_threads()), offsets, int(offsets[-1]), entries)
+        used = [array[: offsets[-1]] for array in out]
+        if len(used[0]) < 0.95 * len(out[0]):  # a wedge: give the unused room back
+            used = [array.copy() for array in used]
+        return Segments(torch.from_numpy(offsets), *map(torch.from_numpy, used))
+
+    def project(self, segments: Segments, objects: Tensor, out: Tensor) -> None:
+        offsets, voxel, length = segments.offsets.numpy(), segments.voxel.numpy(), segments.length.numpy()
+        parts = _shares(offsets, use_torch_threads())
+        for source, image in zip(objects.numpy(), out.numpy(), strict=True):
+            _gather(offsets, voxel, length, parts, source, image)
+
+    def back_project(self, segments: Segments, images: Tensor, out: Tensor, spare_bytes: int) -> None:
+        offsets, voxel, length = segments.offsets.numpy(), segments.voxel.numpy(), segments.length.numpy()
+        size = out.shape[1]
+        # Every thread but the first sums into a volume of its own, which only pays when there are enough segments.
+        extra = min(use_torch_threads() - 1, spare_bytes // (size * out.element_size()), len(voxel) // (2 * size))
+        parts = _shares(offsets, extra + 1)
+        private = np.empty((extra, size), out.numpy().dtype)
+        for image, target in zip(images.numpy(), out.numpy(), strict=True):
+            _scatter(offsets, voxel, length, parts, image, target, private)
+
+
+@njit(parallel=True, cache=True, nogil=True, fastmath={"reassoc", "contract"})
+def _gather(
+    offsets: np.ndarray, voxel: np.ndarray, length: np.ndarray, parts: np.ndarray, source: np.ndarray, out: np.ndarray
+) -> None:
+    for part in prange(len(parts) - 1):
+        for i in range(uint64(parts[part]), uint64(parts[part + 1])):
+            total = 0.0
+            for k in range(uint64(offsets[i]), uint64(offsets[i + uint64(1)])):
+                total += source[uint32(voxel[k])] * length[k]
+            out[i] = total
+
+
+@njit(parallel=True, cache=True, nogil=True, fastmath={"contract"})
+def _scatter(
+    offsets: np.ndarray,
+    voxel: np.ndarray,
+    length: np.ndarray,
+    parts: np.ndarray,
+    image: np.ndarray,
+    out: np.ndarray,
+    private: np.ndarray,
+) -> None:
+    for part in prange(len(parts) - 1):
+        target = out
+        if part > 0:
+            target = private[np.int64(part) - 1]
+            for v in range(len(target)):
+                target[v] = 0
+        for i in range(uint64(parts[part]), uint64(parts[part + 1])):
+            value = image[i]
+            for k in range(uint64(offsets[i]), uint64(offsets[i + uint64(1)])):
+                target[uint32(voxel[k])] += value * length[k]
+    for other in range(len(private)):
+        for v in prange(len(out)):
+            out[v] += private[other, v]
