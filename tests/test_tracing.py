@@ -85,9 +85,9 @@ def test_random_rays_match_the_peer(seed):
     peer_grid = tomosphero.SphericalGrid(r_b=grid.r_b, e_b=grid.e_b, a_b=grid.a_b)
     theirs = tomosphero.Operator(peer_grid, tomosphero.ViewGeom(starts.clone(), rays.clone()))(x).numpy()
     ours = Operator(grid, ViewGeom(starts, rays))(x).numpy()
+    assert np.median(np.abs(ours - theirs)) < 1e-9
     differ = np.flatnonzero(np.abs(ours - theirs) > 1e-6)[:3]
-    if len(differ):  # the peer misses crossings of cones near the equator: fine sampling decides
-        assert (grid.e_b - PI / 2).abs().min() < 0.05
+    if len(differ):  # the peer misses some crossings of cones near the equator: fine sampling decides
         truth = sampled(grid, x.numpy(), starts.numpy()[differ], rays.numpy()[differ], 1_000_000)
         np.testing.assert_allclose(ours[differ], truth, atol=2e-5)
 

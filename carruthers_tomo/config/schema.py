@@ -1,0 +1,145 @@
+"""Every setting, with its default, limits and meaning."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
+
+MAX_WINDOW_DAYS = 200
+MAX_STORM_DAYS = 31
+MAX_VOXELS = 20_000_000
+_Lower = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
+
+
+class _Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True)
+
+
+class Physics(_Section):
+    g_factor: float | None = Field(
+        None, ge=5e-4, le=1e-2, examples=[2e-3], description="Scattering rate at Earth, 1/s. Density scales as 1/g."
+    )
+    solar_flux: Path | None = Field(
+        None, examples=["lyman_alpha.csv"], description="LISIRD Lyman-alpha irradiance CSV, for a g per frame."
+    )
+    optical_depth: bool = Field(True, description="Correct for extinction toward the Sun and toward the camera.")
+    temperature: float | tuple[tuple[float, float], ...] = Field(
+        1000.0, description="K, or a radial profile [[Re, K], ...] that is held constant past its ends."
+    )
+    albedo: Path | None = Field(
+        None, examples=["albedo.csv"], description="CSV of r_re, sza_deg and albedo: the light from the thick core."
+    )
+
+    @field_validator("temperature", mode="wrap")
+    @classmethod
+    def _check_temperature(cls, value: Any, handler: Any) -> Any:
+        try:
+            value = handler(value)
+        except ValueError:
+            raise ValueError("should be a number or a list of [Re, K] pairs") from None
+        pairs = ((3.0, value),) if isinstance(value, float) else value
+        radii = [radius for radius, _ in pairs]
+        if not pairs or not all(100 <= kelvin <= 100_000 for _, kelvin in pairs):
+            raise ValueError("should lie between 100 and 100000 K")
+        if radii != sorted(set(radii)) or not 1 <= radii[0] <= radii[-1] <= 1000:
+            raise ValueError("should have increasing radii between 1 and 1000 Re")
+        return value
+
+    @model_validator(mode="after")
+    def _one_source_of_g(self) -> Self:
+        if self.g_factor is not None and self.solar_flux is not None:
+            raise ValueError("give physics.g_factor or physics.solar_flux, not both")
+        return self
+
+
+class Spice(_Section):
+    kernels: Path | None = Field(
+        None, examples=["kernels"], description="A meta-kernel, a folder or one SPK. Without it, the files' positions."
+    )
+    body_id: int = Field(-171, gt=-(2**31), lt=2**31, description="The spacecraft's NAIF id.")
+    max_position_difference_km: float = Field(
+        300.0, gt=0, description="A larger difference between the SPK and a file is an error."
+    )
+
+
+class Binning(_Section):
+    radial: int = Field(100, ge=10, le=400, description="Log-spaced rings about Earth.")
+    angular: int = Field(50, ge=8, le=200, description="Sectors in each ring.")
+    core_re: float = Field(3.0, ge=3, le=6, description="Rays that pass nearer than this to Earth are masked.")
+    shadow_re: float = Field(3.0, ge=3, le=10, description="Radius of the masked nightside cylinder.")
+    moon_re: float = Field(1.0, ge=0, le=10, description="Radius masked about the Moon.")
+
+
+class Retrieval(_Section):
+    mode: Annotated[Literal["quiet", "storm"], _Lower] = Field(
+        "quiet", description="quiet: one density for the window. storm: an hourly series."
+    )
+    device: Annotated[Literal["auto", "cpu", "cuda"], _Lower] = Field("auto", description="auto, cpu or cuda.")
+    include_flagged: bool = Field(False, description="Use frames that the mission flagged.")
+    max_degree: int = Field(8, ge=1, le=12, description="Highest spherical harmonic degree.")
+    method: Annotated[Literal["bayesian", "paper"], _Lower] = Field(
+        "bayesian", description="bayesian, or paper for the TomoSphero paper's Eq. 10 as a baseline."
+    )
+    paper_lambda: float = Field(1000.0, gt=0, le=1e15, description="Eq. 10's penalty weight, in (R cm3)^2.")
+
+
+class Grid(_Section):
+    radial: int = Field(200, ge=2, le=2000, description="Log-spaced shells of the product, from 3 to 25 Re.")
+    colatitude: int = Field(45, ge=2, le=360, description="Cells from +Z to -Z.")
+    azimuth: int = Field(60, ge=2, le=720, description="Cells from -180 to 180 degrees.")
+
+    @model_validator(mode="after")
+    def _check_size(self) -> Self:
+        if self.radial * self.colatitude * self.azimuth > MAX_VOXELS:
+            raise ValueError(f"the grid has more than the limit of {MAX_VOXELS} voxels")
+        return self
+
+
+class Windows(_Section):
+    length_days: float = Field(14.0, ge=0.04, le=MAX_WINDOW_DAYS, description="Length of each window of `run`.")
+    step_hours: float = Field(6.0, ge=1, le=24 * MAX_WINDOW_DAYS, description="Time between windows' middles.")
+
+
+class Product(_Section):
+    prefix: str = Field(
+        "CARRUTHERS_GCI_L2-HDENSITY", pattern=r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,99}$", description="Start of file names."
+    )
+    version: str = Field("1.0", pattern=r"^[0-9]{1,4}(\.[0-9]{1,4}){0,2}$", description="Data version in file names.")
+    creator_name: str = Field("unspecified", min_length=1, description="Who makes the products.")
+    creator_email: str = Field("unspecified", min_length=1, description="Their address.")
+    creator_url: str = Field("unspecified", min_length=1, description="Their web page.")
+    institution: str = Field("unspecified", min_length=1, description="Their institution.")
+    license: str = Field("unspecified", min_length=1, description="Terms of use of the products.")
+
+
+class Pipeline(_Section):
+    settle_seconds: float = Field(
+        5.0, ge=0, le=3600, description="A file is read once it has stayed unchanged for this long."
+    )
+
+
+class Config(_Section):
+    """All settings. `Config()` holds the defaults."""
+
+    format_version: Literal[1] = 1
+    physics: Physics = Physics.model_construct()
+    spice: Spice = Spice.model_construct()
+    binning: Binning = Binning.model_construct()
+    retrieval: Retrieval = Retrieval.model_construct()
+    grid: Grid = Grid.model_construct()
+    windows: Windows = Windows.model_construct()
+    product: Product = Product.model_construct()
+    pipeline: Pipeline = Pipeline.model_construct()
+
+    @model_validator(mode="after")
+    def _check_together(self) -> Self:
+        if self.retrieval.mode == "storm" and self.windows.length_days > MAX_STORM_DAYS:
+            raise ValueError(f"windows.length_days is limited to {MAX_STORM_DAYS} in storm mode")
+        if self.retrieval.method == "paper":
+            if self.retrieval.mode == "storm" or self.physics.optical_depth or self.physics.albedo:
+                raise ValueError("retrieval.method=paper needs quiet mode, physics.optical_depth=false and no albedo")
+            if self.grid.radial * (self.retrieval.max_degree + 1) ** 2 > 8000:
+                raise ValueError("retrieval.method=paper is limited to 8000 unknowns: lower retrieval.max_degree")
+        return self

@@ -1,0 +1,113 @@
+"""Binned frames, and the small NetCDF file that holds those of one L1C file."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import numpy as np
+
+from .. import __version__
+from ..errors import InputError
+from ..files import atomic
+from ..projector import ViewGeom, ViewGeomCollection
+from .binning import Bins
+
+FORMAT_VERSION = 1
+_IMAGES = {"radiance": ("R", ()), "variance": ("R2", ()), "rays": ("1", ("xyz",))}
+
+
+@dataclass(frozen=True)
+class FrameInfo:
+    camera: str
+    time: np.datetime64
+    source: str  # the L1C file's name
+    flags: str = ""  # the mission's flags that are raised, separated by spaces
+    fault: str = ""  # why the frame has no bins
+    position_re: tuple[float, ...] = (np.nan,) * 3  # GSE
+    position_difference_km: float = np.nan  # between the SPK and the file
+    sun_distance_au: float = 1.0
+    rejected_pixels: int = 0
+
+
+@dataclass(frozen=True)
+class BinnedFrame:
+    info: FrameInfo
+    radiance: np.ndarray  # (ring, sector) Rayleighs, NaN where empty
+    variance: np.ndarray
+    rays: np.ndarray  # (ring, sector, 3) GSE
+
+    @property
+    def geom(self) -> ViewGeom:
+        return ViewGeom(self.info.position_re, self.rays, np.isfinite(self.radiance))
+
+
+def view_geometry(frames: Iterable[BinnedFrame]) -> ViewGeomCollection:
+    """The frames of both cameras as one geometry, in GSE and Re."""
+    return ViewGeomCollection(*(frame.geom for frame in frames))
+
+
+_COLUMNS = [field.name for field in fields(FrameInfo)]
+
+
+def write_binned(
+    path: Path, infos: Sequence[FrameInfo], bins: Sequence[Bins | None], shape: tuple[int, int], parent: dict[str, Any]
+) -> None:
+    with atomic(path) as partial, netCDF4.Dataset(partial, "w") as dataset:
+        dataset.setncatts(
+            {"format_version": FORMAT_VERSION, "software_version": __version__, "parent": json.dumps(parent)}
+        )
+        for name, size in zip(("frame", "ring", "sector", "xyz"), (len(infos), *shape, 3), strict=True):
+            dataset.createDimension(name, size)
+        for name in _COLUMNS:
+            values = np.array([getattr(info, name) for info in infos])
+            values = values.astype(np.int64) if name == "time" else values
+            kind = str if values.dtype.kind == "U" else values.dtype
+            dataset.createVariable(name, kind, ("frame", "xyz")[: values.ndim])[:] = values
+        dataset["time"].units = "milliseconds since 1970-01-01"
+        for name, (units, tail) in _IMAGES.items():
+            variable = dataset.createVariable(name, "f4", ("frame", "ring", "sector", *tail), fill_value=np.nan)
+            variable.units = units
+            for index, frame in enumerate(bins):
+                if frame is not None:
+                    variable[index] = getattr(frame, name)
+
+
+class BinnedFile:
+    """`infos` describes every frame and `parent` the L1C file; `read` fetches one frame's bins."""
+
+    def __init__(self, path: str | Path) -> None:
+        self.path = Path(path)
+        try:
+            with self._open() as dataset:
+                self.parent: dict[str, Any] = json.loads(dataset.getncattr("parent"))
+                columns = {name: dataset[name][:].tolist() for name in _COLUMNS}
+        except (OSError, RuntimeError, AttributeError, IndexError) as error:
+            raise self._damaged(error) from None
+        columns["time"] = list(np.array(columns["time"], "datetime64[ms]"))
+        columns["position_re"] = [tuple(position) for position in columns["position_re"]]
+        self.infos = [FrameInfo(*row) for row in zip(*columns.values(), strict=True)]
+
+    def _damaged(self, error: Exception) -> InputError:
+        return InputError(f"{self.path}: not a readable binned file ({error}); delete it to have it made again")
+
+    def _open(self) -> netCDF4.Dataset:
+        dataset = netCDF4.Dataset(self.path)
+        dataset.set_auto_mask(False)
+        if (version := dataset.format_version) > FORMAT_VERSION:
+            dataset.close()
+            raise InputError(f"{self.path}: binned format {version} needs a newer carruthers-tomo")
+        return dataset
+
+    def read(self, indices: Sequence[int]) -> Iterable[BinnedFrame]:
+        """The frames, one at a time."""
+        try:
+            with self._open() as dataset:
+                for index in indices:
+                    yield BinnedFrame(self.infos[index], *(dataset[name][index].astype(float) for name in _IMAGES))
+        except (OSError, RuntimeError) as error:
+            raise self._damaged(error) from None

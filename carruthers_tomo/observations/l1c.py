@@ -1,0 +1,203 @@
+"""Reads both releases of the mission's L1C files, a frame at a time."""
+
+from __future__ import annotations
+
+import hashlib
+import re
+from dataclasses import dataclass
+from datetime import datetime
+from pathlib import Path
+from typing import Any, Self
+
+import netCDF4
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from ..errors import InputError
+from ..times import DAY, iso, to_utc
+from .discovery import L1CName
+
+MAX_PIXELS_ACROSS = 4096
+MAX_FRAMES = 5000
+_PER_FRAME = {
+    "spacecraft_position": (3,),
+    "spacecraft_attitude": (4,),
+    "cam_attitude": (4,),
+    "cam_focal_length": (2,),
+    "cam_ctr": (2,),
+    "cam_skew": (),
+}
+_NANOSECONDS = {"nanosecond": 1, "microsecond": 10**3, "millisecond": 10**6, "second": 10**9}
+_NANOSECONDS |= {"minute": 60 * 10**9, "hour": 3600 * 10**9, "day": 86400 * 10**9}
+_ABBREVIATIONS = {"ns": "nanosecond", "us": "microsecond", "ms": "millisecond", "s": "second"}
+
+
+@dataclass(frozen=True)
+class Frame:
+    """One image and its camera model."""
+
+    camera: str
+    time: np.datetime64
+    radiance: np.ndarray  # (row, col) Rayleighs; NaN outside the field and where a pixel was filled in
+    uncertainty: np.ndarray | None  # relative weights only
+    pixel_to_gcrs: np.ndarray  # (3, 3): takes (col, row, 1) to the pixel's ray, not of unit length
+
+    def rays(self) -> np.ndarray:
+        """(row, col, 3) unit rays in GCRS."""
+        row, col = np.indices(self.radiance.shape)
+        rays = np.stack([col, row, np.ones_like(row)], -1) @ self.pixel_to_gcrs.T
+        return rays / np.linalg.norm(rays, axis=-1, keepdims=True)
+
+
+class L1CFile:
+    """An open file. `times` (UTC), `position_km` (GCRS) and `flags` have an entry for each frame."""
+
+    def __init__(self, path: str | Path) -> None:
+        self.name = L1CName.parse(Path(path))
+        self._hash = hashlib.sha256()
+        try:
+            self._dataset = netCDF4.Dataset(path)
+        except (OSError, RuntimeError) as error:
+            cause = getattr(error, "strerror", None) or str(error)
+            if "NetCDF" not in cause:
+                raise self._error(cause) from error
+            raise self._error(f"truncated, corrupt or not NetCDF ({cause})") from None
+        try:
+            self._dataset.set_auto_maskandscale(False)  # it would mask the valid negative radiances
+            self._read_header()
+        except BaseException:
+            self._dataset.close()
+            raise
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._dataset.close()
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    @property
+    def digest(self) -> str:
+        """SHA-256 of everything read so far, which identifies the content without a second pass over the file."""
+        return self._hash.hexdigest()
+
+    def _error(self, problem: str) -> InputError:
+        return InputError(f"{self.name.path}: {problem}")
+
+    def _variable(self, name: str, *shapes: tuple[int, ...]) -> Any:
+        if name not in self._dataset.variables:
+            raise self._error(f"the variable {name!r} is missing")
+        variable = self._dataset[name]
+        if shapes and variable.shape not in shapes:
+            raise self._error(f"{name!r} has shape {variable.shape}, not {shapes[0]}")
+        if np.dtype(variable.dtype).kind not in "iuf":
+            raise self._error(f"{name!r} does not hold numbers")
+        return variable
+
+    def _raw(self, variable: Any, index: Any = ...) -> np.ndarray:
+        try:
+            values = np.ascontiguousarray(variable[index])
+        except (OSError, RuntimeError, IndexError) as error:
+            raise self._error(f"corrupt: cannot read {variable.name!r} ({error})") from None
+        self._hash.update(values.data)
+        return values
+
+    def _read(self, variable: Any, index: Any = ...) -> np.ndarray:
+        """Unpacked float64 values, with NaN for fill values."""
+        raw = self._raw(variable, index)
+        values = raw.astype(np.float64, copy=False)
+        for attribute in ("_FillValue", "missing_value", "FILLVAL"):
+            for fill in np.ravel(getattr(variable, attribute, ())):
+                if not isinstance(fill, str) and np.isfinite(fill):
+                    values[raw == fill.astype(raw.dtype)] = np.nan
+        if hasattr(variable, "scale_factor") or hasattr(variable, "add_offset"):
+            values = values * getattr(variable, "scale_factor", 1) + getattr(variable, "add_offset", 0)
+        return values
+
+    def _read_header(self) -> None:
+        variables = self._dataset.variables
+        self._images = self._variable("images")
+        shape = self._images.shape
+        if len(shape) != 3:
+            raise self._error(f"'images' has shape {shape}, not (time, row, col)")
+        if max(shape[1:]) > MAX_PIXELS_ACROSS or shape[0] > MAX_FRAMES:
+            raise self._error(
+                f"'images' has shape {shape}; the limit is {MAX_FRAMES} frames of {MAX_PIXELS_ACROSS} pixels across"
+            )
+        self.times = self._read_times(self._variable("time", shape[:1]))
+        self._rayleighs = self._radiance_unit()
+        self._interpolated = self._variable("mask_interpolation", shape)
+        self._uncertainty = self._variable("image_uncertainty", shape) if "image_uncertainty" in variables else None
+        self._field = None
+        if self.release == 1 or "mask_fov" in variables:
+            self._field = self._variable("mask_fov", shape[1:], shape)
+        self._model = {name: self._read(self._variable(name, (shape[0], *tail))) for name, tail in _PER_FRAME.items()}
+        self.position_km = self._model["spacecraft_position"]
+        names = sorted(name for name in variables if name.startswith("flag_") and variables[name].shape == shape[:1])
+        raised = {name: self._read(self._variable(name)) != 0 for name in names}
+        self.flags = [tuple(name for name in names if raised[name][k]) for k in range(shape[0])]
+        self._hash.update(self.times.tobytes() + repr((self._rayleighs, self.flags)).encode())
+
+    def _radiance_unit(self) -> float:
+        units = str(getattr(self._images, "units", getattr(self._images, "UNITS", "R"))).strip()
+        if not (match := re.fullmatch(r"(k|kilo)?[ -]?(r|rayleighs?)( ?\(k?r\))?", units.lower())):
+            raise self._error(f"'images' has units {units!r}; Rayleighs (R) or kR are understood")
+        return 1e3 if match[1] else 1.0
+
+    def _read_times(self, variable: Any) -> np.ndarray:
+        units, scale = str(getattr(variable, "units", "")).strip(), str(getattr(variable, "TIME_SCALE", "")).lower()
+        word, since, epoch = (part.strip() for part in units.partition(" since "))
+        step = _NANOSECONDS.get(_ABBREVIATIONS.get(word.lower(), word.lower().removesuffix("s")))
+        self.release = 2 if since else 1
+        unknown = self._error(
+            f"unknown time encoding (units {units!r}, TIME_SCALE {scale.upper() or None}); expected 'ms' of the day, "
+            "or '<unit> since <date>' with a TIME_SCALE of TT, TAI or UTC"
+        )
+        if step is None or (scale not in ("tt", "tai", "utc") if since else step != 10**6 or scale not in ("", "utc")):
+            raise unknown
+        try:
+            origin = np.datetime64(datetime.fromisoformat(epoch.removesuffix("Z")), "us") if since else self.name.day
+        except ValueError:
+            raise unknown from None
+        counts = self._raw(variable)
+        from_day = (origin - self.name.day) / DAY + counts.astype(float) * (step / 86400e9)
+        if not (abs(from_day - 0.5) < 0.5 + 1 / 24).all():
+            raise self._error(f"'time' has values that are missing or not on the name's day, {iso(self.name.day)[:10]}")
+        whole = np.floor(counts) if counts.dtype.kind == "f" else counts
+        elapsed = whole.astype(np.int64) * step + np.round((counts - whole) * float(step)).astype(np.int64)
+        return to_utc(origin + elapsed.astype("timedelta64[ns]"), scale or "utc")
+
+    def fault(self, index: int) -> str:
+        """Why the frame has no usable geometry, or "" if it has."""
+        model = {name: values[index] for name, values in self._model.items()}
+        for name, value in model.items():
+            if not (abs(value) < 1e15).all():
+                return f"{name} is missing"
+        for name in ("spacecraft_attitude", "cam_attitude"):
+            if abs(np.linalg.norm(model[name]) - 1) > 0.01:
+                return f"{name} is not a unit quaternion"
+        if not model["cam_focal_length"].all():
+            return "cam_focal_length is zero"
+        if not 1e5 < np.linalg.norm(model["spacecraft_position"]) < 1e7:
+            return "spacecraft_position is not 1e5 to 1e7 km from Earth"
+        return ""
+
+    def frame(self, index: int) -> Frame:
+        if fault := self.fault(index):
+            raise self._error(f"frame {index}: {fault}")
+        radiance = self._read(self._images, index)
+        if self._rayleighs != 1:
+            radiance *= self._rayleighs
+        unusable = self._raw(self._interpolated, index) != 0
+        if self._field is not None:
+            unusable |= self._raw(self._field, index if self._field.ndim == 3 else ...) != 1
+        radiance[unusable] = np.nan
+        uncertainty = None if self._uncertainty is None else self._read(self._uncertainty, index)
+        model = {name: values[index] for name, values in self._model.items()}
+        (fx, fy), (cx, cy) = model["cam_focal_length"], model["cam_ctr"]
+        intrinsics = np.array([[fx, model["cam_skew"], cx], [0, fy, cy], [0, 0, 1]])
+        attitude = Rotation.from_quat(model["spacecraft_attitude"]) * Rotation.from_quat(model["cam_attitude"])
+        pixel_to_gcrs = -attitude.as_matrix() @ np.linalg.inv(intrinsics)
+        return Frame(self.name.camera, self.times[index], radiance, uncertainty, pixel_to_gcrs)

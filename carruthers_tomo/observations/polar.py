@@ -1,0 +1,36 @@
+"""Polar coordinates about Earth's direction: a ray's impact parameter, and its angle from ecliptic north."""
+
+from __future__ import annotations
+
+import numpy as np
+
+OUTER_RING_RE = {"NFI": 8.0, "WFI": 32.0}  # about the edge of each field
+FALL_OFF = 1.75  # radiance goes roughly as this inverse power of the impact parameter
+
+
+def unit(vectors: np.ndarray) -> np.ndarray:
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+
+
+def sky_axes(position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """North and east on the sky, for a GSE viewpoint that faces Earth."""
+    east = np.cross([0.0, 0.0, 1.0], -position)
+    east = unit(np.where(np.linalg.norm(east, axis=-1, keepdims=True) > 0, east, [0.0, 1.0, 0.0]))
+    return np.cross(east, unit(position)), east
+
+
+def aim(position: np.ndarray, impact: np.ndarray, side: np.ndarray) -> np.ndarray:
+    """Unit rays from `position` that miss Earth by `impact`, toward `side`."""
+    earth = -unit(position)
+    side = unit(side - (side * earth).sum(-1, keepdims=True) * earth)
+    sine = np.minimum(impact[..., None] / np.linalg.norm(position, axis=-1, keepdims=True), 1)
+    return np.sqrt(1 - sine**2) * earth + sine * side
+
+
+def polar_rays(position: np.ndarray, impact: np.ndarray, angle: np.ndarray) -> np.ndarray:
+    north, east = sky_axes(position)
+    return aim(position, impact, np.cos(angle)[..., None] * north + np.sin(angle)[..., None] * east)
+
+
+def closest_points(position: np.ndarray, rays: np.ndarray) -> np.ndarray:
+    return position - (position * rays).sum(-1, keepdims=True) * rays

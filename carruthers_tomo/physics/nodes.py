@@ -1,0 +1,84 @@
+"""Quadrature nodes along rays."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..projector import SphericalGrid
+from ..projector._backend import choose_backend
+
+_GAUSS = (0.5 - 12**-0.5, 0.5 + 12**-0.5)
+_NEAR_TANGENT = (-0.45, -0.2, 0.0, 0.2, 0.45)  # extra cuts in asinh(t / impact), where a shell's chord is long
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """Points `impact * toward + t * along`, in order along each of R rays. Lengths are in Re."""
+
+    toward: Tensor  # (R, 3) unit vector from Earth to the ray's closest approach
+    along: Tensor  # (R, 3)
+    impact: Tensor  # (R, 1)
+    t: Tensor  # (R, N)
+    ds: Tensor  # (R, N) the length that each node stands for; 0 for padding
+
+    @cached_property
+    def log_radius(self) -> Tensor:
+        return torch.addcmul(self.impact**2, self.t, self.t).log_().mul_(0.5)
+
+    def coordinate(self, axis: int) -> Tensor:
+        return torch.addcmul(self.impact * self.toward[:, axis, None], self.t, self.along[:, axis, None])
+
+    def points(self) -> Tensor:
+        return torch.stack([self.coordinate(axis) for axis in range(3)], -1)
+
+
+def closest_approach(starts: Tensor, rays: Tensor) -> tuple[Tensor, Tensor]:
+    """(toward, impact) of `Nodes`, for unit rays."""
+    closest = starts - (starts * rays).sum(1, keepdim=True) * rays
+    impact = torch.linalg.vector_norm(closest, dim=1, keepdim=True)
+    if (impact < 1e-7).any():  # through the origin: any perpendicular will do
+        axis = torch.eye(3, dtype=rays.dtype, device=rays.device)[rays.abs().argmin(1)]
+        closest = torch.where(impact < 1e-7, torch.linalg.cross(rays, axis), closest)
+    return closest / torch.linalg.vector_norm(closest, dim=1, keepdim=True), impact.clamp_min(1e-7)
+
+
+def gauss_nodes(toward: Tensor, along: Tensor, impact: Tensor, cuts: Tensor) -> Nodes:
+    """Two Gauss nodes between each pair of cuts, given as asinh(t / impact): a power law is smooth in that."""
+    width = cuts.diff(dim=1)
+    grow = torch.stack([torch.add(cuts[:, :-1], width, alpha=place) for place in _GAUSS], -1).exp_()
+    shrink = grow.reciprocal()
+    ds = (grow + shrink).mul_((width * (impact / 4))[..., None])
+    return Nodes(toward, along, impact, grow.sub_(shrink).flatten(1).mul_(impact / 2), ds.flatten(1))
+
+
+class ShellTracer:
+    """Puts nodes where each ray really is, inside each of the projector's segments through spherical shells."""
+
+    def __init__(self, radii_re: np.ndarray, device: torch.device, backend: str = "auto") -> None:
+        self._inner, self._device = float(radii_re[0]), device
+        self._backend = choose_backend(SphericalGrid((1, 1, 1), r_b=radii_re), torch.float64, device, backend)
+
+    def __call__(self, starts: Tensor, rays: Tensor) -> Nodes:
+        starts, rays = starts.to(self._device), rays.to(self._device)
+        segments = self._backend.trace(starts, rays, self._backend.slots(starts, rays, len(rays)), entries=True)
+        toward, impact = closest_approach(starts, rays)
+        counts = segments.offsets.diff()[:, None]
+        width = max(int(counts.max()), 1)
+        entry, leave = segments.padded(segments.entry, width), segments.padded(segments.entry + segments.length, width)
+        last = leave.gather(1, (counts - 1).clamp_min(0))
+        entry = torch.where(torch.arange(width, device=self._device) < counts, entry, last)
+        extra = [impact * impact.new_tensor(_NEAR_TANGENT).sinh(), last]
+        hollow = bool((impact < self._inner).any())
+        if hollow:
+            extra.append(-(self._inner**2 - impact**2).clamp_min(0).sqrt())
+        cuts = torch.cat([entry, *extra], 1).clamp(entry[:, :1], last).sort(1).values / impact
+        cuts = (cuts.abs() + (1 + cuts * cuts).sqrt_()).log_().copysign_(cuts)  # asinh, which torch does not vectorise
+        nodes = gauss_nodes(toward, rays, impact, cuts)
+        if hollow:
+            nodes.ds.mul_(nodes.log_radius >= np.log(self._inner))
+        return nodes

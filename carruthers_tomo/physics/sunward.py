@@ -1,0 +1,87 @@
+"""The optical depth from any point to the Sun (the paper's Eq. 14), by way of a table of sunward lines."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import grid_sample, pad
+
+from .constants import INNER_RE, OUTER_RE
+from .nodes import Nodes
+
+_CORE_SKIN_RE = 2.6  # the density is continued this deep under the dayside, so that the table has no kink at 3 Re
+_EXTENT = 5  # the last ring is at asinh(axial / 3 Re) = 5 asinh(1), just past the gas
+
+
+class SunwardLines:
+    """Lines along +X, evenly spaced in asinh(axial distance / 3 Re) and in angle about X.
+
+    Each is cut evenly in atan(x / sqrt(axial^2 + 9)), up to where it leaves the gas. One ring of lines grazes the core.
+    """
+
+    def __init__(self, rings_in_core: int, angles: int, cuts: int, substeps: int, device: torch.device) -> None:
+        def steps(count: int) -> Tensor:
+            return torch.arange(count, dtype=torch.float64, device=device)
+
+        step = math.asinh(1) / rings_in_core
+        rings = _EXTENT * rings_in_core + 1
+        self.shape, self.substeps = (rings, angles, cuts + 1), substeps
+        axial = (INNER_RE * torch.sinh(step * steps(rings))).clamp_min(1e-6).repeat_interleave(angles)[:, None]
+        angle = (2 * math.pi / angles * steps(angles)).repeat(rings)
+        toward = torch.stack([torch.zeros_like(angle), angle.cos(), angle.sin()], 1)
+        scale, reach = _scale_and_reach(axial)
+        count = cuts * substeps
+        slope = torch.tan(reach * ((2 * steps(count) + 1) / count - 1))
+        x, dx = scale * slope, scale * (1 + slope**2) * 2 * reach / count
+        radius = torch.hypot(x, axial)
+        counted = ((radius >= INNER_RE) | ((x > 0) & (radius > _CORE_SKIN_RE))) & (axial < OUTER_RE)
+        self.nodes = Nodes(toward, toward.new_tensor([1.0, 0, 0]).repeat(len(toward), 1), axial, x, dx * counted)
+
+    def integrate(self, per_cell: Tensor) -> Tensor:
+        """From amounts in each cell, (lines, cuts, ...), the table of their sums toward the Sun: (*shape, ...)."""
+        sums = per_cell.flip(1).cumsum(1).flip(1)
+        return torch.cat([sums, torch.zeros_like(sums[:, :1])], 1).reshape(*self.shape, *per_cell.shape[2:])
+
+    def table(self, per_node: Tensor) -> Tensor:
+        """The same from amounts at each node."""
+        return self.integrate(per_node.reshape(len(per_node), -1, self.substeps).sum(2))
+
+    @staticmethod
+    def locate(nodes: Nodes) -> Tensor:
+        """(R, N, 3): where nodes lie, as ring, angle and cut, each from -1 to 1. Any set of lines agrees."""
+        x, y, z = (nodes.coordinate(axis) for axis in range(3))
+        axial = torch.addcmul(y * y, z, z).sqrt_()
+        scale, reach = _scale_and_reach(axial)
+        ring = ((axial + scale) / INNER_RE).log_() * (2 / _EXTENT / math.asinh(1)) - 1
+        angle = torch.atan2(-z, -y).div_(math.pi)
+        return torch.stack([ring, angle, x.div_(scale).atan_().div_(reach)], -1)
+
+    def interpolate(self, table: Tensor, places: Tensor) -> Tensor:
+        """The table at places from `locate`. Differentiable in the table."""
+        closed = torch.cat([table, table[:, :1]], 1).permute(2, 1, 0)
+        where = places.reshape(-1, 3)
+        parts = torch.get_num_threads()  # grid_sample only runs a batch in parallel
+        where = pad(where, (0, 0, 0, -len(where) % parts)).view(parts, 1, 1, -1, 3)
+        found = grid_sample(closed.expand(parts, 1, -1, -1, -1), where, padding_mode="border", align_corners=True)
+        return found.flatten()[: places.numel() // 3].view(places.shape[:-1])
+
+    def corners(self, places: Tensor) -> tuple[Tensor, Tensor]:
+        """(R, N, 8) twice: the flat table indices and the weights of that interpolation."""
+        rings, angles, cuts = self.shape
+        last = places.new_tensor([rings - 1, angles, cuts - 1])
+        where = ((places / 2 + 0.5).clamp_(0, 1 - 1e-12) * last)[..., None, :]
+        corner = torch.cartesian_prod(*[places.new_tensor([0, 1])] * 3) + where.floor()
+        ring, angle, cut = corner.long().unbind(-1)
+        return (ring * angles + angle % angles) * cuts + cut, (1 - (corner - where).abs()).prod(-1)
+
+
+def _scale_and_reach(axial: Tensor) -> tuple[Tensor, Tensor]:
+    squared = axial * axial + INNER_RE**2
+    return squared.sqrt(), ((OUTER_RE**2 + INNER_RE**2) / squared - 1).clamp_min_(1e-6).sqrt_().atan_()
+
+
+def fine_lines(device: torch.device) -> SunwardLines:
+    """Lines close enough for the depth itself."""
+    return SunwardLines(24, 64, 64, 1, device)

@@ -1,0 +1,175 @@
+"""Opens products, and evaluates them anywhere."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import numpy as np
+import torch
+import xarray as xr
+
+from ..errors import InputError
+from ..physics.constants import PRODUCT_OUTER_RE
+from ..projector import ViewGeom
+from ..retrieval import DensityEstimate, QualityFlag
+from ..retrieval.basis import Basis
+from ..retrieval.estimate import Change, Pair
+from ..times import iso
+from .provenance import FORMAT_VERSION
+
+
+class ProductFile:
+    """One file. Nothing is kept open."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        try:
+            with netCDF4.Dataset(path) as dataset:
+                dataset.set_auto_mask(False)
+                self.attributes: dict[str, Any] = {name: dataset.getncattr(name) for name in dataset.ncattrs()}
+                self.groups = set(dataset.groups)
+        except (OSError, RuntimeError) as error:
+            raise InputError(f"{path}: cannot be read ({getattr(error, 'strerror', error)})") from None
+        if self.attributes.get("format_version", 0) > FORMAT_VERSION:
+            raise InputError(f"{path}: product format {self.attributes['format_version']} needs a newer carruthers-tomo")
+        if "format_version" not in self.attributes or "model" not in self.groups:
+            raise InputError(f"{path}: not a whole carruthers-tomo density product")
+        with self.open() as root:
+            self.summary = root.drop_dims("r").load()
+
+    def open(self, group: str | None = None) -> xr.Dataset:
+        return xr.open_dataset(self.path, engine="netcdf4", group=group)
+
+    def load(self, group: str) -> xr.Dataset:
+        with self.open(group) as dataset:
+            return dataset.load()
+
+    def estimate(self) -> DensityEstimate:
+        model = self.load("model")
+
+        def basis(name: str) -> Basis:
+            values = json.loads(model.attrs[name])
+            return Basis(**values | {"intervals": tuple(values["intervals"])})
+
+        def tensors(*names: str) -> list[torch.Tensor]:
+            return [torch.from_numpy(model[name].values.astype(float)) for name in names]
+
+        change = None
+        if "change_basis" in model.attrs:
+            change = Change(basis("change_basis"), *tensors("change_coefficients", "change_loading", "change_factor"))
+        mean, factor = tensors("coefficients", "covariance_factor")
+        return DensityEstimate(basis("basis"), mean, factor, change)
+
+
+class Product:
+    """One product, or several as a series.
+
+    Methods return (value, 1 sigma) from the stored coefficients and covariance, so nothing is interpolated in space.
+    Between two times they interpolate linearly. `time` is UTC, and may be left out when there is only one. A place or
+    time that the product does not cover gives NaN.
+    """
+
+    def __init__(self, paths: Iterable[Path]) -> None:
+        self.files = sorted(map(ProductFile, paths), key=lambda file: file.summary["time"].values[0])
+        self._steps = [(file, k) for file in self.files for k in range(file.summary.sizes["time"])]
+        self.summary: xr.Dataset = xr.concat([file.summary for file in self.files], "time", combine_attrs="drop_conflicts")
+        self.times = self.summary["time"].values.astype("datetime64[ms]")
+        for k in np.flatnonzero(self.times[1:] <= self.times[:-1]):
+            names = " and ".join(str(self._steps[j][0].path) for j in (k, k + 1))
+            raise InputError(f"{names} overlap at {iso(self.times[k + 1])}: open one version at a time")
+        self._held: tuple[ProductFile, DensityEstimate] | None = None
+
+    @property
+    def quality(self) -> list[QualityFlag]:
+        """For each time."""
+        return [QualityFlag(int(flag)) for flag in self.summary["quality_flag"].values]
+
+    def step(self, index: int) -> tuple[ProductFile, int]:
+        """The file that holds a time, and the time's index there."""
+        return self._steps[index]
+
+    def estimate(self, index: int = 0) -> DensityEstimate:
+        """The coefficients and covariance behind a time."""
+        file = self._steps[index][0]
+        if self._held is None or self._held[0] is not file:
+            self._held = file, file.estimate()
+        return self._held[1]
+
+    def _weights(self, time: Any) -> list[tuple[int, np.ndarray, np.ndarray]]:
+        """(step, the flat indices of the times that it serves, its weight for each)."""
+        time = np.ravel(time)
+        bounds = self.summary["time_bounds"].values.astype("datetime64[ms]")
+        late = np.searchsorted(self.times, time).clip(max=len(self.times) - 1)
+        early = (late - 1).clip(min=0)
+        span = (self.times[late] - self.times[early]).astype(float)
+        share = ((time - self.times[early]).astype(float) / np.maximum(span, 1)).clip(0, 1)
+        in_early, in_late = ((time >= bounds[k, 0]) & (time <= bounds[k, 1]) for k in (early, late))
+        share = np.where(bounds[early, 1] >= bounds[late, 0], share, in_late)  # a gap in the series is not bridged
+        found = []
+        for step in np.unique([early, late]):
+            weight = (in_early | in_late) * ((early == step) * (1 - share) + (late == step) * share)
+            if weight.any():
+                found.append((int(step), np.flatnonzero(weight), weight[weight > 0]))
+        return found
+
+    def _blend(
+        self, shape: tuple[int, ...], time: Any, evaluate: Callable[[DensityEstimate, int, Any], Pair]
+    ) -> Pair:
+        """`evaluate` gets an estimate, its step, and the flat indices of the places that it is wanted at."""
+        if time is None and len(self.times) > 1:
+            raise ValueError(f"this product has {len(self.times)} times: say which with time=")
+        time = np.asarray(self.times[0] if time is None else time)
+        if time.dtype.kind in "iuf":
+            raise ValueError("time must be UTC as datetime64, datetime or ISO text, not a number")
+        time = (np.char.rstrip(time, "Z") if time.dtype.kind == "U" else time).astype("datetime64[ms]")
+        full = np.broadcast_shapes(shape, time.shape)
+        source = np.broadcast_to(np.arange(int(np.prod(shape))).reshape(shape), full).ravel()
+        result, covered = np.zeros((2, len(source))), np.zeros(len(source), bool)
+        for step, index, weight in self._weights(np.broadcast_to(time, full)):
+            result[:, index] += weight * np.array(evaluate(self.estimate(step), self._steps[step][1], source[index]))
+            covered[index] = True
+        value, sigma = np.where(covered, result, np.nan).reshape(2, *full)
+        return value, sigma
+
+    def density(self, points_re: Any, time: Any = None) -> Pair:
+        """cm^-3 at GSE points (..., 3) in Re, from 3 to 25 Re. `time` broadcasts against the points."""
+        points = np.asarray(points_re, float)
+        if points.shape[-1:] != (3,):
+            raise ValueError(f"points must have shape (..., 3), not {points.shape}")
+        flat = points.reshape(-1, 3)
+        flat = np.where(np.linalg.norm(flat, axis=1, keepdims=True) > PRODUCT_OUTER_RE + 1e-9, np.nan, flat)
+        return self._blend(points.shape[:-1], time, lambda estimate, step, index: estimate.at(flat[index], step))
+
+    def profile(self, radius_re: Any, direction: Any = None, time: Any = None) -> Pair:
+        """cm^-3 along a GSE direction, or without one the mean over each sphere."""
+        radius = np.asarray(radius_re, float)
+        if direction is not None:
+            return self.density(radius[..., None] * np.divide(direction, np.linalg.norm(direction)), time)
+        flat = np.where(radius > PRODUCT_OUTER_RE + 1e-9, np.nan, radius).ravel()
+        return self._blend(radius.shape, time, lambda estimate, step, index: estimate.shell_mean(flat[index], step))
+
+    def column(self, starts_re: Any, directions: Any, time: Any = None) -> Pair:
+        """Atoms per cm^2 along GSE rays, of the gas from 3 to 100 Re."""
+        geom = ViewGeom(starts_re, directions)
+        starts, rays = (part.expand(*geom.shape, 3).reshape(-1, 3) for part in (geom.ray_starts, geom.rays))
+        return self._blend(
+            geom.shape, time, lambda estimate, step, index: estimate.column(ViewGeom(starts[index], rays[index]), step)
+        )
+
+
+def open_product(source: str | Path | Iterable[str | Path]) -> Product:
+    """Open a product file, a folder of them, a `run` folder, or a list of any of these."""
+    paths = []
+    for path in map(Path, [source] if isinstance(source, str | Path) else source):
+        folder = path / "products" if (path / "products").is_dir() else path
+        found = sorted(folder.glob("[!.]*.nc")) if folder.is_dir() else [path]
+        if not found:
+            raise InputError(f"{folder}: no products (*.nc) in this folder")
+        paths += found
+    if not paths:
+        raise InputError("no products were given")
+    return Product(paths)

@@ -1,0 +1,80 @@
+"""One self-contained HTML page for a product or a series."""
+
+from __future__ import annotations
+
+import base64
+import io
+import json
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from matplotlib.figure import Figure
+
+from ..files import write_text
+from ..retrieval import QualityFlag
+from ..times import iso
+from .figures import Figures
+
+_UNUSABLE = QualityFlag.POOR_FIT | QualityFlag.NOT_CONVERGED
+
+
+def _embedded(figure: Figure) -> str:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png")
+    return base64.b64encode(buffer.getvalue()).decode()
+
+
+def _numbers(values: Any) -> list[tuple[str, str]]:
+    def measured(name: str, digits: int, unit: str = "") -> str:
+        value, sigma = float(values[name]), float(values[f"{name}_uncertainty"])
+        return f"{value:.{digits}f} ± {sigma:.{digits}f} {unit}" if np.isfinite(value) else "not estimated"
+
+    return [
+        ("Frames used", f"{int(values['frames_used'])}"),
+        ("Frames flagged, rejected", f"{int(values['frames_flagged'])}, {int(values['frames_rejected'])}"),
+        ("Pixels, bins rejected", f"{int(values['pixels_rejected'])}, {int(values['bins_rejected'])}"),
+        ("χ² per ray", f"{float(values['chi2']):.2f}"),
+        ("Degrees of freedom", f"{float(values['degrees_of_freedom']):.0f}"),
+        ("Angular coverage", f"{float(values['angular_coverage']):.1f}°"),
+        ("WFI gain", measured("wfi_gain", 4)),
+        ("NFI background", measured("nfi_background", 1, "R")),
+        ("WFI background", measured("wfi_background", 1, "R")),
+    ]
+
+
+def write_report(figures: Figures, path: Path) -> None:
+    product, file = figures.product, figures.file
+    quality, attributes = product.quality, file.attributes
+    raised = [(flag, sum(flag in each for each in quality)) for flag in QualityFlag if any(flag in q for q in quality)]
+    pictures = {
+        "planes": figures.planes(),
+        "profiles": figures.profiles(),
+        "harmonics": figures.harmonics(),
+        "series": figures.time_series(),
+    }
+    left_out = []
+    if "examples" in file.groups:
+        pictures["images"] = figures.images(tomllib.loads(attributes["configuration"])["binning"]["core_re"])
+    if "frames" in file.groups:
+        frames = file.load("frames")
+        pictures["geometry"] = figures.geometry(frames)
+        columns = (frames[name].values for name in ("frame_time", "camera", "source", "left_out"))
+        left_out = [(iso(time), *rest) for time, *rest in zip(*columns, strict=True) if rest[-1]]
+    environment = Environment(loader=PackageLoader(__package__, "."), autoescape=True, undefined=StrictUndefined)
+    page = environment.get_template("report.html.j2").render(
+        name=file.path.name,
+        time=iso(figures.time),
+        times=[iso(time) for time in product.times],
+        verdict="bad" if any(flag & _UNUSABLE for flag, _ in raised) else "caution" if raised else "good",
+        flags=[(flag.meanings()[0], count) for flag, count in raised],
+        numbers=_numbers(figures.fields),
+        pictures={name: _embedded(figure) for name, figure in pictures.items()},
+        left_out=left_out,
+        attributes=attributes,
+        lists={k: json.loads(attributes[k]) for k in ("input_files", "spice_kernels", "auxiliary_files", "missing_inputs")},
+        files=[(each.path.name, QualityFlag(int(each.summary["quality_flag"][0]))) for each in product.files],
+    )
+    write_text(path, page)

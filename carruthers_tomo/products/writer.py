@@ -1,0 +1,159 @@
+"""Writes a retrieval as a NetCDF product."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import numpy as np
+import xarray as xr
+
+from ..config import Config
+from ..files import atomic
+from ..progress import track
+from ..projector import SphericalGrid
+from ..retrieval import QualityFlag, Retrieval
+from ..retrieval.paper import product_grid
+from ..times import HOUR
+from .provenance import ATTRIBUTES, Provenance, global_attributes
+
+_SPACE = ("r", "colatitude", "azimuth")
+_PACKED = {"zlib": True, "complevel": 3, "shuffle": True}
+
+
+def write_product(
+    path: str | Path, result: Retrieval, config: Config | None = None, provenance: Provenance | None = None
+) -> None:
+    """The file appears whole or not at all. A storm's hours are written one at a time, so memory stays flat."""
+    path, config, provenance = Path(path), config or Config(), provenance or Provenance()
+    if np.isnat(result.times).any():
+        raise ValueError("a product needs a time: give retrieve_rays the times of the views")
+    if provenance.missing:
+        result = replace(result, quality=result.quality | QualityFlag.MISSING_INPUT)
+    grid = product_grid(config)
+    bounds = np.array([result.span or [result.times[0]] * 2])
+    if result.estimate.change is not None:
+        bounds = result.times[:, None] + [-HOUR // 2, HOUR // 2]
+    steps = iter(track(_steps(result, grid, bounds), "Writing the product", len(result.times)))
+
+    first = next(steps)
+    dimensions = {3: ("time", *_SPACE), 1: ("time", "bound"), 0: ("time",)}
+    root = _described({name: (dimensions[np.ndim(value)], np.asarray(value)[None]) for name, value in first.items()})
+    axes = grid.r.numpy(), np.degrees(grid.e.numpy()), np.degrees(grid.a.numpy())
+    root = root.merge(_described({name: (name, values) for name, values in zip(_SPACE, axes, strict=True)}))
+    root["quality_flag"].attrs |= {
+        "flag_masks": np.array([flag.value for flag in QualityFlag], np.int16),
+        "flag_meanings": " ".join(str(flag.name).lower() for flag in QualityFlag),
+    }
+    for name in root.data_vars:
+        if name != "time_bounds":
+            root[name].attrs.setdefault("coverage_content_type", "qualityInformation")
+    root.attrs = global_attributes(path.stem, result, config, provenance, bounds)
+
+    with atomic(path) as partial:
+        encoding: dict[str, Any] = {name: {"_FillValue": None} for name in _SPACE}
+        encoding |= {k: {**_PACKED, "chunksizes": v.shape} for k, v in root.items() if v.ndim == 4}
+        root.to_netcdf(partial, engine="netcdf4", encoding=encoding, unlimited_dims=["time"])
+        with netCDF4.Dataset(partial, "a") as dataset:
+            for index, step in enumerate(steps, 1):
+                for name, value in step.items():
+                    dataset[name][index] = value
+        for name, group in _groups(result):
+            packed = {k: _PACKED for k, v in group.items() if v.dtype.kind == "f"}
+            group.to_netcdf(partial, mode="a", group=name, engine="netcdf4", encoding=packed)
+
+
+def _described(variables: dict[str, tuple[Any, Any]], **attributes: Any) -> xr.Dataset:
+    described = {name: (*pair, dict(ATTRIBUTES["variables"].get(name, {}))) for name, pair in variables.items()}
+    return xr.Dataset(described, attrs=attributes)
+
+
+def _milliseconds(times: Any) -> np.ndarray:
+    return np.asarray(times, "datetime64[ms]").astype(np.int64)
+
+
+def _steps(result: Retrieval, grid: SphericalGrid, bounds: np.ndarray) -> Iterator[dict[str, Any]]:
+    """The root group's values at each time."""
+    used = [frame.info for frame in result.frames if not frame.left_out]
+    flagged = sum(bool(frame.left_out) and frame.left_out == frame.info.flags for frame in result.frames)
+    nfi, wfi = result.calibration.get("NFI"), result.calibration.get("WFI")
+    constant = {
+        "quality_flag": np.int16(result.quality),
+        "chi2": result.misfit.chi2,
+        "unexplained_fraction": result.misfit.unexplained,
+        "degrees_of_freedom": result.degrees_of_freedom,
+        "angular_coverage": result.coverage_deg,
+        "wfi_gain": wfi.gain if wfi and nfi else np.nan,
+        "wfi_gain_uncertainty": wfi.gain_uncertainty if wfi and nfi else np.nan,
+        "frames_used": np.int32(len(used)),
+        "frames_flagged": np.int32(flagged),
+        "frames_rejected": np.int32(len(result.frames) - len(used) - flagged),
+        "pixels_rejected": np.int64(sum(info.rejected_pixels for info in used)),
+        "bins_rejected": np.int32(result.rejected_rays),
+    }
+    for name, camera in (("nfi", nfi), ("wfi", wfi)):
+        constant[f"{name}_background"] = camera.background_r if camera else np.nan
+        constant[f"{name}_background_uncertainty"] = camera.background_uncertainty_r if camera else np.nan
+    prior = result.prior_sigma(grid.r).numpy()[:, None, None] if result.prior_sigma else np.nan
+    for time, span, (density, sigma) in zip(result.times, bounds, result.estimate.on_grid(grid), strict=True):
+        yield {
+            "time": _milliseconds(time),
+            "time_bounds": _milliseconds(span),
+            "density": density.astype(np.float32),
+            "density_uncertainty": sigma.astype(np.float32),
+            "data_fraction": (np.round(np.clip(1 - sigma / prior, 0, 1) * 256) / 256).astype(np.float32),
+            "voxels_clipped": np.int32((density == 0).sum()),
+            **constant,
+        }
+
+
+def _groups(result: Retrieval) -> Iterator[tuple[str, xr.Dataset]]:
+    estimate = result.estimate
+    degree, harmonic, spline, _ = estimate.basis.layout.astype(np.int16)
+    # The covariance itself would lose the small errors of columns to rounding in float32; its factor does not.
+    model = {
+        "coefficients": ("coefficient", estimate.mean.numpy()),
+        "covariance_factor": (("coefficient", "mode"), estimate.factor.float().numpy()),
+        "degree": ("coefficient", degree),
+        "order": ("coefficient", harmonic - degree * (degree + 1)),
+        "spline": ("coefficient", spline),
+    }
+    bases = {"basis": json.dumps(asdict(estimate.basis))}
+    if change := estimate.change:
+        bases["change_basis"] = json.dumps(asdict(change.basis))
+        model |= {
+            "change_coefficients": (("hour", "change"), change.mean.numpy()),
+            "change_loading": (("hour", "change", "mode"), change.loading.float().numpy()),
+            "change_factor": (("hour", "change", "change_mode"), change.factor.float().numpy()),
+        }
+    yield "model", _described(model, **bases)
+
+    if frames := result.frames:
+        infos = [frame.info for frame in frames]
+        columns = {
+            "frame_time": _milliseconds([info.time for info in infos]),
+            "camera": [info.camera for info in infos],
+            "source": [info.source for info in infos],
+            "left_out": [frame.left_out for frame in frames],
+            "position_difference": [info.position_difference_km for info in infos],
+            "rejected_pixels": [info.rejected_pixels for info in infos],
+            "frame_chi2": [frame.chi2 for frame in frames],
+            **{k: [getattr(frame, k) for frame in frames] for k in ("g_factor", "residual_mean", "residual_rms")},
+        }
+        table: dict[str, tuple[Any, Any]] = {name: ("frame", values) for name, values in columns.items()}
+        yield "frames", _described(table | {"position": (("frame", "xyz"), np.array([i.position_re for i in infos]))})
+
+    if result.examples:
+        times, *images = zip(*result.examples.values(), strict=True)
+        observed, fitted = np.array(images, np.float32)
+        shown = {
+            "camera": ("example", list(result.examples)),
+            "frame_time": ("example", _milliseconds(times)),
+            "observed": (("example", "ring", "sector"), observed),
+            "fitted": (("example", "ring", "sector"), fitted),
+        }
+        yield "examples", _described(shown)

@@ -1,0 +1,143 @@
+"""A retrieved density with its covariance, to be evaluated anywhere."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..physics.constants import INNER_RE, RE_CM
+from ..physics.harmonics import harmonics
+from ..physics.nodes import ShellTracer
+from ..projector import SphericalGrid, ViewGeom
+from .basis import Basis
+from .design import Design
+
+Pair = tuple[np.ndarray, np.ndarray]  # a value and its 1 sigma
+_CHUNK = 1024
+
+
+def grid_directions(grid: SphericalGrid) -> Tensor:
+    """(N_e * N_a, 3): unit vectors to the centres of a shell's voxels."""
+    e, a = torch.meshgrid(grid.e, grid.a, indexing="ij")
+    return torch.stack([e.sin() * a.cos(), e.sin() * a.sin(), e.cos()], -1).flatten(0, 1)
+
+
+@dataclass(frozen=True)
+class Change:
+    """Coefficients of the relative change at each time: mean + loading x + factor e, with e standard normal."""
+
+    basis: Basis
+    mean: Tensor  # (time, coefficient)
+    loading: Tensor  # (time, coefficient, mode), on the background's own x
+    factor: Tensor  # (time, coefficient, coefficient)
+
+
+@dataclass(frozen=True)
+class DensityEstimate:
+    """Coefficients mean + factor x, with x standard normal. In a storm the density is that times (1 + change).
+
+    Methods give a value and its 1 sigma, at the time with index `step`. Densities are in cm^-3 and never negative.
+    """
+
+    basis: Basis
+    mean: Tensor
+    factor: Tensor  # (coefficient, mode)
+    change: Change | None = None
+
+    @property
+    def covariance(self) -> np.ndarray:
+        return (self.factor @ self.factor.T).numpy()
+
+    def _spread(self, by_background: Tensor, by_change: Tensor | None, step: int) -> Tensor:
+        shared = by_background @ self.factor
+        if self.change is None or by_change is None:
+            return shared.norm(dim=1)
+        shared += by_change @ self.change.loading[step]
+        return torch.hypot(shared.norm(dim=1), (by_change @ self.change.factor[step]).norm(dim=1))
+
+    def _linearised(self, points: Tensor, step: int) -> tuple[Tensor, Tensor, Tensor | None]:
+        rows = self.basis.matrix(points)
+        background = rows @ self.mean
+        if self.change is None:
+            return background, rows, None
+        local = self.change.basis.matrix(points)
+        growth = 1 + local @ self.change.mean[step]
+        return background * growth, rows * growth[:, None], local * background[:, None]
+
+    def at(self, points_re: Any, step: int = 0) -> Pair:
+        """At GSE points (..., 3). NaN below 3 Re and beyond the model's gas."""
+        points = torch.from_numpy(np.array(points_re, float))
+        if points.shape[-1:] != (3,):
+            raise ValueError(f"points must have shape (..., 3), not {tuple(points.shape)}")
+        radius = points.norm(dim=-1)
+        inside = (radius >= INNER_RE * (1 - 1e-12)) & (radius <= self.basis.outer_re * (1 + 1e-12))
+        found = torch.full((2, *radius.shape), torch.nan, dtype=torch.float64)
+        parts = []
+        for chunk in points[inside].split(_CHUNK):
+            value, *rows = self._linearised(chunk, step)
+            parts.append(torch.stack([value.clamp_min(0), self._spread(rows[0], rows[1], step)]))  # type: ignore[arg-type]
+        found[:, inside] = torch.cat(parts, 1)
+        return found[0].numpy(), found[1].numpy()
+
+    def shell_mean(self, radius_re: Any, step: int = 0) -> Pair:
+        """The mean over spheres."""
+        radius = torch.from_numpy(np.array(radius_re, float, ndmin=1))
+        rows = self.basis.on_shells(radius, torch.eye(self.basis.size, dtype=torch.float64))
+        by_background, by_change = rows[:, 0], None
+        if self.change is not None:  # the harmonics are orthonormal, so the mean of a product is a sum over them
+            local = self.change.basis.on_shells(radius, torch.eye(self.change.basis.size, dtype=torch.float64))
+            rows = rows[:, : local.shape[1]]
+            by_background = by_background + ((local @ self.change.mean[step])[..., None] * rows).sum(1)
+            by_change = ((rows @ self.mean)[..., None] * local).sum(1)
+        outside = torch.where((radius >= INNER_RE) & (radius <= self.basis.outer_re), 0, torch.nan)
+        value = (by_background @ self.mean).clamp_min(0)
+        return (value + outside).numpy(), (self._spread(by_background, by_change, step) + outside).numpy()
+
+    def column(self, geom: ViewGeom, step: int = 0) -> Pair:
+        """Atoms per cm^2 along GSE rays, of the modelled gas only: none below 3 Re."""
+        trace, design = ShellTracer(self.basis.shells_re, torch.device("cpu")), Design(self.basis)
+        starts, rays = (part.expand(*geom.shape, 3).reshape(-1, 3) for part in (geom.ray_starts, geom.rays))
+        parts = []
+        for chunk in zip(starts.split(_CHUNK), rays.split(_CHUNK), strict=True):
+            nodes = trace(*chunk)
+            weights, by_change = nodes.ds * RE_CM, None
+            if self.change is not None:
+                local = Design(self.change.basis)
+                by_change = local.rows(nodes, weights * design.density(nodes, self.mean))
+                weights = weights * (1 + local.density(nodes, self.change.mean[step]))
+            rows = design.rows(nodes, weights)
+            parts.append(torch.stack([(rows @ self.mean).clamp_min(0), self._spread(rows, by_change, step)]))
+        value, sigma = torch.cat(parts, 1).reshape(2, *geom.shape).numpy()
+        return value, sigma
+
+    def on_grid(self, grid: SphericalGrid) -> Iterator[Pair]:
+        """At the voxels' centres, for each time in turn."""
+        directions = grid_directions(grid)
+        angular = harmonics(directions, self.basis.max_degree)
+
+        def pair(value: Tensor, variance: Tensor) -> Pair:
+            return value.clamp_min(0).view(grid.shape).numpy(), variance.clamp_min(0).sqrt().view(grid.shape).numpy()
+
+        def spread(modes: Tensor) -> Tensor:
+            values = angular[: modes.shape[1]]
+            return (modes @ modes.mT @ values).mul_(values).sum(1)
+
+        background = self.basis.on_shells(grid.r, self.mean) @ angular
+        shells = grid.r.split(max(30_000 // len(directions), 1))
+        variance = torch.cat([spread(self.basis.on_shells(radius, self.factor)) for radius in shells])
+        if self.change is None:
+            yield pair(background, variance)
+            return
+        local = self.change.basis.on_shells(grid.r, torch.eye(self.change.basis.size, dtype=torch.float64))
+        low = angular[: local.shape[1]]
+        for mean, loading, factor in zip(self.change.mean, self.change.loading, self.change.factor, strict=True):
+            growth = 1 + local @ mean @ low
+            shared = local @ self.basis.on_shells(grid.r, self.factor @ loading.T).mT
+            covariance = (shared @ angular).mul_(low).sum(1)
+            own = spread(local @ torch.cat([loading, factor], 1))
+            yield pair(background * growth, growth**2 * variance + background * (2 * growth * covariance + background * own))

@@ -1,0 +1,72 @@
+"""Weights from the residuals: the noise's scale, its correlation, outliers, and views that disagree with the rest."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .views import View
+
+FLOOR = 3e-4  # of the radiance: what binning and quadrature leave
+OUTLIER_SIGMAS = 5.0
+_FULL_WEIGHT_SIGMAS = 3.5
+_VIEW_TOLERANCE = 0.01  # of the radiance: a view this far off is not yet suspect
+_VIEW_RATIO = 3.5
+_PATCH, _BIN = (0.2, 1 / 12), (0.025, 1 / 50)  # cell sizes in (ln impact, turns)
+
+
+@dataclass(frozen=True)
+class Weights:
+    root: list[np.ndarray]  # 1 / sigma for each ray of each view
+    outliers: list[np.ndarray]
+    discordant: np.ndarray  # for each view
+    inflation: np.ndarray  # for each camera: the variance used over the variance stated
+
+
+def _spread(z: np.ndarray) -> float:
+    return 1.4826 * float(np.median(abs(z)))
+
+
+def _coherence(cells: list[np.ndarray], z: list[np.ndarray]) -> float:
+    """The variance of sums over cells, relative to that of independent residuals."""
+    cell = np.concatenate(cells)
+    counts, sums = np.bincount(cell), np.bincount(cell, np.concatenate(z))
+    return float(np.mean(sums[counts > 0] ** 2 / counts[counts > 0]))
+
+
+def _cells(view: View, size: tuple[float, float]) -> np.ndarray:
+    ring, sector = (view.polar / size).astype(int).T
+    return ring * (round(1 / size[1]) + 1) + sector
+
+
+def weigh(views: list[View], predicted: list[np.ndarray], cameras: int, floor: float = FLOOR) -> Weights:
+    residual = [view.radiance - y for view, y in zip(views, predicted, strict=True)]
+    sigma = [np.sqrt(view.variance + (floor * y) ** 2 + 1e-12) for view, y in zip(views, predicted, strict=True)]
+    spread = np.array([_spread(r / s) for r, s in zip(residual, sigma, strict=True)])
+    discord = np.array(
+        [
+            _spread(r / np.sqrt(view.variance + (_VIEW_TOLERANCE * y) ** 2 + 1e-12))
+            for view, r, y in zip(views, residual, predicted, strict=True)
+        ]
+    )
+    camera_of = np.array([view.camera for view in views])
+    root, outliers = [np.empty(0)] * len(views), [np.empty(0, bool)] * len(views)
+    discordant, inflation = np.zeros(len(views), bool), np.full(cameras, np.nan)
+    for camera in np.unique(camera_of):
+        members = np.flatnonzero(camera_of == camera)
+        discordant[members] = discord[members] > max(2, _VIEW_RATIO * np.median(discord[members]))
+        typical = max(np.median(spread[members]), 0.5)
+        z = {k: residual[k] / sigma[k] / max(typical, spread[k]) for k in members}
+
+        # Residuals that agree across a patch, or in one bin from view to view, do not average down like noise.
+        kept = members[~discordant[members]]
+        clipped = [z[k].clip(-_FULL_WEIGHT_SIGMAS, _FULL_WEIGHT_SIGMAS) for k in kept]
+        patches = _coherence([_cells(views[k], _PATCH) + 1000 * k for k in kept], clipped)
+        coherence = max(1.0, patches, _coherence([_cells(views[k], _BIN) for k in kept], clipped))
+        inflation[camera] = typical**2 * coherence
+        for k in members:
+            outliers[k] = abs(z[k]) > OUTLIER_SIGMAS
+            taper = (_FULL_WEIGHT_SIGMAS / np.maximum(abs(z[k]), _FULL_WEIGHT_SIGMAS)) ** 2
+            root[k] = taper * ~discordant[k] / (sigma[k] * max(typical, spread[k]) * np.sqrt(coherence))
+    return Weights(root, outliers, discordant, inflation)

@@ -1,0 +1,87 @@
+"""The TomoSphero paper's Eq. 10 as written, as a baseline.
+
+Harmonics on each shell of the voxel grid, an unweighted misfit and a first-difference penalty. There is no gas beyond
+the grid, no optical depth and no calibration. The minimum is found directly, which is where gradient descent would end.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..config import Config
+from ..physics.constants import INNER_RE, PRODUCT_OUTER_RE, RE_CM
+from ..physics.harmonics import harmonics
+from ..physics.radiance import phase_function
+from ..projector import SphericalGrid
+from ..projector._backend import choose_backend
+from .basis import Basis
+from .estimate import DensityEstimate, grid_directions
+from .normal import add_gram, mirrored
+from .views import View
+
+
+def product_grid(config: Config) -> SphericalGrid:
+    shape = config.grid.radial, config.grid.colatitude, config.grid.azimuth
+    return SphericalGrid(shape, size_r=(INNER_RE, PRODUCT_OUTER_RE), spacing="log")
+
+
+class PaperProblem:
+    """The normal equations, which serve for any lambda."""
+
+    def __init__(self, views: list[View], config: Config, device: torch.device) -> None:
+        grid, degree = product_grid(config), config.retrieval.max_degree
+        self._views, self._shells = views, grid.shape.r
+        self._basis = Basis((grid.shape.r,) * (degree + 1), 0.0, 1.0, 0, PRODUCT_OUTER_RE, PRODUCT_OUTER_RE)
+        self._backend = choose_backend(grid, torch.float64, device)
+        self._angular = harmonics(grid_directions(grid), degree).T.contiguous().to(device)
+        size = self._basis.size
+        matrix, rhs = self._angular.new_zeros(size, size), self._angular.new_zeros(size)
+        for view in views:
+            for part, starts, rays in view.chunks():
+                segments = self._backend.trace(starts, rays, self._backend.slots(starts, rays, len(rays)))
+                if not len(segments.voxel):
+                    continue
+                shell, cell = segments.voxel // len(self._angular), segments.voxel % len(self._angular)
+                lowest, ray = int(shell.min()), segments.rows()
+                length = segments.length * self._to_radiance(view, part, rays)[ray]
+                rows = rhs.new_zeros(len(rays) * (self._shells - lowest), self._angular.shape[1])
+                rows.index_add_(0, ray * (self._shells - lowest) + shell - lowest, self._angular[cell] * length[:, None])
+                rows = rows.view(len(rays), -1)  # by shell and then harmonic, as the basis is
+                add_gram(matrix[-rows.shape[1] :, -rows.shape[1] :], rows)
+                rhs[-rows.shape[1] :] += rhs.new_tensor(view.radiance[part]) @ rows
+        self._matrix, self._rhs = mirrored(matrix).cpu(), rhs.cpu()
+
+    def _to_radiance(self, view: View, part: slice, rays: Tensor) -> Tensor:
+        return (1e-6 * RE_CM * phase_function(rays) * torch.from_numpy(view.g_factor[part])).to(self._angular.device)
+
+    def _cholesky(self, weight: float) -> Tensor:
+        difference = torch.eye(self._shells, dtype=torch.float64).diff(dim=0)
+        penalty = torch.kron(difference.T @ difference, torch.eye(self._angular.shape[1], dtype=torch.float64))
+        ridge = 1e-13 * self._matrix.diagonal().max() * torch.eye(len(penalty))  # for harmonics that no ray sees
+        return torch.linalg.cholesky(self._matrix + weight * penalty + ridge)
+
+    def _density(self, coefficients: Tensor) -> Tensor:
+        return coefficients.view(self._shells, -1) @ self._angular.T.cpu()
+
+    def density(self, weight: float) -> np.ndarray:
+        """(shell, direction) for one lambda, negative values included."""
+        return self._density(torch.cholesky_solve(self._rhs[:, None], self._cholesky(weight))).numpy()
+
+    def solve(self, weight: float) -> tuple[DensityEstimate, list[np.ndarray], float]:
+        """The estimate, the fitted radiances and the degrees of freedom. The noise is taken from the residuals."""
+        eye = torch.eye(len(self._rhs), dtype=torch.float64)
+        factor = torch.linalg.solve_triangular(self._cholesky(weight).T, eye, upper=True)
+        mean = factor @ (self._rhs @ factor)
+        density, predicted = self._density(mean).view(1, -1).to(self._angular.device), []
+        for view in self._views:
+            columns = density.new_empty(1, len(view))
+            for part, starts, rays in view.chunks():
+                segments = self._backend.trace(starts, rays, self._backend.slots(starts, rays, len(rays)))
+                self._backend.project(segments, density, columns[:, part])
+                columns[:, part] *= self._to_radiance(view, part, rays)
+            predicted.append(columns[0].cpu().numpy())
+        residual = np.concatenate([view.radiance for view in self._views]) - np.concatenate(predicted)
+        freedom = float((self._matrix @ factor * factor).sum())
+        return DensityEstimate(self._basis, mean, factor * float(np.mean(residual**2)) ** 0.5), predicted, freedom

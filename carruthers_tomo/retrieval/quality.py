@@ -1,0 +1,67 @@
+"""Judges a fit before it is published."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import IntFlag
+
+import numpy as np
+
+from ..observations.polar import unit
+from .noise import FLOOR
+from .views import View
+
+MIN_COVERAGE_DEG = 5.0
+_MOST_CHI2, _MOST_MISFIT, _MOST_REJECTED = 2.0, 0.02, 0.2
+
+
+class QualityFlag(IntFlag):
+    """0 when all is well."""
+
+    POOR_FIT = 1
+    NOT_CONVERGED = 2
+    LOW_ANGULAR_COVERAGE = 4
+    NOMINAL_G = 8
+    MISSING_INPUT = 16
+
+    def meanings(self) -> list[str]:
+        return [_MEANINGS[flag] for flag in self]
+
+
+_MEANINGS = {
+    QualityFlag.POOR_FIT: "The fit is poor: no density of this model explains the radiances. Do not publish it.",
+    QualityFlag.NOT_CONVERGED: "The iteration did not converge. Do not publish this density.",
+    QualityFlag.LOW_ANGULAR_COVERAGE: (
+        f"The view turned by less than {MIN_COVERAGE_DEG:g} degrees, so structure along it comes mostly from the prior."
+    ),
+    QualityFlag.NOMINAL_G: "A nominal g was used. The density scales as 1/g, and that error is not in its uncertainty.",
+    QualityFlag.MISSING_INPUT: "An input file for this window could not be read, and its frames are missing.",
+}
+
+
+@dataclass(frozen=True)
+class Misfit:
+    chi2: float  # per ray, against the stated variances, without outliers
+    unexplained: float  # the typical residual beyond the noise, as a fraction of the radiance
+    rejected: float  # the fraction of rays left out as outliers or with their views
+
+    @property
+    def poor(self) -> bool:
+        return not (self.chi2 <= _MOST_CHI2 or self.unexplained <= _MOST_MISFIT) or self.rejected > _MOST_REJECTED
+
+
+def misfit(views: list[View], predicted: list[np.ndarray], kept: list[np.ndarray]) -> Misfit:
+    """Pooled, but with the unexplained fraction of the worst camera, so that a good one cannot hide it."""
+    keep, fitted = np.concatenate(kept), np.concatenate(predicted)
+    camera = np.repeat([view.camera for view in views], list(map(len, views)))[keep]
+    observed, fitted = np.concatenate([view.radiance for view in views])[keep], fitted[keep]
+    variance = np.concatenate([view.variance for view in views])[keep] + (FLOOR * fitted) ** 2 + 1e-12
+    squares, level = (observed - fitted) ** 2, np.maximum(observed**2, fitted**2) + variance
+    excess = max(float(np.mean(((squares - variance) / level)[camera == c])) for c in np.unique(camera))
+    return Misfit(float(np.mean(squares / variance)), max(excess, 0) ** 0.5, 1 - float(keep.mean()))
+
+
+def angular_coverage_deg(views: list[View]) -> float:
+    """The widest angle, seen from Earth, between two viewpoints."""
+    seen_from = unit(np.concatenate([view.starts[:: max(len(view) * len(views) // 2000, 1)] for view in views]))
+    return float(np.degrees(np.arccos(np.clip((seen_from @ seen_from.T).min(), -1, 1))))

@@ -1,0 +1,62 @@
+"""What a retrieval returns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+from torch import Tensor
+
+from ..observations import FrameInfo
+from .estimate import DensityEstimate
+from .quality import Misfit, QualityFlag
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """measured = gain * true + background. The first camera's gain is 1 by definition."""
+
+    gain: float = 1.0
+    gain_uncertainty: float = 0.0
+    background_r: float = 0.0
+    background_uncertainty_r: float = 0.0
+    variance_inflation: float = 1.0
+
+
+@dataclass(frozen=True)
+class FrameFit:
+    """One frame beside the published density."""
+
+    info: FrameInfo
+    left_out: str  # why; "" for a frame that was used
+    g_factor: float = np.nan
+    residual_mean: float = np.nan  # fractions of the fitted radiance
+    residual_rms: float = np.nan
+    chi2: float = np.nan
+
+
+@dataclass(frozen=True)
+class Retrieval:
+    """`estimate` is the density at each of `times`; the rest says how far to trust it."""
+
+    estimate: DensityEstimate
+    times: np.ndarray
+    quality: QualityFlag
+    misfit: Misfit
+    calibration: dict[str, Calibration]
+    fitted: np.ndarray  # Rayleighs, in the geometry's shape; NaN where a ray was not usable
+    rejected_views: np.ndarray
+    rejected_rays: int
+    used_rays: int
+    degrees_of_freedom: float
+    coverage_deg: float
+    rounds: int
+    last_step_sigmas: float
+    # For `retrieval.method=paper` these two are None.
+    prior_sigma: Callable[[Tensor], Tensor] | None = None  # of the departure from the spherical mean, by radius
+    predict: Callable[..., np.ndarray] | None = None
+    # These are filled in when the input was frames.
+    span: tuple[np.datetime64, np.datetime64] | None = None
+    frames: list[FrameFit] = field(default_factory=list)
+    examples: dict[str, tuple[np.datetime64, np.ndarray, np.ndarray]] = field(default_factory=dict)

@@ -1,0 +1,193 @@
+"""Gauss-Newton iteration, from a power law to the full posterior.
+
+A rough fit to a sample of the rays finds the radial law, the calibration and the bad views. The full model is then
+fitted to a larger sample and last to every ray, so that the costly rounds are few.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..errors import TomoError
+from ..physics import Medium
+from ..physics.constants import INNER_RE, PRODUCT_OUTER_RE
+from ..progress import track
+from .basis import Basis
+from .forward import CHANGE_BASIS, ForwardModel, State
+from .noise import FLOOR, Weights, weigh
+from .normal import NormalEquations, Posterior, TimePrior, solve
+from .prior import GAIN_SIGMA, OFFSET_SIGMA_R, Prior, background_bounds, change_bounds
+from .views import View
+
+TOLERANCE_SIGMAS = 0.3  # converged: the last step moved the density by less than this everywhere
+MAX_ROUNDS = 12
+STORM_MEMORY_HOURS = 24.0
+_EVIDENCE_STEPS = 4  # in each round
+_ROUGH = Basis((12, 6, 6), exponent=2.75, scale=1000.0)
+_NO_CHANGE = torch.zeros(0, CHANGE_BASIS.size, dtype=torch.float64)
+
+
+@dataclass(frozen=True)
+class Problem:
+    views: list[View]
+    cameras: int
+    knots: int
+    storm: bool
+    medium: Medium
+    max_degree: int
+    device: torch.device
+    backend: str = "auto"
+
+
+@dataclass(frozen=True)
+class Solution:
+    model: ForwardModel
+    posterior: Posterior
+    prior: Prior
+    predicted: list[np.ndarray]
+    weights: Weights
+    degrees_of_freedom: float
+    rounds: int
+    last_step_sigmas: float
+
+
+def probe_points() -> Tensor:
+    """Points spread through the product's volume."""
+    count = 600
+    k = torch.arange(count, dtype=torch.float64)
+    z, azimuth = 1 - (2 * k + 1) / count, k * math.pi * (3 - 5**0.5)
+    radius = INNER_RE * (PRODUCT_OUTER_RE / INNER_RE) ** (k % 12 / 11)
+    return radius[:, None] * torch.stack([(1 - z * z).sqrt() * azimuth.cos(), (1 - z * z).sqrt() * azimuth.sin(), z], 1)
+
+
+class _Fit:
+    """Rounds of Gauss-Newton for one basis."""
+
+    def __init__(self, problem: Problem, basis: Basis, state: State) -> None:
+        self.problem, self.state = problem, state
+        self.model = ForwardModel(basis, problem.medium, problem.cameras, problem.device, problem.backend)
+        self.prior = Prior(basis, [background_bounds(degree) for degree in range(basis.max_degree + 1)])
+        self.change_prior = Prior(CHANGE_BASIS, [change_bounds(degree, problem.storm) for degree in (0, 1)])
+        self.time = TimePrior.markov(len(state.change), math.exp(-1 / STORM_MEMORY_HOURS) if problem.storm else 0.0)
+        self.probes, self.change_probes = basis.matrix(probe_points()), CHANGE_BASIS.matrix(probe_points())
+        self.excluded = np.zeros(len(problem.views), bool)
+        self.rounds, self.last_step = 0, math.inf
+
+    def residuals(self, views: list[View], floor: float) -> tuple[list[np.ndarray], Weights]:
+        self.scene = self.model.at(self.state)
+        predicted = [self.scene.predict(view) for view in views]
+        weights = weigh(views, predicted, self.problem.cameras, floor)
+        return predicted, replace(weights, discordant=weights.discordant | self.excluded)
+
+    def run(self, rays: float, rounds: int, tolerance: float, floor: float = FLOOR) -> None:
+        views = self.problem.views
+        if rays < math.inf:
+            views = [view.thinned(max(int(rays / len(views)), 100)) for view in views]
+        for _ in range(rounds):
+            predicted, weights = self.residuals(views, floor)
+            equations = NormalEquations(self.state, self.problem.device)
+            self.rounds += 1
+            for k in track(np.flatnonzero(~weights.discordant), f"Solving, round {self.rounds}", len(views)):
+                residual = torch.from_numpy((views[k].radiance - predicted[k]) * weights.root[k])
+                for rows in self.scene.linearise(views[k], weights.root[k]):
+                    equations.add(views[k], rows, residual[rows.part])
+            equations.finish()
+            self._step(equations)
+            if self.last_step < tolerance:
+                break
+
+    def _step(self, equations: NormalEquations) -> None:
+        size, knots = self.model.basis.size, len(self.state.change)
+        calibration = torch.tensor([GAIN_SIGMA, OFFSET_SIGMA_R]).repeat_interleave(self.problem.cameras) ** -2
+        for steps_left in reversed(range(_EVIDENCE_STEPS)):
+            precision = self.prior.precision()
+            static = torch.block_diag(precision, calibration.double().diag())
+            self.posterior = posterior = solve(equations, self.state, static, self.change_prior.precision(), self.time)
+            mean, factor = posterior.mean, posterior.factor[:size]
+            covariance = factor @ factor.T
+            if not steps_left:
+                break
+            moved = self.prior.update(mean.static[:size].outer(mean.static[:size]), covariance)
+            if knots:
+                outer = mean.change.T @ self.time.times(mean.change)
+                moved = max(moved, self.change_prior.update(outer, posterior.change_covariance(self.time), knots))
+            if moved < 0.1:
+                break
+        self.degrees_of_freedom = size - float((covariance * precision).sum())
+
+        density, moved_by = self.probes @ self.state.static[:size], self.probes @ (mean.static - self.state.static)[:size]
+        self.last_step = float((moved_by / (self.probes @ factor).norm(dim=1)).abs().max())
+        if knots and self.problem.storm:
+            sigma = (posterior.noise.diagonal(dim1=1, dim2=2) + posterior.loading.square().sum(2)).sqrt()
+            self.last_step = max(self.last_step, float(((mean.change - self.state.change) / sigma).abs().max()))
+        # Far from the answer the optical depths make the linear step too bold.
+        share = min(1.0, float(density.abs().median() / moved_by.abs().median().clamp_min(1e-300)))
+        self.state = State(self.state.static.lerp(mean.static, share), self.state.change.lerp(mean.change, share))
+
+
+def _monopole_state(basis: Basis, spline_values: Tensor, calibration: Tensor, change: Tensor) -> State:
+    coefficients = torch.zeros(basis.size, dtype=torch.float64)
+    coefficients[basis.block(0)[0]] = spline_values
+    return State(torch.cat([coefficients, calibration]), change)
+
+
+def _rough_fit(problem: Problem) -> _Fit:
+    """A low-order fit, started from the power law with the data's median brightness."""
+    calibration = torch.zeros(2 * problem.cameras, dtype=torch.float64)
+    state = _monopole_state(_ROUGH, calibration.new_ones(1), calibration, _NO_CHANGE)
+    thin = ForwardModel(_ROUGH, Medium(False), problem.cameras, problem.device, problem.backend).at(state)
+    sample = [view.thinned(50) for view in problem.views[:: max(len(problem.views) // 41, 1)]]
+    ratio = float(np.median(np.concatenate([view.radiance / thin.predict(view) for view in sample])))
+    if not ratio > 0:
+        raise TomoError("most of the radiances are zero or negative: there is no signal to invert")
+    if problem.storm:
+        state = replace(state, change=_NO_CHANGE.new_zeros(problem.knots, CHANGE_BASIS.size))
+    fit = _Fit(problem, replace(_ROUGH, scale=_ROUGH.scale * ratio), state)
+    fit.run(6000, 10, 1.0, floor=0.01)
+    fit.excluded = fit.residuals([view.thinned(300) for view in problem.views], 0.01)[1].discordant
+    return fit
+
+
+def _full_fit(problem: Problem, rough: _Fit) -> _Fit:
+    """The rough fit restated in the full basis, under the power law that suits its mean profile."""
+    old, state = rough.model.basis, rough.state
+    radius = torch.from_numpy(np.geomspace(INNER_RE, old.last_knot_re, 100))
+    profiles = old.on_shells(radius, state.static[: old.size])
+    measured = (radius < 20) & (profiles[:, 0] > 0)
+    exponent, scale = old.exponent, old.scale
+    if measured.sum() > 10:
+        x, y = (radius[measured] / INNER_RE).log().numpy(), profiles[measured, 0].log().numpy()
+        exponent = float(np.clip(-np.polyfit(x, y, 1)[0], 1.5, 4.5))
+        scale = float(np.exp(np.mean(y + exponent * x)))
+    intervals = tuple(24 if degree <= 2 else 12 if degree <= 4 else 6 for degree in range(problem.max_degree + 1))
+    basis = Basis(intervals, exponent, scale)
+    splines = basis.radial(radius.log())[:, : intervals[0] + 3] / basis.envelope(radius.log())[:, None]
+    fitted = torch.linalg.lstsq(splines, profiles / basis.envelope(radius.log())[:, None], driver="gels").solution
+    static = torch.cat([fitted.new_zeros(basis.size), state.static[old.size :]])
+    for degree in range(min(old.max_degree, basis.max_degree) + 1):
+        static[basis.block(degree)] = fitted[:, degree**2 : (degree + 1) ** 2].T
+    change = state.change if problem.storm else _NO_CHANGE.new_zeros(problem.knots, CHANGE_BASIS.size)
+    fit = _Fit(problem, basis, State(static, change))
+    fit.excluded, fit.rounds = rough.excluded, rough.rounds
+    return fit
+
+
+def invert(problem: Problem) -> Solution:
+    try:
+        fit = _full_fit(problem, _rough_fit(problem))
+        total = sum(map(len, problem.views))
+        if total > 30_000:
+            fit.run(max(12_000, total / 10), 3, 1.0)
+        fit.run(math.inf, MAX_ROUNDS, TOLERANCE_SIGMAS)
+    except torch.linalg.LinAlgError:  # type: ignore[attr-defined]
+        raise TomoError("no density explains these radiances: check their units, the pointing and g") from None
+    predicted, weights = fit.residuals(problem.views, FLOOR)
+    posterior = replace(fit.posterior, mean=fit.state)
+    return Solution(
+        fit.model, posterior, fit.prior, predicted, weights, fit.degrees_of_freedom, fit.rounds, fit.last_step
+    )

@@ -1,0 +1,115 @@
+"""Stacks binned frames in time, where that loses nothing, and screens out frames that differ from their neighbours."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..observations import BinnedFrame, FrameInfo
+from ..observations.binning import finite_median
+from ..observations.polar import FALL_OFF, aim, closest_points, unit
+from ..projector import ViewGeom
+from ..times import DAY, HOUR
+
+MAX_RAYS = 250_000  # neighbouring bins are merged to stay under this
+_MOST_TURN_DEG = 1.5  # the mean over so short an arc errs by about 1e-5
+_MERGES = ((1, 1), (2, 1), (2, 2), (4, 2), (5, 2), (8, 2), (8, 3))
+_COARSEST = (20, 25)  # rings and sectors
+
+
+def plan_stacks(infos: Sequence[FrameInfo], storm: bool) -> list[list[int]]:
+    """Groups of one camera's frames, which are in time order: of a day or less, or of one hour in a storm."""
+    groups: list[list[int]] = []
+    growing: dict[str, list[int]] = {}
+    for k, info in enumerate(infos):
+        group = growing.get(info.camera)
+        if group:
+            first = infos[group[0]]
+            turned = unit(np.array(first.position_re)) @ unit(np.array(info.position_re)) < np.cos(np.radians(_MOST_TURN_DEG))
+            hours = [(i.time + HOUR // 2).astype("datetime64[h]") for i in (first, info)]
+            if turned or (hours[0] != hours[1] if storm else info.time - first.time >= DAY):
+                group = None
+        if not group:
+            groups.append(group := [])
+            growing[info.camera] = group
+        group.append(k)
+    return groups
+
+
+def plan_merge(shape: tuple[int, ...], stacks: int) -> tuple[int, int]:
+    """How many rings and sectors to merge."""
+    allowed = [m for m in _MERGES if m == (1, 1) or (shape[0] / m[0] >= _COARSEST[0] and shape[1] / m[1] >= _COARSEST[1])]
+    return next((m for m in allowed if stacks * shape[0] * shape[1] / (m[0] * m[1]) <= MAX_RAYS), allowed[-1])
+
+
+def block_sums(values: np.ndarray, block: tuple[int, int]) -> np.ndarray:
+    for axis, step in enumerate(block):
+        values = np.add.reduceat(values, np.arange(0, values.shape[axis], step), axis) if step > 1 else values
+    return values
+
+
+class Stack:
+    """The weighted mean of frames. Each bin's ray is put where the mean radiance is expected."""
+
+    def __init__(self, merge: tuple[int, int] = (1, 1)) -> None:
+        self._merge = merge
+        self._sums: np.ndarray | float = 0.0
+        self._times: list[np.datetime64] = []
+
+    def add(self, frame: BinnedFrame, g_factor: float) -> None:
+        valid = np.isfinite(frame.radiance) & (frame.variance > 0)
+        position = np.broadcast_to(frame.info.position_re, frame.rays.shape)
+        closest = closest_points(position, unit(frame.rays))
+        impact = np.linalg.norm(closest, axis=-1)
+        scalars = np.ones_like(impact), frame.radiance, np.full_like(impact, g_factor), impact**-FALL_OFF
+        terms = np.concatenate([np.stack(scalars, -1), position, closest / impact[..., None]], -1)
+        terms = np.where(valid[..., None], terms / np.where(valid, frame.variance, 1)[..., None], 0)
+        self._sums = self._sums + block_sums(terms, self._merge)
+        self._times.append(frame.info.time)
+
+    @property
+    def time(self) -> np.datetime64:
+        times = np.array(self._times)
+        return times[0] + (times - times[0]).mean()
+
+    def result(self) -> tuple[ViewGeom, np.ndarray, np.ndarray, np.ndarray]:
+        """Rays, radiance, variance and g."""
+        sums = np.asarray(self._sums)
+        valid = sums[..., 0] > 0
+        sums = np.where(valid[..., None], sums, sums[valid][0])
+        means = sums / sums[..., :1]
+        position, side = means[..., 4:7], means[..., 7:]
+        rays = aim(position, means[..., 3] ** (-1 / FALL_OFF), side)
+        return ViewGeom(position, rays, valid), np.where(valid, means[..., 1], np.nan), 1 / sums[..., 0], means[..., 2]
+
+
+def signature(frame: BinnedFrame, g_factor: float) -> np.ndarray:
+    """A frame's brightness in about 10 x 5 patches, with the fall-off and g taken out."""
+    impact = np.linalg.norm(closest_points(np.array(frame.info.position_re), unit(frame.rays)), axis=-1)
+    flat = frame.radiance * impact**FALL_OFF / g_factor
+    block = max(flat.shape[0] // 10, 1), max(flat.shape[1] // 5, 1)
+    total, count = block_sums(np.nan_to_num(flat), block), block_sums(np.isfinite(flat).astype(float), block)
+    return np.where(count > 0, total / np.maximum(count, 1), np.nan).ravel()
+
+
+def screen(infos: Sequence[FrameInfo], signatures: np.ndarray, storm: bool) -> np.ndarray:
+    """Frames that stand out from the same camera's just before and after, which a stack would otherwise hide.
+
+    In a storm only the two nearest have a say, and the bar is higher, so that a real peak passes.
+    """
+    reach, span, least = (1, 2.5 * HOUR, 0.08) if storm else (4, DAY, 0.03)
+    times, cameras = np.array([info.time for info in infos]), np.array([info.camera for info in infos])
+    score, bad = np.full(len(infos), np.nan), np.zeros(len(infos), bool)
+    for camera in set(cameras):
+        members = np.flatnonzero(cameras == camera)
+        for place, k in enumerate(members):
+            near = members[max(place - reach, 0) : place + reach + 1]
+            near = near[abs(times[near] - times[k]) <= span]
+            if len(near) >= 3:
+                with np.errstate(divide="ignore", invalid="ignore"):
+                    departure = abs(signatures[k] / finite_median(signatures[near].T) - 1)
+                score[k] = np.quantile(departure[np.isfinite(departure)], 0.8) if np.isfinite(departure).any() else 0
+        if np.isfinite(score[members]).any():
+            bad[members] = score[members] > max(least, 5 * np.nanmedian(score[members]))
+    return bad

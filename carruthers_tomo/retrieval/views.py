@@ -1,0 +1,64 @@
+"""Measurements as the solver takes them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from ..observations.masks import is_modelled
+from ..observations.polar import closest_points, sky_axes
+
+_CHUNK_RAYS = 1024
+
+
+@dataclass(frozen=True)
+class View:
+    """The usable rays of one camera at one time, sorted by impact parameter."""
+
+    camera: int
+    knot: float  # its place among the knots of the change in time
+    index: np.ndarray  # of each ray in the image that it came from
+    starts: np.ndarray
+    rays: np.ndarray
+    radiance: np.ndarray
+    variance: np.ndarray
+    g_factor: np.ndarray
+    polar: np.ndarray  # (n, 2): ln(impact), and the angle about Earth in turns
+
+    @classmethod
+    def select(cls, camera: int, knot: float, starts: np.ndarray, rays: np.ndarray, *values: np.ndarray) -> View:
+        """From an image's rays and its radiance, variance and g, all broadcastable to the radiance's shape."""
+        shape = values[0].shape
+        starts, rays = (np.array(np.broadcast_to(part, (*shape, 3)), float).reshape(-1, 3) for part in (starts, rays))
+        radiance, variance, g_factor = (np.broadcast_to(part, shape).ravel() for part in values)
+        index = np.flatnonzero(np.isfinite(radiance) & np.isfinite(variance) & is_modelled(starts, rays))
+        closest = closest_points(starts[index], rays[index])
+        up, across = ((closest * axis).sum(1) for axis in sky_axes(starts[index]))
+        impact = np.maximum(np.linalg.norm(closest, axis=1), 1)
+        order = np.argsort(impact, kind="stable")
+        polar = np.stack([np.log(impact), np.arctan2(across, up) / (2 * np.pi) % 1], 1)[order]
+        index = index[order]
+        return cls(camera, knot, index, *(a[index] for a in (starts, rays, radiance, variance, g_factor)), polar)
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def thinned(self, most: int) -> View:
+        """At most so many of the rays, spread over the image and the same on every run."""
+        if len(self) <= most:
+            return self
+        keep = np.sort(np.random.default_rng(len(self)).choice(len(self), most, replace=False))
+        return replace(self, **{k: v[keep] for k, v in vars(self).items() if isinstance(v, np.ndarray)})
+
+    def chunks(self) -> Iterator[tuple[slice, torch.Tensor, torch.Tensor]]:
+        count = -(-len(self) // _CHUNK_RAYS)
+        for k in range(count):
+            part = slice(k * len(self) // count, (k + 1) * len(self) // count)
+            yield part, torch.from_numpy(self.starts[part]), torch.from_numpy(self.rays[part])
+
+    def knot_weights(self) -> list[tuple[int, float]]:
+        knot, fraction = int(self.knot), self.knot % 1
+        return [(knot, 1 - fraction), (knot + 1, fraction)] if fraction else [(knot, 1.0)]

@@ -1,0 +1,187 @@
+"""Writes synthetic L1C files and their SPK."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.spatial.transform import Rotation
+
+from ..config import Config
+from ..errors import ConfigError
+from ..files import atomic
+from ..observations import Ephemeris, FrameInfo
+from ..observations.polar import sky_axes, unit
+from ..observations.spice import write_spk
+from ..physics.constants import RE_KM
+from ..progress import track
+from ..retrieval.frames import g_factors
+from ..retrieval.rays import medium_of
+from ..times import DAY, HOUR, duration, tt_seconds
+from .orbit import halo_position_re
+from .render import Renderer
+from .truths import enhanced, make_truth
+
+CAMERAS = {"NFI": (1024, 3.6), "WFI": (512, 18.0)}  # pixels and degrees across
+SPK_NAME = "carruthers_simulated.bsp"
+MAX_VIEWS = 20_000
+_SYNTHETIC = "Simulated by carruthers-tomo: not flight data"
+_AXES = {(): (), (2,): ("xy",), (3,): ("xyz",), (4,): ("quaternion",)}
+
+
+@dataclass(frozen=True)
+class Simulation:
+    start: np.datetime64
+    days: float = 14.0
+    views: int = 10  # for each camera, evenly spaced from the start to the end
+    model: str = "solar_max"
+    shrink: int = 1  # divides the image size; the noise shrinks with it, as in a mean over pixels
+    release: int = 2
+    seed: int = 0
+    storm: float = 0.0  # the peak of a 12-hour enhancement in the middle, as a fraction
+    wfi_gain: float = 1.0
+    wfi_background: float = 0.0
+    stars: int = 0  # in each frame
+
+    def __post_init__(self) -> None:
+        limits = {"days": (0, 1000), "views": (1, MAX_VIEWS), "shrink": (1, 16), "release": (1, 2), "storm": (-0.9, 10)}
+        for name, (least, most) in (limits | {"seed": (0, 2**32), "stars": (0, 10_000), "wfi_gain": (0.1, 10)}).items():
+            if not least <= getattr(self, name) <= most:
+                raise ConfigError(f"{name} must lie between {least} and {most}, not {getattr(self, name)}")
+
+    @property
+    def times(self) -> np.ndarray:
+        return self.start + np.array([duration(hours) for hours in np.linspace(0, 24 * self.days, self.views)])
+
+    def enhancement(self, times: Any) -> Any:
+        """A raised cosine, 12 hours from foot to foot."""
+        hours = (times - self.start) / HOUR - 12 * self.days
+        return self.storm * np.cos(np.pi * hours / 12) ** 2 * (abs(hours) < 6)
+
+
+def simulate(out: str | Path, simulation: Simulation, config: Config | None = None) -> list[Path]:
+    """Write the files under `out` and return the L1C ones. `config.physics` sets g, the extinction and the albedo."""
+    out, config, times = Path(out), config or Config(), simulation.times
+    truth, medium = make_truth(simulation.model, simulation.seed), medium_of(config)
+    knots = np.arange(times[0] - DAY, times[-1] + 2 * DAY, DAY // 4)
+    with Ephemeris() as ephemeris:
+        sky, knot_sky = ephemeris.sky(times), ephemeris.sky(knots)
+    infos = [FrameInfo("", time, "", sun_distance_au=au) for time, au in zip(times, sky.sun_distance_au, strict=True)]
+    g, quiet = g_factors(config, infos), Renderer(truth, medium)
+    # Release 2 cuts its days in TT.
+    seconds = tt_seconds(times)
+    clock = times if simulation.release == 1 else np.datetime64("2000-01-01T12", "ms") + (seconds * 1e3).astype("m8[ms]")
+    days = [(day, list(members)) for day, members in groupby(range(len(times)), lambda k: clock[k].astype("M8[D]"))]
+    files = [(camera, day, members) for day, members in days for camera in CAMERAS]
+    paths = [out / f"CARRUTHERS_GCI-{camera}_L1C_{str(day).replace('-', '')}_v1.3.nc" for camera, day, _ in files]
+    for path in paths:
+        _refuse_to_replace_data(path)
+
+    for path, (camera, day, members) in track(zip(paths, files, strict=True), "Simulating files", len(paths)):
+        with atomic(path) as partial, _create(partial, simulation.release, len(members)) as dataset:
+            _write_times(dataset, simulation.release, times[members] - day, seconds[members])
+            for place, k in enumerate(members):
+                amplitude = float(simulation.enhancement(times[k]))
+                render = Renderer(enhanced(truth, amplitude), medium) if amplitude else quiet
+                rng = np.random.default_rng([simulation.seed, k, camera == "WFI"])
+                frame = _frame(camera, halo_position_re(times[k]), sky.gcrs_to_gse[k], render, g[k], simulation, rng)
+                _write_frame(dataset, place, frame, simulation.release)
+
+    position_km = np.einsum("nji,nj->ni", knot_sky.gcrs_to_gse, halo_position_re(knots)) * RE_KM
+    et = tt_seconds(knots)
+    with atomic(out / SPK_NAME) as partial:
+        write_spk(partial, config.spice.body_id, knots, np.hstack([position_km, CubicSpline(et, position_km)(et, 1)]))
+    return paths
+
+
+def _refuse_to_replace_data(path: Path) -> None:
+    if path.exists():
+        try:
+            with netCDF4.Dataset(path) as dataset:
+                if getattr(dataset, "comment", "") == _SYNTHETIC:
+                    return
+        except OSError:
+            pass
+        raise ConfigError(f"{path} exists and is not from this simulator: choose another folder")
+
+
+def _frame(
+    camera: str,
+    position_re: np.ndarray,
+    gcrs_to_gse: np.ndarray,
+    render: Renderer,
+    g_factor: float,
+    simulation: Simulation,
+    rng: np.random.Generator,
+) -> dict[str, Any]:
+    """A registered image: Earth is at the centre of the raster, and the boresight a little off it."""
+    size, field_deg = CAMERAS[camera][0] // simulation.shrink, CAMERAS[camera][1]
+    north, _ = sky_axes(position_re)
+    nominal = np.column_stack([np.cross(north, unit(position_re)), north, unit(position_re)])
+    error = Rotation.from_rotvec(rng.normal(size=3) * [0.15, 0.15, 1.0], degrees=True)
+    to_gse = nominal @ error.as_matrix()
+    focal = size / 2 / np.tan(np.radians(field_deg / 2))
+    earth = to_gse.T @ position_re
+    centre = size / 2 - focal * earth[:2] / earth[2]
+
+    row, col = np.indices((size, size))
+    field = np.hypot(row - size / 2, col - size / 2) <= size / 2 - 1
+    pixels = np.stack([col[field] - centre[0], row[field] - centre[1], np.full(field.sum(), focal)], 1)
+    signal = render(position_re, unit(-pixels @ to_gse.T), g_factor)
+    if camera == "WFI":
+        signal = simulation.wfi_gain * signal + simulation.wfi_background
+    image, sigma = np.full((2, size, size), np.nan)
+    sigma[field] = np.sqrt(0.6 * abs(signal) + 36) / simulation.shrink  # shot noise and read noise
+    signal[rng.integers(0, len(signal), simulation.stars)] += 10 ** rng.uniform(2.7, 4.5, simulation.stars)
+    image[field] = rng.normal(signal, sigma[field])
+    mounting = Rotation.from_rotvec([90, 0, 20 * (camera == "WFI")], degrees=True)
+    return {
+        "images": image,
+        "image_uncertainty": sigma,
+        "mask_interpolation": np.zeros((size, size), np.int8),
+        "spacecraft_position": gcrs_to_gse.T @ position_re * RE_KM,
+        "spacecraft_attitude": (Rotation.from_matrix(gcrs_to_gse.T @ to_gse) * mounting.inv()).as_quat(),
+        "cam_attitude": mounting.as_quat(),
+        "cam_focal_length": np.full(2, focal),
+        "cam_ctr": centre,
+        "cam_skew": 0.0,
+        "t_int": 1800.0 if camera == "NFI" else 3600.0,
+        **dict.fromkeys(("flag_stray_light", "flag_moon_shadow", "flag_sep_storm"), np.int8(0)),
+    }
+
+
+def _create(path: Path, release: int, frames: int) -> netCDF4.Dataset:
+    dataset = netCDF4.Dataset(path, "w", format="NETCDF4_CLASSIC" if release == 1 else "NETCDF4")
+    dataset.comment = _SYNTHETIC
+    dataset.createDimension("time", frames)
+    return dataset
+
+
+def _write_times(dataset: Any, release: int, of_day: np.ndarray, seconds: np.ndarray) -> None:
+    if release == 1:
+        dataset.createVariable("time", "f8", ("time",))[:] = of_day / np.timedelta64(1, "ms")
+        dataset["time"].units = "ms"
+        return
+    for name in ("time", "epoch"):
+        dataset.createVariable(name, "i8", ("time",))[:] = np.round(seconds * 1e3).astype(np.int64) * 1_000_000
+        dataset[name].setncatts({"units": "nanoseconds since 2000-01-01T12:00:00", "TIME_SCALE": "TT"})
+
+
+def _write_frame(dataset: Any, place: int, frame: dict[str, Any], release: int) -> None:
+    if place == 0:
+        for name, value in frame.items():
+            axes = _AXES.get(np.shape(value), ("row", "col"))
+            for axis, size in zip(axes, np.shape(value), strict=True):
+                if axis not in dataset.dimensions:
+                    dataset.createDimension(axis, size)
+            dataset.createVariable(name, np.asarray(value).dtype, ("time", *axes))
+        dataset["images"].units = "Rayleighs"
+        if release == 1:
+            dataset.createVariable("mask_fov", "i1", ("row", "col"))[:] = np.isfinite(frame["images"])
+    for name, value in frame.items():
+        dataset[name][place] = np.nan_to_num(value) if release == 1 else value

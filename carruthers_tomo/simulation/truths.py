@@ -1,0 +1,56 @@
+"""Densities to simulate. The last three lie outside what the retrieval's model or prior expects."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..errors import ConfigError
+from ..physics import zoennchen2015
+from ..physics.radiance import Density
+
+TRUTHS = ("solar_max", "solar_min", "geotail", "fine_structure", "chamberlain")
+
+
+def _geotail(points: Tensor) -> Tensor:
+    """A cylinder behind Earth, 3 Re in Gaussian width and 30% denser on its axis."""
+    x, y, z = points.unbind(-1)
+    return zoennchen2015(points) * (1 + 0.3 * torch.exp(-(y * y + z * z) / 18) * torch.sigmoid(-(x + 3)))
+
+
+def _fine_structure(seed: int) -> Density:
+    """Waves in angle and ln r of degree about 4 to 14, 3% rms in all."""
+    rng, count = np.random.default_rng(seed), 8
+    waves = rng.normal(size=(count, 3))
+    waves *= (np.linspace(4, 14, count) / np.linalg.norm(waves, axis=1))[:, None]
+    table = torch.from_numpy(np.vstack([waves.T, rng.uniform(-3, 3, count)]))
+    phases = torch.from_numpy(rng.uniform(0, 2 * np.pi, count))
+
+    def density(points: Tensor) -> Tensor:
+        radius = points.norm(dim=-1, keepdim=True)
+        ripple = (torch.cat([points / radius, radius.log()], -1) @ table + phases).cos().sum(-1)
+        return zoennchen2015(points, "solar_min") * (1 + 0.03 * (2 / count) ** 0.5 * ripple)
+
+    return density
+
+
+def _chamberlain(points: Tensor) -> Tensor:
+    """A steep bound population over an escaping r^-2 one, cut off by ionisation; flattened toward the poles."""
+    radius = points.norm(dim=-1)
+    profile = 850 * (3 / radius) ** 3 * torch.exp(4 / radius - 4 / 3) + 90 * (3 / radius) ** 2 * torch.exp(-radius / 40)
+    return profile * (1 - 0.12 * points[..., 0] / radius - 0.2 * ((points[..., 2] / radius) ** 2 - 1 / 3))
+
+
+def make_truth(name: str, seed: int = 0) -> Density:
+    if name not in TRUTHS:
+        raise ConfigError(f"the model must be one of {', '.join(TRUTHS)}, not {name!r}")
+    special = {"geotail": _geotail, "fine_structure": _fine_structure(seed), "chamberlain": _chamberlain}
+    return special.get(name) or partial(zoennchen2015, model=name)
+
+
+def enhanced(truth: Density, amplitude: float, reach_re: float = np.inf) -> Density:
+    """The truth times 1 + amplitude, fading outward over `reach_re`."""
+    return lambda points: truth(points) * (1 + amplitude * torch.exp(-(points.norm(dim=-1) - 3) / reach_re))

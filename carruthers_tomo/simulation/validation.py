@@ -1,0 +1,143 @@
+"""A seeded Monte Carlo against the mission's requirements, and the paper's Section 6 experiment."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from ..config import Config
+from ..files import write_text
+from ..physics.radiance import Density
+from ..products.figures import save_figure
+from ..products.planes import REQUIRED_ABOVE_CM3, draw_planes
+from ..progress import log, track
+from ..retrieval.paper import PaperProblem, product_grid
+from ..retrieval.rays import prepare, retrieval_device
+from ..times import DAY, duration, iso
+from .experiments import Experiment, Score, observe, on_grid
+from .orbit import PERIOD_DAYS, SWING_END
+from .truths import TRUTHS, enhanced, make_truth
+
+ACCURACY, CHANGE, CONFIDENCE = 0.5, 0.2, 0.84  # the mission's requirements
+_STACKS, _FRAMES_A_DAY = 7, 30  # each view of a trial stands for the mean of its share of the window's frames
+_LAMBDAS = 10.0 ** np.arange(1, 10.1, 0.5)
+_PAPER_START = np.datetime64("2026-03-20", "ms")
+
+
+@dataclass(frozen=True)
+class Trial:
+    truth: str
+    middle: str
+    coverage_deg: float
+    quality_flag: int
+    score: Score
+    worst_change: float  # the error of the relative change to the next report
+
+
+@dataclass(frozen=True)
+class Comparison:
+    truth: str
+    ours: Score
+    paper_worst: float
+    paper_median: float
+    paper_lambda: float
+
+
+def _experiment(truth: Density, times: np.ndarray, config: Config, rng: np.random.Generator, snr_db: float) -> Experiment:
+    return observe(lambda _: truth, times, config, rng, snr_db)
+
+
+def run_trial(index: int, count: int, seed: int, config: Config) -> Trial:
+    """Two successive reports, with independent noise and a change of up to 30% between their truths."""
+    rng, grid = np.random.default_rng([seed, index]), product_grid(config)
+    name, days = TRUTHS[index % len(TRUTHS)], config.windows.length_days
+    # Each truth goes round the orbit, starting at the end of the swing, which is the hardest place.
+    lap, laps = index // len(TRUTHS), -(-count // len(TRUTHS))
+    middle = SWING_END + duration(24 * PERIOD_DAYS * (lap + (lap > 0) * rng.uniform(-0.5, 0.5)) / laps)
+    offsets = np.array([duration(24 * days * ((k + 0.5) / _STACKS - 0.5)) for k in range(_STACKS)])
+    snr_db = 45 + 10 * np.log10(max(_FRAMES_A_DAY * days / _STACKS, 1))
+    first = make_truth(name, int(rng.integers(2**31)))
+    second = enhanced(first, rng.uniform(-0.3, 0.3), rng.uniform(2, 20))
+    reports = []
+    for truth, time in ((first, middle), (second, middle + duration(config.windows.step_hours))):
+        result = _experiment(truth, time + offsets, config, rng, snr_db).retrieve(config)
+        reports.append((result, *next(result.estimate.on_grid(grid)), on_grid(truth, grid)))
+    (result, density, sigma, known), (_, later, _, later_known) = reports
+    counted = known >= REQUIRED_ABOVE_CM3
+    change = abs(later / np.maximum(density, 1e-9) - later_known / known)[counted].max()
+    return Trial(name, iso(middle), result.coverage_deg, int(result.quality), Score.of(density, sigma, known), float(change))
+
+
+def compare_with_paper(name: str, seed: int, config: Config, figure_path: Path | None = None) -> Comparison:
+    """Ten views in a month at 45 dB, optically thin. Eq. 10 gets the lambda that suits the truth best."""
+    config = config.model_copy(update={"physics": config.physics.model_copy(update={"optical_depth": False, "albedo": None})})
+    baseline = config.model_copy(update={"retrieval": config.retrieval.model_copy(update={"max_degree": 3})})
+    truth, grid = make_truth(name, seed), product_grid(config)
+    data = _experiment(truth, _PAPER_START + np.arange(10) * 30 * DAY // 9, config, np.random.default_rng(seed), 45)
+    known = on_grid(truth, grid)
+    density, sigma = next(data.retrieve(config).estimate.on_grid(grid))
+    views = prepare(data.geom, data.radiance, data.variance, data.g_factor, None, None, False).views
+    problem = PaperProblem(views, baseline, retrieval_device(config))
+    scores = {weight: Score.of(problem.density(weight).reshape(known.shape), sigma, known) for weight in _LAMBDAS}
+    best = min(scores, key=lambda weight: scores[weight].worst)
+    if figure_path:
+        figure = Figure((12, 7), dpi=90, layout="constrained")
+        fields = {"Default": density, f"Eq. 10, λ = {best:.0e}": problem.density(best).reshape(known.shape)}
+        reference = xr.DataArray(known, {"r": grid.r.numpy()}, ("r", "colatitude", "azimuth"))
+        for panels, (label, field) in zip(figure.subplots(2, 3), fields.items(), strict=True):
+            error = 100 * (field / reference - 1)
+            draw_planes(panels, error, reference, f"{label}: error (%)", "lime", vmin=-30, vmax=30, cmap="berlin")
+        figure.suptitle(f"Ten views in a month at 45 dB, {name}. Green contour: 25 cm$^{{-3}}$")
+        save_figure(figure, figure_path)
+    return Comparison(name, Score.of(density, sigma, known), scores[best].worst, scores[best].median, float(best))
+
+
+def _tables(trials: list[Trial], comparisons: list[Comparison]) -> list[str]:
+    lines = ["| Truth | Trials | Worst voxel | Median error | Within 2σ | Median σ | Worst change (points) |", "|" + " --- |" * 7]
+    for name in (*dict.fromkeys(trial.truth for trial in trials), "all"):
+        own = [trial for trial in trials if name in (trial.truth, "all")]
+        scores = [trial.score for trial in own]
+        within = np.average([s.within_2_sigma for s in scores], weights=[s.voxels for s in scores])
+        lines.append(
+            f"| {name} | {len(own)} | {max(s.worst for s in scores):.1%} | {np.median([s.median for s in scores]):.1%} "
+            f"| {within:.1%} | {np.median([s.median_sigma for s in scores]):.1%} "
+            f"| {100 * max(trial.worst_change for trial in own):.1f} |"
+        )
+    lines += ["", "| Truth | Worst voxel | Median | Within 2σ | Eq. 10 worst | Eq. 10 median | Best λ |", "|" + " --- |" * 7]
+    return lines + [
+        f"| {c.truth} | {c.ours.worst:.1%} | {c.ours.median:.1%} | {c.ours.within_2_sigma:.1%} "
+        f"| {c.paper_worst:.1%} | {c.paper_median:.1%} | {c.paper_lambda:.0e} |"
+        for c in comparisons
+    ]
+
+
+def validate(out: Path, config: Config, count: int = 30, seed: int = 0) -> tuple[str, bool]:
+    """Write validation.md, validation.json and error_slices.png. Returns the text, and whether the requirements hold."""
+    config = config.model_copy(update={"retrieval": config.retrieval.model_copy(update={"mode": "quiet"})})
+    trials = []
+    for index in track(range(count), "Monte Carlo trials", count):
+        trials.append(trial := run_trial(index, count, seed, config))
+        log.info("%s at %s (%.0f degrees): %s", trial.truth, trial.middle[:10], trial.coverage_deg, trial.score)
+    names = TRUTHS[:count]
+    comparisons = [
+        compare_with_paper(name, seed, config, out / "error_slices.png" if name == names[0] else None)
+        for name in track(names, "The paper's experiment", len(names))
+    ]
+    accurate = np.mean([trial.score.worst <= ACCURACY for trial in trials])
+    precise = np.mean([trial.worst_change <= CHANGE for trial in trials])
+    passed = bool(min(accurate, precise) >= CONFIDENCE)
+    verdict = (
+        f"Every voxel within {ACCURACY:.0%}: {accurate:.0%} of trials. Every change within {100 * CHANGE:.0f} points: "
+        f"{precise:.0%} of trials. The mission requires {CONFIDENCE:.0%}: {'met' if passed else 'NOT MET'}."
+    )
+    text = "\n".join([verdict, "", *_tables(trials, comparisons), ""])
+    record = {"format_version": 1, "seed": seed, "passed": passed}
+    record |= {"trials": list(map(asdict, trials)), "section_6": list(map(asdict, comparisons))}  # type: ignore[dict-item]
+    write_text(out / "validation.json", json.dumps(record, indent=1))
+    write_text(out / "validation.md", text)
+    return text, passed
