@@ -53,3 +53,10 @@ def file_digest(path: Path) -> str:
 def digest(*values: Any) -> str:
     """A short, stable key for JSON-like values."""
     return hashlib.sha256(json.dumps(values, sort_keys=True, default=str).encode()).hexdigest()[:20]
+
+
+def check_writable(path: Path) -> None:
+    """Fail before the work, and not after it, if the result could not be saved."""
+    existing = next(folder for folder in path.absolute().parents if folder.exists())
+    if not existing.is_dir() or not os.access(existing, os.W_OK):
+        raise WriteError(f"cannot write {path}: {existing} is not a writable folder")

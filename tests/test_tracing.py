@@ -158,7 +158,9 @@ def test_every_segment_of_a_lattice_ray_lies_in_its_voxel(path, seed, jitter):
 
 def test_a_wedge_includes_its_faces(path):
     grid = SphericalGrid((2, 2, 2), size_e=(0, PI / 2), size_a=(0, PI / 2))
-    geom = ViewGeom([(5, 0, 0.6), (0, 5, 0.6), (5, 0.6, 0), (5, -0.1, 0.6)], [(-1, 0, 0), (0, -1, 0), *[(-1, 0, 0)] * 2])
+    geom = ViewGeom(
+        [(5, 0, 0.6), (0, 5, 0.6), (5, 0.6, 0), (5, -0.1, 0.6)], [(-1, 0, 0), (0, -1, 0), *[(-1, 0, 0)] * 2]
+    )
     y = Operator(grid, geom, **path)(torch.ones(2, 2, 2, dtype=torch.float64))
     np.testing.assert_allclose(y.cpu(), [0.8, 0.8, 0.8, 0], atol=1e-12)
 

@@ -28,8 +28,8 @@ _HINTS = (
 )
 
 
-def load_config(path: str | Path | None = None, settings: Iterable[str] = ()) -> Config:
-    """The defaults, overridden by the file, overridden by `section.key=value` settings.
+def load_config(path: str | Path | None = None, settings: Iterable[str] = (), base: Config | None = None) -> Config:
+    """The defaults or `base`, overridden by the file, overridden by `section.key=value` settings.
 
     Relative paths resolve against the file's folder, or against the working directory in a setting. An empty value
     unsets an optional key.
@@ -45,7 +45,7 @@ def load_config(path: str | Path | None = None, settings: Iterable[str] = ()) ->
         if isinstance(value, bool) and key in _FIELDS and _FIELDS[key].annotation is not bool:
             raise ConfigError(f"{origin}: {key} cannot be true or false")
         if key == "product.version" and isinstance(value, float):
-            raise ConfigError(f'{origin}: put product.version in quotes, since 1.1 and 1.10 are the same number')
+            raise ConfigError(f"{origin}: put product.version in quotes, since 1.1 and 1.10 are the same number")
         values[key], origins[key] = value, origin
 
     if path is not None:
@@ -61,7 +61,7 @@ def load_config(path: str | Path | None = None, settings: Iterable[str] = ()) ->
         key = _known(name, "--set")
         put(key, _parse_value(text.strip(), key in _TEXTS), "--set", Path.cwd())
 
-    nested: dict[str, Any] = {}
+    nested: dict[str, Any] = base.model_dump() if base else {}
     for key, value in values.items():
         section, _, name = key.rpartition(".")
         (nested.setdefault(section, {}) if section else nested)[name] = value

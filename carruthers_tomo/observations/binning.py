@@ -143,7 +143,9 @@ def _locate(
             scale = 1 / math.sqrt(_dot(ray, ray))
             ray = ray[0] * scale, ray[1] * scale, ray[2] * scale
             up, across = _dot(ray, north), _dot(ray, east)
-            place = np.float32((math.log((up * up + across * across) * _dot(start, start)) / 2 - log_inner) / ring_width)
+            place = np.float32(
+                (math.log((up * up + across * across) * _dot(start, start)) / 2 - log_inner) / ring_width
+            )
             if not 0 <= place < rings or _dot(ray, start) > 0:
                 continue
             if crosses_shadow(start, ray, shadow_re) or passes_within(from_moon, ray, moon_re):

@@ -27,6 +27,10 @@ class L1CName:
     version: tuple[int, ...]
     path: Path
 
+    @staticmethod
+    def matches(path: Path) -> bool:
+        return bool(_NAME.fullmatch(path.name))
+
     @classmethod
     def parse(cls, path: Path) -> L1CName:
         if match := _NAME.fullmatch(path.name):
@@ -49,7 +53,9 @@ def _walk(folder: Path) -> Iterator[Path]:
     seen = set()
     for root, folders, names in os.walk(folder, onerror=fail, followlinks=True):
         seen.add(os.path.realpath(root))
-        folders[:] = [f for f in folders if f[0] != "." and f != "lost+found" and os.path.realpath(Path(root, f)) not in seen]
+        folders[:] = [
+            f for f in folders if f[0] != "." and f != "lost+found" and os.path.realpath(Path(root, f)) not in seen
+        ]
         yield from (Path(root, name) for name in names if not name.startswith("."))
 
 

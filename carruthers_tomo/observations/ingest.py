@@ -62,7 +62,7 @@ def _bin_one(
         if not info.position_difference_km <= config.spice.max_position_difference_km:
             raise InputError(
                 f"{file.name.path}: at {iso(info.time)} its position is {info.position_difference_km:.0f} km from that "
-                f"in {ephemeris.source}; spice.max_position_difference_km is {config.spice.max_position_difference_km:g}"
+                f"in {ephemeris.source}, more than spice.max_position_difference_km"
             )
     sky, frame = ephemeris.sky(times), file.frame(index)
     position_re = sky.gcrs_to_gse[0] @ position_km / RE_KM

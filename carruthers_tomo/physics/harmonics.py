@@ -25,19 +25,22 @@ def recurrence(max_degree: int) -> np.ndarray:
     return table
 
 
-def harmonics(directions: Tensor, max_degree: int) -> Tensor:
-    """(harmonic, ...) at unit vectors (..., 3). SciPy's are complex, and run on the CPU only."""
-    a, b = recurrence(max_degree).tolist()
+def harmonics(directions: Tensor, max_degree: int, zonal: int = 0) -> Tensor:
+    """(harmonic, ...) at unit vectors (..., 3), followed by order 0 alone of `zonal` further degrees.
+
+    SciPy's harmonics are complex, and run on the CPU only.
+    """
+    a, b = recurrence(max_degree + zonal).tolist()
     x, y, z = (part.contiguous() for part in directions.unbind(-1))
-    values = [z] * (max_degree + 1) ** 2
+    values = [z] * ((max_degree + 1) ** 2 + zonal)
     cos, sin = torch.ones_like(z), torch.zeros_like(z)
     for m in range(max_degree + 1):
         before: Tensor | float = 0.0
         legendre: Tensor | float = a[m][m]
-        for n in range(m, max_degree + 1):
+        for n in range(m, max_degree + 1 + (0 if m else zonal)):
             if n > m:
                 before, legendre = legendre, a[n][m] * legendre * z - b[n][m] * before
-            values[harmonic_index(n, m)] = legendre * cos
+            values[harmonic_index(n, m) if n <= max_degree else n - max_degree - zonal - 1] = legendre * cos
             if m:
                 values[harmonic_index(n, -m)] = legendre * sin
         if m < max_degree:

@@ -103,7 +103,9 @@ class Figures:
         most = min(float(relative.quantile(0.999)), 100)
         draw_planes(middle, relative, density, "1σ (% of the density)", vmin=0, vmax=most, cmap="magma")
         fraction = self.fields["data_fraction"]
-        draw_planes(bottom, fraction, density, "Share owed to the data (0 to 1)", "black", vmin=0, vmax=1, cmap="cividis")
+        draw_planes(
+            bottom, fraction, density, "Share owed to the data (0 to 1)", "black", vmin=0, vmax=1, cmap="cividis"
+        )
         return figure
 
     def profiles(self) -> Figure:
@@ -111,7 +113,12 @@ class Figures:
         mean, directed = figure.subplots(1, 2)
         self._draw_profile(mean)
         level = self.product.profile(_RADII, time=self.time)[0].clip(1e-3)
-        for name, direction in {"Sunward": (1, 0, 0), "Tailward": (-1, 0, 0), "Dusk": (0, 1, 0), "North": (0, 0, 1)}.items():
+        for name, direction in {
+            "Sunward": (1, 0, 0),
+            "Tailward": (-1, 0, 0),
+            "Dusk": (0, 1, 0),
+            "North": (0, 0, 1),
+        }.items():
             value, sigma = self.product.profile(_RADII, direction, self.time)
             _band(directed, _RADII, value / level, sigma / level, name)
         _radial_axis(directed)
@@ -139,14 +146,22 @@ class Figures:
         figure = _figure(12, 3.4 * examples.sizes["example"])
         for k, row in enumerate(figure.subplots(examples.sizes["example"], 3, squeeze=False)):
             example = examples.isel(example=k)
-            camera, observed, fitted = str(example["camera"].values), example["observed"].values, example["fitted"].values
+            camera, observed, fitted = (
+                str(example["camera"].values),
+                example["observed"].values,
+                example["fitted"].values,
+            )
             radius = np.geomspace(core_re, OUTER_RING_RE[camera], observed.shape[0] + 1)[:, None]
             angle = np.linspace(0, 2 * np.pi, observed.shape[1] + 1)
             residual = 100 * (observed / fitted - 1)
             limit, top = max(np.nanquantile(abs(residual), 0.98), 1e-3), max(np.nanmax(observed), 10)
             bright = {"norm": LogNorm(min(max(np.nanmin(fitted), top / 500), top / 2), top), "cmap": "inferno"}
             signed = {"vmin": -limit, "vmax": limit, "cmap": "berlin"}
-            panels = ("observed", observed, "R", bright), ("fitted", fitted, "R", bright), ("residual", residual, "%", signed)
+            panels = (
+                ("observed", observed, "R", bright),
+                ("fitted", fitted, "R", bright),
+                ("residual", residual, "%", signed),
+            )
             for ax, (name, image, unit, style) in zip(row, panels, strict=True):
                 mesh = ax.pcolormesh(radius * np.sin(angle), radius * np.cos(angle), image, **style)
                 figure.colorbar(mesh, ax=ax, label=f"{'Radiance' if unit == 'R' else 'Observed / fitted − 1'} ({unit})")

@@ -16,11 +16,12 @@ _PLANES = ((0, 1), (0, 2), (1, 2))
 
 
 def _slice(field: xr.DataArray, axes: tuple[int, int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    radius, angle = np.meshgrid(field["r"].values, np.linspace(0, 2 * np.pi, 181), indexing="ij")
+    shells = np.unique(np.linspace(0, len(field) - 1, 50).round().astype(int))
+    radius, angle = np.meshgrid(field["r"].values[shells], np.linspace(0, 2 * np.pi, 121), indexing="ij")
     xyz = np.zeros((3, *radius.shape))
     xyz[list(axes)] = np.cos(angle), np.sin(angle)
-    n_r, n_e, n_a = field.shape
-    shell = np.broadcast_to(np.arange(n_r)[:, None], radius.shape)
+    _, n_e, n_a = field.shape
+    shell = np.broadcast_to(shells[:, None], radius.shape)
     where = shell, np.arccos(xyz[2]) / np.pi * n_e - 0.5, (np.arctan2(xyz[1], xyz[0]) / (2 * np.pi) + 0.5) * n_a + 0.5
     values = map_coordinates(np.pad(field.values, ((0, 0), (0, 0), (1, 1)), "wrap"), where, order=1, mode="nearest")
     return radius * np.cos(angle), radius * np.sin(angle), values

@@ -35,7 +35,9 @@ class ProductFile:
         except (OSError, RuntimeError) as error:
             raise InputError(f"{path}: cannot be read ({getattr(error, 'strerror', error)})") from None
         if self.attributes.get("format_version", 0) > FORMAT_VERSION:
-            raise InputError(f"{path}: product format {self.attributes['format_version']} needs a newer carruthers-tomo")
+            raise InputError(
+                f"{path}: product format {self.attributes['format_version']} needs a newer carruthers-tomo"
+            )
         if "format_version" not in self.attributes or "model" not in self.groups:
             raise InputError(f"{path}: not a whole carruthers-tomo density product")
         with self.open() as root:
@@ -76,7 +78,9 @@ class Product:
     def __init__(self, paths: Iterable[Path]) -> None:
         self.files = sorted(map(ProductFile, paths), key=lambda file: file.summary["time"].values[0])
         self._steps = [(file, k) for file in self.files for k in range(file.summary.sizes["time"])]
-        self.summary: xr.Dataset = xr.concat([file.summary for file in self.files], "time", combine_attrs="drop_conflicts")
+        self.summary: xr.Dataset = xr.concat(
+            [file.summary for file in self.files], "time", combine_attrs="drop_conflicts"
+        )
         self.times = self.summary["time"].values.astype("datetime64[ms]")
         for k in np.flatnonzero(self.times[1:] <= self.times[:-1]):
             names = " and ".join(str(self._steps[j][0].path) for j in (k, k + 1))
@@ -116,9 +120,7 @@ class Product:
                 found.append((int(step), np.flatnonzero(weight), weight[weight > 0]))
         return found
 
-    def _blend(
-        self, shape: tuple[int, ...], time: Any, evaluate: Callable[[DensityEstimate, int, Any], Pair]
-    ) -> Pair:
+    def _blend(self, shape: tuple[int, ...], time: Any, evaluate: Callable[[DensityEstimate, int, Any], Pair]) -> Pair:
         """`evaluate` gets an estimate, its step, and the flat indices of the places that it is wanted at."""
         if time is None and len(self.times) > 1:
             raise ValueError(f"this product has {len(self.times)} times: say which with time=")

@@ -74,7 +74,9 @@ def write_report(figures: Figures, path: Path) -> None:
         pictures={name: _embedded(figure) for name, figure in pictures.items()},
         left_out=left_out,
         attributes=attributes,
-        lists={k: json.loads(attributes[k]) for k in ("input_files", "spice_kernels", "auxiliary_files", "missing_inputs")},
+        lists={
+            k: json.loads(attributes[k]) for k in ("input_files", "spice_kernels", "auxiliary_files", "missing_inputs")
+        },
         files=[(each.path.name, QualityFlag(int(each.summary["quality_flag"][0]))) for each in product.files],
     )
     write_text(path, page)

@@ -17,6 +17,7 @@ from ..files import atomic
 from ..progress import track
 from ..projector import SphericalGrid
 from ..retrieval import QualityFlag, Retrieval
+from ..retrieval.estimate import grid_directions
 from ..retrieval.paper import product_grid
 from ..times import HOUR
 from .provenance import ATTRIBUTES, Provenance, global_attributes
@@ -98,7 +99,7 @@ def _steps(result: Retrieval, grid: SphericalGrid, bounds: np.ndarray) -> Iterat
     for name, camera in (("nfi", nfi), ("wfi", wfi)):
         constant[f"{name}_background"] = camera.background_r if camera else np.nan
         constant[f"{name}_background_uncertainty"] = camera.background_uncertainty_r if camera else np.nan
-    prior = result.prior_sigma(grid.r).numpy()[:, None, None] if result.prior_sigma else np.nan
+    prior = result.prior_sigma(grid.r, grid_directions(grid)).view(grid.shape).numpy() if result.prior_sigma else np.nan
     for time, span, (density, sigma) in zip(result.times, bounds, result.estimate.on_grid(grid), strict=True):
         yield {
             "time": _milliseconds(time),
@@ -119,7 +120,7 @@ def _groups(result: Retrieval) -> Iterator[tuple[str, xr.Dataset]]:
         "coefficients": ("coefficient", estimate.mean.numpy()),
         "covariance_factor": (("coefficient", "mode"), estimate.factor.float().numpy()),
         "degree": ("coefficient", degree),
-        "order": ("coefficient", harmonic - degree * (degree + 1)),
+        "order": ("coefficient", estimate.basis.degree_and_order[harmonic, 1].astype(np.int16)),
         "spline": ("coefficient", spline),
     }
     bases = {"basis": json.dumps(asdict(estimate.basis))}

@@ -2,6 +2,7 @@
 
 Seen from Earth a ray sweeps a great circle, on which a harmonic of degree l is a trigonometric polynomial of the
 parity of l. So the harmonics are needed at only L + 1 points of each ray, however many nodes it has.
+Rays go through in blocks, side by side along the last axis, so that the inner loops are long enough to vectorise.
 """
 
 from __future__ import annotations
@@ -13,6 +14,7 @@ from typing import Any
 import numpy as np
 from numba import njit, prange, uint64
 
+_LANES = 32
 _FAST = {"nsz", "arcp", "contract", "reassoc", "nnan", "ninf"}
 _helper = njit(fastmath=_FAST, error_model="numpy", _nrt=False)
 _kernel = njit(parallel=True, cache=True, nogil=True, fastmath=_FAST, error_model="numpy")
@@ -30,31 +32,56 @@ def circle_samples(max_degree: int) -> tuple[np.ndarray, np.ndarray]:
     values = np.where(term % 2 == 1, np.cos(multiple * angle[:, None]), np.sin(multiple * angle[:, None]))
     values[:, 0] = 1
     weights = np.hstack([np.linalg.pinv(values * (multiple % 2 == parity), rcond=1e-10) for parity in (0, 1)])
-    return np.array([np.cos(angle), np.sin(angle)]), np.ascontiguousarray(weights)
+    return np.array([np.cos(angle), np.sin(angle)]), np.where(abs(weights) > 1e-13, weights, 0)
 
 
 @_helper
-def _sample_harmonics(toward: Any, along: Any, circle: Any, recurrence: Any, work: Any, out: Any) -> None:
-    count = circle.shape[1]
-    for s in range(count):
-        for axis in range(3):
-            work[axis, s] = circle[0, s] * toward[axis] + circle[1, s] * along[axis]
-        work[3, s], work[4, s] = 1.0, 0.0
-    for m in range(count):
-        for s in range(count):
-            work[5, s], work[6, s] = recurrence[0, m, m], 0.0
-        for n in range(m, count):
-            a, b, plus, minus = recurrence[0, n, m], recurrence[1, n, m], uint64(n * n + n + m), uint64(n * n + n - m)
-            for s in range(count):
-                value = work[5, s]
-                if n > m:
-                    work[6, s], value = value, a * work[2, s] * value - b * work[6, s]
-                    work[5, s] = value
-                out[minus, s] = value * work[4, s]
-                out[plus, s] = value * work[3, s]
-        for s in range(count):
-            cos, sin = work[3, s], work[4, s]
-            work[3, s], work[4, s] = cos * work[0, s] - sin * work[1, s], sin * work[0, s] + cos * work[1, s]
+def _start_harmonics(toward: Any, along: Any, circle: Any, first: int, work: Any) -> None:
+    """Rows of `work`, each (sample, lane): x, y, z, the real and imaginary (x + iy)^m, two Legendre terms, Y."""
+    for axis in range(3):
+        for s in range(circle.shape[1]):
+            for lane in range(_LANES):
+                i = min(first + lane, len(toward) - 1)
+                work[axis, s * _LANES + lane] = circle[0, s] * toward[i, axis] + circle[1, s] * along[i, axis]
+
+
+@_helper
+def _next_harmonic(n: int, m: int, recurrence: Any, work: Any) -> None:
+    """Step `work` to degree n and order m, from (n - 1, m), or from order m - 1 when n is m."""
+    x, y, z, cos, sin, now, before = work[0], work[1], work[2], work[3], work[4], work[5], work[6]
+    a, b = recurrence[0, n, m], recurrence[1, n, m]
+    if n > m:
+        for k in range(len(x)):
+            now[k], before[k] = a * z[k] * now[k] - b * before[k], now[k]
+        return
+    for k in range(len(x)):
+        now[k], before[k] = a, 0.0
+        cos[k], sin[k] = (cos[k] * x[k] - sin[k] * y[k], sin[k] * x[k] + cos[k] * y[k]) if m else (1.0, 0.0)
+
+
+@_helper
+def _index(n: int, m: int, degree: int) -> int:
+    """Past `degree` there is one harmonic to a degree."""
+    return n * n + n + m if n <= degree else degree * (degree + 1) + n
+
+
+@_helper
+def _multiply(left: Any, right: Any, out: Any) -> None:
+    for k in range(len(out)):
+        out[k] = left[k] * right[k]
+
+
+@_helper
+def _product(left: Any, right: Any, out: Any) -> None:
+    """A matrix product that skips the zeros of `left`."""
+    for i in range(out.shape[0]):
+        for k in range(out.shape[1]):
+            out[i, k] = 0
+        for j in range(left.shape[1]):
+            factor = left[i, j]
+            if factor != 0:
+                for k in range(out.shape[1]):
+                    out[i, k] += factor * right[j, k]
 
 
 @_helper
@@ -77,90 +104,122 @@ def _node_terms(impact: float, t: Any, x: Any, cell: Any, splines: Any, trig: An
             sin[n] = sin0[n] * cos1[n] + cos0[n] * sin1[n]
 
 
-@njit(inline="always")
-def _scratch(nodes: int, count: int, refinement: np.ndarray) -> tuple[np.ndarray, ...]:
-    radial, splines = refinement.shape
+@_helper
+def _rows_block(first: int, rays: Any, weight: Any, model: Any, scratch: Any, out: Any) -> None:
+    toward, along, impact, t, x = rays
+    columns, refinement, recurrence, circle, to_samples, degree = model
+    cell, splines, trig, work, own, moments, fine, flat_fine, radial, total = scratch
+    count, lanes = circle.shape[1], min(_LANES, len(t) - first)
+    for lane in range(lanes):
+        i = first + lane
+        _node_terms(impact[i, 0], t[i], x[i], cell, splines, trig, len(own) - 3)
+        for n in range(t.shape[1]):
+            w, j = weight[i, n], cell[n]
+            w0, w1, w2, w3 = w * splines[0, n], w * splines[1, n], w * splines[2, n], w * splines[3, n]
+            for k in range(len(trig)):
+                term = trig[k, n]
+                own[j, k] += w0 * term
+                own[j + uint64(1), k] += w1 * term
+                own[j + uint64(2), k] += w2 * term
+                own[j + uint64(3), k] += w3 * term
+        for j in range(len(own)):
+            for k in range(len(trig)):
+                moments[j, k, lane], own[j, k] = own[j, k], 0.0
+    for j in range(len(own)):
+        _product(to_samples, moments[j], fine[j])
+    _product(refinement, flat_fine, radial)
+
+    _start_harmonics(toward, along, circle, first, work)
+    harmonic = work[7]
+    for m in range(degree + 1):
+        for n in range(m, degree + 1 if m else count):
+            _next_harmonic(n, m, recurrence, work)
+            for sine in range(2 if m else 1):
+                _multiply(work[5], work[3 + sine], harmonic)
+                for j in range(len(radial)):
+                    column = columns[_index(n, -m if sine else m, degree), j]
+                    if column >= 0:
+                        for s in range(count):
+                            here, there = uint64(s * _LANES), uint64((n % 2 * count + s) * _LANES)
+                            for lane in range(uint64(len(total))):
+                                total[lane] += radial[j, there + lane] * harmonic[here + lane]
+                        for lane in range(lanes):
+                            out[uint64(first + lane), uint64(column)], total[lane] = total[lane], 0.0
+
+
+@_helper
+def _values_block(first: int, rays: Any, table: Any, model: Any, scratch: Any, out: Any) -> None:
+    toward, along, impact, t, x = rays
+    from_radial, recurrence, circle, from_samples, degree = model
+    cell, splines, trig, work, own, moments, fine, flat_fine, radial, _ = scratch
+    count = circle.shape[1]
+    _start_harmonics(toward, along, circle, first, work)
+    harmonic = work[7]
+    for m in range(degree + 1):
+        for n in range(m, degree + 1 if m else count):
+            _next_harmonic(n, m, recurrence, work)
+            there = uint64(n % 2 * count * _LANES)
+            for sine in range(2 if m else 1):
+                _multiply(work[5], work[3 + sine], harmonic)
+                for j in range(len(radial)):
+                    c = table[_index(n, -m if sine else m, degree), j]
+                    if c != 0:
+                        for k in range(uint64(len(harmonic))):
+                            radial[j, there + k] += c * harmonic[k]
+    _product(from_radial, radial, flat_fine)
+    for j in range(len(own)):
+        _product(from_samples, fine[j], moments[j])
+
+    for lane in range(min(_LANES, len(t) - first)):
+        i = first + lane
+        _node_terms(impact[i, 0], t[i], x[i], cell, splines, trig, len(own) - 3)
+        for j in range(len(own)):
+            for k in range(len(trig)):
+                own[j, k] = moments[j, k, lane]
+        for n in range(t.shape[1]):
+            j = cell[n]
+            v0 = v1 = v2 = v3 = 0.0
+            for k in range(len(trig)):
+                term = trig[k, n]
+                v0, v1 = v0 + term * own[j, k], v1 + term * own[j + uint64(1), k]
+                v2, v3 = v2 + term * own[j + uint64(2), k], v3 + term * own[j + uint64(3), k]
+            out[i, n] = v0 * splines[0, n] + v1 * splines[1, n] + v2 * splines[2, n] + v3 * splines[3, n]
+
+
+@njit
+def _scratch(nodes: int, count: int, radial: int, splines: int) -> tuple[np.ndarray, ...]:
+    fine = np.empty((splines, 2 * count, _LANES))
     return (
         np.empty(nodes, np.uint64),
         np.empty((4, nodes)),
         np.empty((2 * count - 1, nodes)),
-        np.empty((7, count)),
-        np.empty((count * count, count)),
-        np.empty((splines, 2 * count - 1)),
-        np.empty((splines, 2 * count)),
-        np.empty((radial, 2 * count)),
+        np.empty((8, count * _LANES)),
+        np.zeros((splines, 2 * count - 1)),
+        np.zeros((splines, 2 * count - 1, _LANES)),
+        fine,
+        fine.reshape(splines, 2 * count * _LANES),
+        np.zeros((radial, 2 * count * _LANES)),
+        np.zeros(_LANES),
     )
 
 
 @_kernel
-def rows(rays: tuple[np.ndarray, ...], weight: np.ndarray, model: tuple[np.ndarray, ...], out: np.ndarray) -> None:
-    """out[ray, p] = sum over nodes of weight times basis function p. `model` may list just a trailing run of them."""
+def rows(rays: tuple[np.ndarray, ...], weight: np.ndarray, model: tuple[Any, ...], out: np.ndarray) -> None:
+    """out[ray, columns[harmonic, radial]] = the sum over nodes of weight times that function, where columns >= 0."""
     toward, along, impact, t, x = rays
-    layout, refinement, recurrence, circle, to_samples = model
-    count, blocks = circle.shape[1], (len(t) + 31) // 32
-    for block in prange(blocks):
-        cell, splines, trig, work, harmonic, moments, fine, radial = _scratch(t.shape[1], count, refinement)
-        for i in range(block, len(t), blocks):
-            _sample_harmonics(toward[i], along[i], circle, recurrence, work, harmonic)
-            _node_terms(impact[i, 0], t[i], x[i], cell, splines, trig, len(moments) - 3)
-            moments.fill(0)
-            for n in range(t.shape[1]):
-                w, j = weight[i, n], cell[n]
-                if w != 0:
-                    w0, w1, w2, w3 = w * splines[0, n], w * splines[1, n], w * splines[2, n], w * splines[3, n]
-                    for k in range(len(trig)):
-                        term = trig[k, n]
-                        moments[j, k] += w0 * term
-                        moments[j + uint64(1), k] += w1 * term
-                        moments[j + uint64(2), k] += w2 * term
-                        moments[j + uint64(3), k] += w3 * term
-            _product(moments, to_samples, fine)
-            _product(refinement, fine, radial)
-            for p in range(layout.shape[1]):
-                first, h, j = uint64(layout[0, p] % 2 * count), uint64(layout[1, p]), uint64(layout[3, p])
-                total = 0.0
-                for s in range(count):
-                    total += radial[j, first + uint64(s)] * harmonic[h, s]
-                out[i, p] = total
+    columns, refinement, recurrence, circle, to_samples, degree = model
+    for block in prange(-(-len(t) // _LANES)):
+        scratch = _scratch(t.shape[1], circle.shape[1], refinement.shape[0], refinement.shape[1])
+        parts = columns, refinement, recurrence, circle, to_samples, degree
+        _rows_block(np.int64(block) * _LANES, (toward, along, impact, t, x), weight, parts, scratch, out)
 
 
 @_kernel
-def values(rays: tuple[np.ndarray, ...], c: np.ndarray, model: tuple[np.ndarray, ...], out: np.ndarray) -> None:
-    """out[ray, node] = the model with coefficients c, without its envelope."""
+def values(rays: tuple[np.ndarray, ...], table: np.ndarray, model: tuple[Any, ...], out: np.ndarray) -> None:
+    """out[ray, node] = the model with coefficients table[harmonic, radial], without its envelope."""
     toward, along, impact, t, x = rays
-    layout, refinement, recurrence, circle, to_samples = model
-    count, blocks = circle.shape[1], (len(t) + 31) // 32
-    from_radial, from_samples = np.ascontiguousarray(refinement.T), np.ascontiguousarray(to_samples.T)
-    for block in prange(blocks):
-        cell, splines, trig, work, harmonic, moments, fine, radial = _scratch(t.shape[1], count, refinement)
-        for i in range(block, len(t), blocks):
-            _sample_harmonics(toward[i], along[i], circle, recurrence, work, harmonic)
-            _node_terms(impact[i, 0], t[i], x[i], cell, splines, trig, len(moments) - 3)
-            radial.fill(0)
-            for p in range(layout.shape[1]):
-                first, h, j = uint64(layout[0, p] % 2 * count), uint64(layout[1, p]), uint64(layout[3, p])
-                weight = c[p]
-                for s in range(count):
-                    radial[j, first + uint64(s)] += weight * harmonic[h, s]
-            _product(from_radial, radial, fine)
-            _product(fine, from_samples, moments)
-            for n in range(t.shape[1]):
-                j, total = cell[n], 0.0
-                w0, w1, w2, w3 = splines[0, n], splines[1, n], splines[2, n], splines[3, n]
-                for k in range(len(trig)):
-                    near = w0 * moments[j, k] + w1 * moments[j + uint64(1), k]
-                    total += trig[k, n] * (near + w2 * moments[j + uint64(2), k] + w3 * moments[j + uint64(3), k])
-                out[i, n] = total
-
-
-@_helper
-def _product(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
-    """A small matrix product that skips the zeros of `left`."""
-    for i in range(out.shape[0]):
-        for k in range(out.shape[1]):
-            out[i, k] = 0
-        for j in range(left.shape[1]):
-            factor = left[i, j]
-            if factor != 0:
-                for k in range(out.shape[1]):
-                    out[i, k] += factor * right[j, k]
+    from_radial, recurrence, circle, from_samples, degree = model
+    for block in prange(-(-len(t) // _LANES)):
+        scratch = _scratch(t.shape[1], circle.shape[1], from_radial.shape[1], from_radial.shape[0])
+        parts = from_radial, recurrence, circle, from_samples, degree
+        _values_block(np.int64(block) * _LANES, (toward, along, impact, t, x), table, parts, scratch, out)

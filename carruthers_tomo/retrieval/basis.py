@@ -19,8 +19,9 @@ from ..physics.harmonics import harmonics
 class Basis:
     """n = scale (r / 3 Re)^-exponent sum_p c_p B_p(ln r) Y_p, with the splines held constant past `last_knot_re`.
 
-    Degree l has `intervals[l]` equal knot intervals, a divisor of the monopole's. Coefficients are sorted by how far
-    out their splines reach, so that a ray only touches a trailing run of them.
+    The harmonics' pole is the Sun, and their longitude runs from GSE +Y toward +Z. Degree l has `intervals[l]` equal
+    knot intervals, a divisor of the monopole's. The last `zonal` degrees have order 0 only. Coefficients are sorted
+    by how far out their splines reach, so that a ray only touches a trailing run of them.
     """
 
     intervals: tuple[int, ...]
@@ -29,10 +30,22 @@ class Basis:
     spline_degree: int = 3
     last_knot_re: float = 40.0
     outer_re: float = OUTER_RE
+    zonal: int = 0
 
     @property
     def max_degree(self) -> int:
-        return len(self.intervals) - 1
+        """The highest degree with every order."""
+        return len(self.intervals) - 1 - self.zonal
+
+    @cached_property
+    def degree_and_order(self) -> np.ndarray:
+        """(harmonic, 2)."""
+        reach = [n * (n <= self.max_degree) for n in range(len(self.intervals))]
+        return np.array([(n, m) for n, most in enumerate(reach) for m in range(-most, most + 1)])
+
+    def angular(self, directions: Tensor) -> Tensor:
+        """(harmonic, ...) at GSE unit vectors (..., 3)."""
+        return harmonics(directions.roll(-1, -1), self.max_degree, self.zonal)
 
     @property
     def size(self) -> int:
@@ -56,8 +69,8 @@ class Basis:
         """Rows of (degree, harmonic, spline, radial function) for each coefficient."""
         rows = [
             ((j + 1) / n, degree, harmonic, j, self._first_radial[n] + j)
-            for degree, n in enumerate(self.intervals)
-            for harmonic in range(degree**2, (degree + 1) ** 2)
+            for harmonic, (degree, _) in enumerate(self.degree_and_order)
+            for n in [self.intervals[degree]]
             for j in range(n + self.spline_degree)
         ]
         return np.ascontiguousarray(np.array([row[1:] for row in sorted(rows)]).T)
@@ -65,7 +78,8 @@ class Basis:
     def block(self, degree: int) -> Tensor:
         """(order, spline): the indices of one degree's coefficients."""
         members = np.flatnonzero(self.layout[0] == degree)
-        return torch.from_numpy(members[np.argsort(self.layout[1, members], kind="stable")].reshape(2 * degree + 1, -1))
+        by_harmonic = members[np.argsort(self.layout[1, members], kind="stable")]
+        return torch.from_numpy(by_harmonic.reshape(-1, self.intervals[degree] + self.spline_degree))
 
     def first_reaching(self, radius_re: float) -> int:
         """Coefficients before this one do not matter at or beyond the radius."""
@@ -104,11 +118,11 @@ class Basis:
     def matrix(self, points_re: Tensor) -> Tensor:
         """(n, coefficient): every basis function at points (n, 3)."""
         radius = torch.linalg.vector_norm(points_re, dim=1)
-        angular = harmonics(points_re / radius[:, None], self.max_degree).T
+        angular = self.angular(points_re / radius[:, None]).T
         return self.radial(radius.log())[:, self.layout[3]] * angular[:, self.layout[1]]
 
     def on_shells(self, radius_re: Tensor, coefficients: Tensor) -> Tensor:
-        """From coefficients (coefficient, ...), the amplitude of each harmonic on each shell: (shell, harmonic, ...)."""
+        """From coefficients (coefficient, ...), each harmonic's amplitude on each shell: (shell, harmonic, ...)."""
         radial, parts = self.radial(radius_re.log()), []
         for degree, n in enumerate(self.intervals):
             splines = radial.narrow(1, self._first_radial[n], n + self.spline_degree)

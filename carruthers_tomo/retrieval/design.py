@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..physics.constants import INNER_RE
-from ..physics.harmonics import harmonics, recurrence
+from ..physics.harmonics import recurrence
 from ..physics.nodes import Nodes
 from ..projector._compiled import use_torch_threads
 from . import _kernels
@@ -23,18 +23,21 @@ class Design:
     def __init__(self, basis: Basis, backend: str = "auto") -> None:
         self.basis = basis
         self._may_compile = backend != "torch" and basis.spline_degree == 3 and basis.max_degree > 0
+        circle, to_samples = _kernels.circle_samples(len(basis.intervals) - 1)
+        steps = recurrence(len(basis.intervals) - 1)
+        self._model = basis.refinement, steps, circle, to_samples.T.copy(), basis.max_degree
+        self._adjoint_model = basis.refinement.T.copy(), steps, circle, to_samples.copy(), basis.max_degree
 
     def density(self, nodes: Nodes, coefficients: Tensor) -> Tensor:
         """(R, N): the model at each node."""
         basis = self.basis
+        table = self._table(coefficients.cpu().numpy(), basis.first_reaching(float(nodes.impact.min())), 0)
         if self._may_compile and nodes.t.is_cpu:
-            first = basis.first_reaching(float(nodes.impact.min()))
             out = torch.empty_like(nodes.t)
-            _kernels.values(self._rays(nodes), coefficients[first:].numpy(), self._model(first), out.numpy())
+            _kernels.values(self._rays(nodes), table, self._adjoint_model, out.numpy())
             return out.mul_(basis.envelope(nodes.log_radius)) if basis.exponent or basis.scale != 1 else out
-        table = nodes.t.new_zeros(len(basis.refinement), (basis.max_degree + 1) ** 2)
-        table[basis.layout[3], basis.layout[1]] = coefficients.to(table.device)
-        return torch.cat([(radial @ table * angular).sum(-1) for _, radial, angular in self._factors(nodes)])
+        matrix = nodes.t.new_tensor(table).T
+        return torch.cat([(radial @ matrix * angular).sum(-1) for _, radial, angular in self._factors(nodes)])
 
     def rows(self, nodes: Nodes, weights: Tensor, first: int = 0, spare: int = 0) -> Tensor:
         """(R, size - first + spare): the weighted sum of each basis function from `first` on, then unset columns."""
@@ -42,7 +45,8 @@ class Design:
         out = nodes.t.new_empty(len(weights), basis.size - first + spare)
         if self._may_compile and nodes.t.is_cpu:
             weighted = weights * basis.envelope(nodes.log_radius) if basis.exponent or basis.scale != 1 else weights
-            _kernels.rows(self._rays(nodes), weighted.contiguous().numpy(), self._model(first), out.numpy())
+            columns = self._table(np.arange(basis.size) - first, first, -1)
+            _kernels.rows(self._rays(nodes), weighted.contiguous().numpy(), (columns, *self._model), out.numpy())
             return out
         for part, radial, angular in self._factors(nodes):
             table = (radial * weights[part, :, None]).mT @ angular
@@ -52,17 +56,20 @@ class Design:
     def _rays(self, nodes: Nodes) -> tuple[np.ndarray, ...]:
         use_torch_threads()
         x = (nodes.log_radius - math.log(INNER_RE)).mul_(self.basis.intervals[0] / self.basis.log_span)
-        return tuple(part.contiguous().numpy() for part in (nodes.toward, nodes.along, nodes.impact, nodes.t, x))
+        parts = nodes.toward.roll(-1, 1), nodes.along.roll(-1, 1), nodes.impact, nodes.t, x  # the pole is +X
+        return tuple(part.contiguous().numpy() for part in parts)
 
-    def _model(self, first: int) -> tuple[np.ndarray, ...]:
+    def _table(self, values: np.ndarray, first: int, fill: int) -> np.ndarray:
+        """A value for each coefficient from `first` on, laid out by (harmonic, radial function)."""
         basis = self.basis
-        layout = np.ascontiguousarray(basis.layout[:, first:])
-        return layout, basis.refinement, recurrence(basis.max_degree), *_kernels.circle_samples(basis.max_degree)
+        table = np.full((len(basis.degree_and_order), len(basis.refinement)), fill, values.dtype)
+        table[basis.layout[1, first:], basis.layout[3, first:]] = values[first:]
+        return table
 
     def _factors(self, nodes: Nodes) -> Iterator[tuple[slice, Tensor, Tensor]]:
         directions = nodes.points() / nodes.log_radius.exp()[..., None]
         step = max(_TORCH_CHUNK_NODES // nodes.t.shape[1], 1)
         for start in range(0, len(directions), step):
             part = slice(start, start + step)
-            angular = harmonics(directions[part], self.basis.max_degree).movedim(0, -1)
+            angular = self.basis.angular(directions[part]).movedim(0, -1)
             yield part, self.basis.radial(nodes.log_radius[part]), angular

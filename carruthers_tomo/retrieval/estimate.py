@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from ..physics.constants import INNER_RE, RE_CM
-from ..physics.harmonics import harmonics
 from ..physics.nodes import ShellTracer
 from ..projector import SphericalGrid, ViewGeom
 from .basis import Basis
@@ -118,7 +117,7 @@ class DensityEstimate:
     def on_grid(self, grid: SphericalGrid) -> Iterator[Pair]:
         """At the voxels' centres, for each time in turn."""
         directions = grid_directions(grid)
-        angular = harmonics(directions, self.basis.max_degree)
+        angular = self.basis.angular(directions)
 
         def pair(value: Tensor, variance: Tensor) -> Pair:
             return value.clamp_min(0).view(grid.shape).numpy(), variance.clamp_min(0).sqrt().view(grid.shape).numpy()
@@ -140,4 +139,6 @@ class DensityEstimate:
             shared = local @ self.basis.on_shells(grid.r, self.factor @ loading.T).mT
             covariance = (shared @ angular).mul_(low).sum(1)
             own = spread(local @ torch.cat([loading, factor], 1))
-            yield pair(background * growth, growth**2 * variance + background * (2 * growth * covariance + background * own))
+            yield pair(
+                background * growth, growth**2 * variance + background * (2 * growth * covariance + background * own)
+            )

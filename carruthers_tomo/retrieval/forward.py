@@ -1,7 +1,7 @@
 """The radiance that a set of unknowns predicts, and its derivatives.
 
-    density  = background(c) * (1 + change(d at the view's time))
-    radiance = gain * g * integral of brightness * density + offset
+density  = background(c) * (1 + change(d at the view's time))
+radiance = gain * g * integral of brightness * density + offset
 """
 
 from __future__ import annotations
@@ -10,6 +10,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -23,7 +24,8 @@ from .basis import Basis
 from .design import Design
 from .views import View
 
-CHANGE_BASIS = Basis((12, 3))
+CHANGE_BASIS = Basis((8, 2))
+_KEPT_RAYS = 90_000  # about 350 MB of nodes and the light at them
 _SIGHT_GROUPS = 8  # the sunward depth's derivative is taken at this many points of each ray
 
 
@@ -47,7 +49,8 @@ class ForwardModel:
     def __init__(self, basis: Basis, medium: Medium, cameras: int, device: torch.device, backend: str = "auto") -> None:
         self.basis, self.medium, self.cameras, self.device = basis, medium, cameras, device
         self.design, self.change_design = Design(basis, backend), Design(CHANGE_BASIS, backend)
-        self.trace = ShellTracer(basis.shells_re, device, backend)
+        self._trace = ShellTracer(basis.shells_re, device, backend)
+        self._traced: WeakKeyDictionary[View, list[tuple[slice, Nodes]]] = WeakKeyDictionary()
         if medium.optical_depth:
             self.fine, self.coarse = fine_lines(device), SunwardLines(5, 24, 16, 3, device)
 
@@ -63,6 +66,15 @@ class ForwardModel:
     @cached_property
     def depth_by_coefficient(self) -> Tensor:
         return self.depth_table(self.design, self.medium.opacity(self.coarse.nodes))
+
+    def nodes(self, view: View) -> list[tuple[slice, Nodes]]:
+        """Kept from round to round while the view lives and there is room."""
+        if view in self._traced:
+            return self._traced[view]
+        traced = [(part, self._trace(starts, rays)) for part, starts, rays in view.chunks()]
+        if sum(map(len, self._traced)) < _KEPT_RAYS:
+            self._traced[view] = traced
+        return traced
 
     def at(self, state: State) -> Scene:
         return Scene(self, state)
@@ -82,6 +94,7 @@ class Scene:
 
     def __init__(self, model: ForwardModel, state: State) -> None:
         self._model, self._change = model, state.change.to(model.device)
+        self._kept: WeakKeyDictionary[View, list[tuple[slice, _Light]]] = WeakKeyDictionary()  # for `linearise`
         size = model.basis.size
         self._coefficients = state.static[:size].to(model.device)
         self._gain, self._offset = (1 + state.static[size : size + model.cameras]), state.static[size + model.cameras :]
@@ -102,8 +115,7 @@ class Scene:
             change = torch.stack([weight * self._change[knot] for knot, weight in view.knot_weights()]).sum(0)
             if model.medium.optical_depth:  # as a ratio, in which the coarse table's errors cancel
                 growth = 1 + (self._depth_by_change @ change.float()).view(model.coarse.shape) / self._coarse_depth
-        for part, starts, rays in view.chunks():
-            nodes = model.trace(starts, rays)
+        for part, nodes in model.nodes(view):
             background = model.design.density(nodes, self._coefficients)
             factor = 1.0 if change is None else model.change_design.density(nodes, change).add_(1)
             depth = None
@@ -120,14 +132,17 @@ class Scene:
         """Rayleighs. `steady` leaves out the change in time."""
         if not len(view):
             return np.empty(0)
-        emitted = torch.cat([light.emitted.sum(1) for _, light in self._light(view, steady)]).cpu().numpy()
+        lights = list(self._light(view, steady))
+        if not steady and sum(map(len, self._kept)) < _KEPT_RAYS:
+            self._kept[view] = lights
+        emitted = torch.cat([light.emitted.sum(1) for _, light in lights]).cpu().numpy()
         return float(self._gain[view.camera]) * view.g_factor * emitted + float(self._offset[view.camera])
 
     def linearise(self, view: View, scale: np.ndarray) -> Iterator[Linearised]:
         """The Jacobian, with each ray's row multiplied by its `scale`."""
         model = self._model
         thick, cameras, gain = model.medium.optical_depth, model.cameras, float(self._gain[view.camera])
-        for part, light in self._light(view):
+        for part, light in self._kept.pop(view, None) or self._light(view):
             nodes = light.nodes
             row_scale, g = nodes.t.new_tensor(scale[part]), nodes.t.new_tensor(view.g_factor[part])
             to_radiance = (gain * g * row_scale)[:, None]

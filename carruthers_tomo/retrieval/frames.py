@@ -106,7 +106,9 @@ def retrieve_frames(
     if not used:
         window = f"from {'the start' if start is None else iso(start)} to {'the end' if end is None else iso(end)}"
         reasons = "; ".join(sorted({entry.left_out for entry in entries}))
-        raise InputError(f"all {len(entries)} frames {window} are left out: {reasons}" if entries else f"no frames {window}")
+        raise InputError(
+            f"all {len(entries)} frames {window} are left out: {reasons}" if entries else f"no frames {window}"
+        )
     span = entries[0].info.time if start is None else start, entries[-1].info.time if end is None else end
     check_span(config, used[0].info.time, used[-1].info.time)
     for entry, g in zip(used, g_factors(config, [entry.info for entry in used]), strict=True):
@@ -166,7 +168,11 @@ def _residuals(result: Retrieval, frame: BinnedFrame, g_factor: float, rays: int
     if result.predict is None or info.camera not in result.calibration:
         return ()
     pick = np.random.default_rng(0).permutation(frame.radiance.size)[:rays]
-    radiance, variance, directions = frame.radiance.flat[pick], frame.variance.flat[pick], frame.rays.reshape(-1, 3)[pick]
+    radiance, variance, directions = (
+        frame.radiance.flat[pick],
+        frame.variance.flat[pick],
+        frame.rays.reshape(-1, 3)[pick],
+    )
     view = View.select(0, 0, np.array(info.position_re), unit(directions), radiance, variance, np.array(g_factor))
     if not len(view):
         return ()

@@ -13,7 +13,7 @@ OUTLIER_SIGMAS = 5.0
 _FULL_WEIGHT_SIGMAS = 3.5
 _VIEW_TOLERANCE = 0.01  # of the radiance: a view this far off is not yet suspect
 _VIEW_RATIO = 3.5
-_PATCH, _BIN = (0.2, 1 / 12), (0.025, 1 / 50)  # cell sizes in (ln impact, turns)
+_CELLS = ((0.2, 1 / 12), (0.5, 1 / 25), (0.05, 1 / 4))  # patches, spokes, arcs: (ln r, turns)
 
 
 @dataclass(frozen=True)
@@ -30,9 +30,8 @@ def _spread(z: np.ndarray) -> float:
 
 def _coherence(cells: list[np.ndarray], z: list[np.ndarray]) -> float:
     """The variance of sums over cells, relative to that of independent residuals."""
-    cell = np.concatenate(cells)
-    counts, sums = np.bincount(cell), np.bincount(cell, np.concatenate(z))
-    return float(np.mean(sums[counts > 0] ** 2 / counts[counts > 0]))
+    squares = (np.square(np.bincount(cell, values)).sum() for cell, values in zip(cells, z, strict=True))
+    return float(sum(squares)) / sum(map(len, z))
 
 
 def _cells(view: View, size: tuple[float, float]) -> np.ndarray:
@@ -59,11 +58,10 @@ def weigh(views: list[View], predicted: list[np.ndarray], cameras: int, floor: f
         typical = max(np.median(spread[members]), 0.5)
         z = {k: residual[k] / sigma[k] / max(typical, spread[k]) for k in members}
 
-        # Residuals that agree across a patch, or in one bin from view to view, do not average down like noise.
+        # Residuals that agree across a cell of the image do not average down like noise.
         kept = members[~discordant[members]]
         clipped = [z[k].clip(-_FULL_WEIGHT_SIGMAS, _FULL_WEIGHT_SIGMAS) for k in kept]
-        patches = _coherence([_cells(views[k], _PATCH) + 1000 * k for k in kept], clipped)
-        coherence = max(1.0, patches, _coherence([_cells(views[k], _BIN) for k in kept], clipped))
+        coherence = max(1.0, *(_coherence([_cells(views[k], size) for k in kept], clipped) for size in _CELLS))
         inflation[camera] = typical**2 * coherence
         for k in members:
             outliers[k] = abs(z[k]) > OUTLIER_SIGMAS

@@ -95,7 +95,9 @@ class Posterior:
         own = self.noise + self.loading @ self.loading.mT
         total = torch.tensordot(time.diagonal, own, 1)
         if time.beside.any():
-            beside = torch.tensordot(time.beside[:-1], self.noise_beside[:-1] + self.loading[:-1] @ self.loading[1:].mT, 1)
+            beside = torch.tensordot(
+                time.beside[:-1], self.noise_beside[:-1] + self.loading[:-1] @ self.loading[1:].mT, 1
+            )
             total += beside + beside.T
         return total
 

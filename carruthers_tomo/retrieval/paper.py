@@ -12,7 +12,6 @@ from torch import Tensor
 
 from ..config import Config
 from ..physics.constants import INNER_RE, PRODUCT_OUTER_RE, RE_CM
-from ..physics.harmonics import harmonics
 from ..physics.radiance import phase_function
 from ..projector import SphericalGrid
 from ..projector._backend import choose_backend
@@ -35,7 +34,7 @@ class PaperProblem:
         self._views, self._shells = views, grid.shape.r
         self._basis = Basis((grid.shape.r,) * (degree + 1), 0.0, 1.0, 0, PRODUCT_OUTER_RE, PRODUCT_OUTER_RE)
         self._backend = choose_backend(grid, torch.float64, device)
-        self._angular = harmonics(grid_directions(grid), degree).T.contiguous().to(device)
+        self._angular = self._basis.angular(grid_directions(grid)).T.contiguous().to(device)
         size = self._basis.size
         matrix, rhs = self._angular.new_zeros(size, size), self._angular.new_zeros(size)
         for view in views:
@@ -47,7 +46,9 @@ class PaperProblem:
                 lowest, ray = int(shell.min()), segments.rows()
                 length = segments.length * self._to_radiance(view, part, rays)[ray]
                 rows = rhs.new_zeros(len(rays) * (self._shells - lowest), self._angular.shape[1])
-                rows.index_add_(0, ray * (self._shells - lowest) + shell - lowest, self._angular[cell] * length[:, None])
+                rows.index_add_(
+                    0, ray * (self._shells - lowest) + shell - lowest, self._angular[cell] * length[:, None]
+                )
                 rows = rows.view(len(rays), -1)  # by shell and then harmonic, as the basis is
                 add_gram(matrix[-rows.shape[1] :, -rows.shape[1] :], rows)
                 rhs[-rows.shape[1] :] += rhs.new_tensor(view.radiance[part]) @ rows

@@ -1,12 +1,16 @@
 """The Tikhonov prior, whose weights the evidence chooses within bounds.
 
-Each degree's radial profiles z(ln r) pay the integral of w0 z^2 + 2 w1 (l z')^2 + w2 (l^2 z'')^2, over 4 l. With equal
-weights 1 / a^2 that is a Matern-3/2 process of rms a, so the bounds can be stated as fractions of the density, and
-keep their meaning on any set of knots.
+Each harmonic's radial profile z(ln r) pays the integral of w0 z^2 + 2 w1 (l z')^2 + w2 (l^2 z'')^2, over 4 l. With
+equal weights 1 / a^2 that is a Matern-3/2 process of rms a, so the bounds can be stated as fractions of the density,
+and keep their meaning on any set of knots.
+
+Radiation pressure shapes the exosphere about the Sun-Earth line, which is also what a view from L1 sees least. So in
+each degree the harmonic that is symmetric about that line has weights of its own, and the others share theirs.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,26 +23,32 @@ _LENGTH = 0.5  # l above, in ln r
 GAIN_SIGMA = 0.3
 OFFSET_SIGMA_R = 200.0
 
-Bounds = tuple[tuple[float, float], ...]  # the least and the most rms, for size, slope and curvature
+Bounds = tuple[tuple[float, float], ...]  # the least and the most rms of a group, for size, slope and curvature
 
 
-def background_bounds(degree: int) -> Bounds:
-    """The least is what the data may never rule out, because they do not see most of it; the most stops a chase."""
+def background_bounds(degree: int, symmetric: bool) -> Bounds:
+    """The least keeps unseen terms in the error bars; the most stops the fit from chasing what it cannot represent."""
     if degree == 0:
-        return (10, 10), (0.3, 3), (0.05, 3)
-    least, most = (0.15, 0.4) if degree == 1 else (0.04 * (2 / degree) ** 2, 0.2 * (2 / degree) ** 1.5)
-    return ((least, most),) * 3
+        return (10, 10), (0.1, 3), (0.02, 3)
+    if degree <= 2:  # published models hold 10 to 25% in each of these
+        least = 0.15 if symmetric else 0.1 / degree
+    else:
+        least = (0.012 if symmetric else 0.01) * (3 / degree) ** 1.5
+    return ((least, 3 * least),) * 3
 
 
-def change_bounds(degree: int, storm: bool) -> Bounds:
-    """In quiet time the change is a nuisance that may vanish. In a storm it must stay open across a gap."""
-    if storm:
-        return ((0.03, 0.5), (0.01, 0.5), (0.01, 0.5)) if degree == 0 else ((0.002, 0.2),) * 3
-    return ((2e-4, 0.3),) * 3
+def quiet_change_bounds(degree: int, symmetric: bool) -> Bounds:
+    """A nuisance, which may vanish."""
+    return ((2e-4, 0.3 if degree == 0 else 0.03),) * 3
+
+
+def storm_change_bounds(degree: int, symmetric: bool) -> Bounds:
+    """The signal, which must stay open across a gap."""
+    return ((0.03, 0.5), (0.01, 0.5), (0.01, 0.5)) if degree == 0 else ((0.002, 0.1),) * 3
 
 
 @dataclass
-class _Degree:
+class _Group:
     index: Tensor  # (order, spline)
     penalties: Tensor  # (3, spline, spline)
     lightest: Tensor
@@ -49,25 +59,39 @@ class _Degree:
     def precision(self) -> Tensor:
         return torch.tensordot(self.weights, self.penalties, 1)
 
+    @property
+    def block(self) -> tuple[Tensor, Tensor]:
+        return self.index[:, :, None], self.index[:, None, :]
+
+    def traces(self, matrix: Tensor) -> Tensor:
+        """Of each penalty times the matrix."""
+        return (self.penalties * matrix[self.block].sum(0)).sum((1, 2))
+
 
 class Prior:
-    """A zero-mean prior on a basis's coefficients, the same for every order of a degree."""
+    """A zero-mean prior on a basis's coefficients."""
 
-    def __init__(self, basis: Basis, bounds: list[Bounds]) -> None:
-        self._basis, self._degrees = basis, []
-        for degree, limits in enumerate(bounds):
-            index, step = basis.block(degree), basis.log_span / basis.intervals[degree]
+    def __init__(self, basis: Basis, bounds: Callable[[int, bool], Bounds]) -> None:
+        self._basis, self._groups = basis, []
+        for degree, intervals in enumerate(basis.intervals):
+            index, step = basis.block(degree), basis.log_span / intervals
             differences = [np.diff(np.eye(index.shape[1]), k, 0) * (_LENGTH / step) ** k for k in range(3)]
-            # A degree's rms is shared among its orders.
-            scale = len(index) * step / (4 * _LENGTH)
-            penalties = torch.from_numpy(np.array([w * d.T @ d for w, d in zip((1, 2, 1), differences, strict=True)]))
-            heaviest, lightest = torch.tensor(limits, dtype=torch.float64).T ** -2
-            self._degrees.append(_Degree(index, scale * penalties, lightest, heaviest, (lightest * heaviest).sqrt()))
+            squares = np.array([w * d.T @ d for w, d in zip((1, 2, 1), differences, strict=True)])
+            squares *= step / (4 * _LENGTH)
+            for k in (0, 1):  # without these the variance would swell at the ends
+                squares[k] += differences[k][[0, -1]].T @ differences[k][[0, -1]] / 2
+            penalties = torch.from_numpy(squares)
+            for symmetric in (True, False):
+                own = index[(torch.arange(len(index)) == len(index) // 2) == symmetric]
+                if len(own):
+                    heaviest, lightest = penalties.new_tensor(bounds(degree, symmetric)).T ** -2
+                    start = (lightest * heaviest).sqrt()
+                    self._groups.append(_Group(own, len(own) * penalties, lightest, heaviest, start))
 
     def precision(self) -> Tensor:
         matrix = torch.zeros(self._basis.size, self._basis.size, dtype=torch.float64)
-        for degree in self._degrees:
-            matrix[degree.index[:, :, None], degree.index[:, None, :]] = degree.precision
+        for group in self._groups:
+            matrix[group.block] = group.precision
         return matrix
 
     def update(self, outer: Tensor, covariance: Tensor, copies: int = 1) -> float:
@@ -76,26 +100,21 @@ class Prior:
         `outer` is x x' of the posterior mean; it and `covariance` are summed over `copies` independent vectors.
         """
         moved = 0.0
-        for degree in self._degrees:
-            blocks = degree.index[:, :, None], degree.index[:, None, :]
-            before = torch.linalg.inv(degree.precision) * len(degree.index) * copies
-            explained = (degree.penalties * (before - covariance[blocks].sum(0))).sum((1, 2))
-            found = (degree.penalties * outer[blocks].sum(0)).sum((1, 2))
-            ratio = (explained.clamp_min(1e-30) / found.clamp_min(1e-30)).clamp(1e-2, 1e2)
-            weights = (degree.weights * ratio).clamp(degree.lightest, degree.heaviest)
-            moved = max(moved, float((weights / degree.weights).log().abs().max()))
-            degree.weights = weights
+        for group in self._groups:
+            before = (group.penalties * torch.linalg.inv(group.precision)).sum((1, 2)) * len(group.index) * copies
+            ratio = (before - group.traces(covariance)).clamp_min(1e-30) / group.traces(outer).clamp_min(1e-30)
+            weights = (group.weights * ratio.clamp(1e-2, 1e2)).clamp(group.lightest, group.heaviest)
+            moved = max(moved, float((weights / group.weights).log().abs().max()))
+            group.weights = weights
         return moved
 
-    def rms(self) -> np.ndarray:
-        """(degree, 3): the weights, each as the rms that it stands for."""
-        return np.array([degree.weights.numpy() ** -0.5 for degree in self._degrees])
-
-    def anisotropy(self, radius_re: Tensor) -> Tensor:
-        """The 1 sigma of the density's departure from its spherical mean, before any data."""
-        radial = self._basis.radial(radius_re.log())
-        variance = torch.zeros_like(radius_re)
-        for degree in self._degrees[1:]:
-            splines = radial[:, self._basis.layout[3, degree.index[0].numpy()]]
-            variance += len(degree.index) * (splines @ torch.linalg.inv(degree.precision) * splines).sum(1)
+    def anisotropy(self, radius_re: Tensor, directions: Tensor) -> Tensor:
+        """(radius, direction): the 1 sigma of the density's departure from its spherical mean, before any data."""
+        radial, angular = self._basis.radial(radius_re.log()), self._basis.angular(directions)
+        variance = radial.new_zeros(len(radial), len(directions))
+        for group in self._groups[1:]:
+            splines = radial[:, self._basis.layout[3, group.index[0].numpy()]]
+            orders = angular[self._basis.layout[1, group.index[:, 0].numpy()]]
+            by_radius = (splines @ torch.linalg.inv(group.precision) * splines).sum(1)
+            variance += by_radius.outer(orders.square().sum(0))
         return variance.sqrt()

@@ -111,7 +111,9 @@ def prepare(
         raise ValueError(f"{len(geoms)} views are more than the limit of {MAX_VIEWS}: stack them in time")
     if variance is None:
         variance = (_ASSUMED_NOISE * np.maximum(abs(radiance), np.nanmedian(abs(radiance)) / 10)) ** 2
-    variance, g_factor = (np.broadcast_to(np.asarray(a, float), geom.shape).reshape(shape) for a in (variance, g_factor))
+    variance, g_factor = (
+        np.broadcast_to(np.asarray(a, float), geom.shape).reshape(shape) for a in (variance, g_factor)
+    )
     if (variance < 0).any() or not (g_factor > 0).all():
         raise ValueError("variance must not be negative, and g_factor must be positive")
     names = np.array(["camera"] * len(geoms) if cameras is None else cameras, str, ndmin=1)
@@ -138,7 +140,8 @@ def prepare(
         result_times = origin + HOUR * np.arange(int(np.ceil((last - origin) / HOUR)) + 1)
     known = sorted(set(names[members].tolist()))
     views = [
-        replace(selected[k], camera=known.index(names[k]), knot=float(knot)) for k, knot in zip(members, knots, strict=True)
+        replace(selected[k], camera=known.index(names[k]), knot=float(knot))
+        for k, knot in zip(members, knots, strict=True)
     ]
     return Measurements(views, members, shape, known, result_times)
 
@@ -154,7 +157,9 @@ def _judged(
     coverage = angular_coverage_deg([view for view, keep in zip(data.views, kept, strict=True) if keep.any()])
     rows = estimate.basis.matrix(probe_points())
     negative = bool((rows @ estimate.mean < -3 * (rows @ estimate.factor).norm(dim=1)).any())
-    quality = QualityFlag.POOR_FIT * (fit.poor or negative) | QualityFlag.LOW_ANGULAR_COVERAGE * (coverage < MIN_COVERAGE_DEG)
+    quality = QualityFlag.POOR_FIT * (fit.poor or negative) | QualityFlag.LOW_ANGULAR_COVERAGE * (
+        coverage < MIN_COVERAGE_DEG
+    )
     return Retrieval(
         estimate,
         data.times,

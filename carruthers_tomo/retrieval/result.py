@@ -54,7 +54,7 @@ class Retrieval:
     rounds: int
     last_step_sigmas: float
     # For `retrieval.method=paper` these two are None.
-    prior_sigma: Callable[[Tensor], Tensor] | None = None  # of the departure from the spherical mean, by radius
+    prior_sigma: Callable[[Tensor, Tensor], Tensor] | None = None  # by radius and direction
     predict: Callable[..., np.ndarray] | None = None
     # These are filled in when the input was frames.
     span: tuple[np.datetime64, np.datetime64] | None = None

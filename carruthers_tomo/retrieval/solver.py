@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import TomoError
+from ..errors import InputError
 from ..physics import Medium
 from ..physics.constants import INNER_RE, PRODUCT_OUTER_RE
 from ..progress import track
@@ -21,14 +21,14 @@ from .basis import Basis
 from .forward import CHANGE_BASIS, ForwardModel, State
 from .noise import FLOOR, Weights, weigh
 from .normal import NormalEquations, Posterior, TimePrior, solve
-from .prior import GAIN_SIGMA, OFFSET_SIGMA_R, Prior, background_bounds, change_bounds
+from .prior import GAIN_SIGMA, OFFSET_SIGMA_R, Prior, background_bounds, quiet_change_bounds, storm_change_bounds
 from .views import View
 
 TOLERANCE_SIGMAS = 0.3  # converged: the last step moved the density by less than this everywhere
 MAX_ROUNDS = 12
 STORM_MEMORY_HOURS = 24.0
 _EVIDENCE_STEPS = 4  # in each round
-_ROUGH = Basis((12, 6, 6), exponent=2.75, scale=1000.0)
+_ROUGH = Basis((8, 4, 4), exponent=2.75, scale=1000.0)
 _NO_CHANGE = torch.zeros(0, CHANGE_BASIS.size, dtype=torch.float64)
 
 
@@ -71,8 +71,8 @@ class _Fit:
     def __init__(self, problem: Problem, basis: Basis, state: State) -> None:
         self.problem, self.state = problem, state
         self.model = ForwardModel(basis, problem.medium, problem.cameras, problem.device, problem.backend)
-        self.prior = Prior(basis, [background_bounds(degree) for degree in range(basis.max_degree + 1)])
-        self.change_prior = Prior(CHANGE_BASIS, [change_bounds(degree, problem.storm) for degree in (0, 1)])
+        self.prior = Prior(basis, background_bounds)
+        self.change_prior = Prior(CHANGE_BASIS, storm_change_bounds if problem.storm else quiet_change_bounds)
         self.time = TimePrior.markov(len(state.change), math.exp(-1 / STORM_MEMORY_HOURS) if problem.storm else 0.0)
         self.probes, self.change_probes = basis.matrix(probe_points()), CHANGE_BASIS.matrix(probe_points())
         self.excluded = np.zeros(len(problem.views), bool)
@@ -120,7 +120,10 @@ class _Fit:
                 break
         self.degrees_of_freedom = size - float((covariance * precision).sum())
 
-        density, moved_by = self.probes @ self.state.static[:size], self.probes @ (mean.static - self.state.static)[:size]
+        density, moved_by = (
+            self.probes @ self.state.static[:size],
+            self.probes @ (mean.static - self.state.static)[:size],
+        )
         self.last_step = float((moved_by / (self.probes @ factor).norm(dim=1)).abs().max())
         if knots and self.problem.storm:
             sigma = (posterior.noise.diagonal(dim1=1, dim2=2) + posterior.loading.square().sum(2)).sqrt()
@@ -144,7 +147,7 @@ def _rough_fit(problem: Problem) -> _Fit:
     sample = [view.thinned(50) for view in problem.views[:: max(len(problem.views) // 41, 1)]]
     ratio = float(np.median(np.concatenate([view.radiance / thin.predict(view) for view in sample])))
     if not ratio > 0:
-        raise TomoError("most of the radiances are zero or negative: there is no signal to invert")
+        raise InputError("most of the radiances are zero or negative: there is no signal to invert")
     if problem.storm:
         state = replace(state, change=_NO_CHANGE.new_zeros(problem.knots, CHANGE_BASIS.size))
     fit = _Fit(problem, replace(_ROUGH, scale=_ROUGH.scale * ratio), state)
@@ -164,8 +167,9 @@ def _full_fit(problem: Problem, rough: _Fit) -> _Fit:
         x, y = (radius[measured] / INNER_RE).log().numpy(), profiles[measured, 0].log().numpy()
         exponent = float(np.clip(-np.polyfit(x, y, 1)[0], 1.5, 4.5))
         scale = float(np.exp(np.mean(y + exponent * x)))
-    intervals = tuple(24 if degree <= 2 else 12 if degree <= 4 else 6 for degree in range(problem.max_degree + 1))
-    basis = Basis(intervals, exponent, scale)
+    zonal = problem.max_degree // 2  # a geotail is narrow
+    intervals = tuple(16 if degree <= 2 else 8 if degree <= 5 else 4 for degree in range(problem.max_degree + zonal + 1))
+    basis = Basis(intervals, exponent, scale, zonal=zonal)
     splines = basis.radial(radius.log())[:, : intervals[0] + 3] / basis.envelope(radius.log())[:, None]
     fitted = torch.linalg.lstsq(splines, profiles / basis.envelope(radius.log())[:, None], driver="gels").solution
     static = torch.cat([fitted.new_zeros(basis.size), state.static[old.size :]])
@@ -185,7 +189,7 @@ def invert(problem: Problem) -> Solution:
             fit.run(max(12_000, total / 10), 3, 1.0)
         fit.run(math.inf, MAX_ROUNDS, TOLERANCE_SIGMAS)
     except torch.linalg.LinAlgError:  # type: ignore[attr-defined]
-        raise TomoError("no density explains these radiances: check their units, the pointing and g") from None
+        raise InputError("no density explains these radiances: check their units, the pointing and g") from None
     predicted, weights = fit.residuals(problem.views, FLOOR)
     posterior = replace(fit.posterior, mean=fit.state)
     return Solution(

@@ -26,7 +26,9 @@ def plan_stacks(infos: Sequence[FrameInfo], storm: bool) -> list[list[int]]:
         group = growing.get(info.camera)
         if group:
             first = infos[group[0]]
-            turned = unit(np.array(first.position_re)) @ unit(np.array(info.position_re)) < np.cos(np.radians(_MOST_TURN_DEG))
+            turned = unit(np.array(first.position_re)) @ unit(np.array(info.position_re)) < np.cos(
+                np.radians(_MOST_TURN_DEG)
+            )
             hours = [(i.time + HOUR // 2).astype("datetime64[h]") for i in (first, info)]
             if turned or (hours[0] != hours[1] if storm else info.time - first.time >= DAY):
                 group = None
@@ -39,7 +41,9 @@ def plan_stacks(infos: Sequence[FrameInfo], storm: bool) -> list[list[int]]:
 
 def plan_merge(shape: tuple[int, ...], stacks: int) -> tuple[int, int]:
     """How many rings and sectors to merge."""
-    allowed = [m for m in _MERGES if m == (1, 1) or (shape[0] / m[0] >= _COARSEST[0] and shape[1] / m[1] >= _COARSEST[1])]
+    allowed = [
+        m for m in _MERGES if m == (1, 1) or (shape[0] / m[0] >= _COARSEST[0] and shape[1] / m[1] >= _COARSEST[1])
+    ]
     return next((m for m in allowed if stacks * shape[0] * shape[1] / (m[0] * m[1]) <= MAX_RAYS), allowed[-1])
 
 

@@ -11,10 +11,10 @@ import torch
 from ..observations.masks import is_modelled
 from ..observations.polar import closest_points, sky_axes
 
-_CHUNK_RAYS = 1024
+_CHUNK_RAYS = 2500
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class View:
     """The usable rays of one camera at one time, sorted by impact parameter."""
 

@@ -75,7 +75,9 @@ def simulate(out: str | Path, simulation: Simulation, config: Config | None = No
     g, quiet = g_factors(config, infos), Renderer(truth, medium)
     # Release 2 cuts its days in TT.
     seconds = tt_seconds(times)
-    clock = times if simulation.release == 1 else np.datetime64("2000-01-01T12", "ms") + (seconds * 1e3).astype("m8[ms]")
+    clock = (
+        times if simulation.release == 1 else np.datetime64("2000-01-01T12", "ms") + (seconds * 1e3).astype("m8[ms]")
+    )
     days = [(day, list(members)) for day, members in groupby(range(len(times)), lambda k: clock[k].astype("M8[D]"))]
     files = [(camera, day, members) for day, members in days for camera in CAMERAS]
     paths = [out / f"CARRUTHERS_GCI-{camera}_L1C_{str(day).replace('-', '')}_v1.3.nc" for camera, day, _ in files]

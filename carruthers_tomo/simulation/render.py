@@ -33,7 +33,9 @@ class Renderer:
             nodes = gauss_nodes(toward, chunk, impact, torch.acosh(OUTER_RE / impact) * _CUTS)
             points = nodes.points()
             density = self._density(points)
-            depth = self._lines.interpolate(self._depth, self._lines.locate(nodes)) if self._medium.optical_depth else None
+            depth = (
+                self._lines.interpolate(self._depth, self._lines.locate(nodes)) if self._medium.optical_depth else None
+            )
             lit = (points[..., 0] > 0) | (torch.hypot(points[..., 1], points[..., 2]) > _EARTH_SHADOW_RE)
             thin = g_factor * (self._medium.brightness(nodes, density, depth) * density * lit).sum(1)
             parts.append(thin + _CORE_RAYLEIGHS * (1 - true_impact[:, 0] / INNER_RE).clamp_min(0))

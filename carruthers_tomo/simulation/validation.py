@@ -48,7 +48,9 @@ class Comparison:
     paper_lambda: float
 
 
-def _experiment(truth: Density, times: np.ndarray, config: Config, rng: np.random.Generator, snr_db: float) -> Experiment:
+def _experiment(
+    truth: Density, times: np.ndarray, config: Config, rng: np.random.Generator, snr_db: float
+) -> Experiment:
     return observe(lambda _: truth, times, config, rng, snr_db)
 
 
@@ -70,12 +72,16 @@ def run_trial(index: int, count: int, seed: int, config: Config) -> Trial:
     (result, density, sigma, known), (_, later, _, later_known) = reports
     counted = known >= REQUIRED_ABOVE_CM3
     change = abs(later / np.maximum(density, 1e-9) - later_known / known)[counted].max()
-    return Trial(name, iso(middle), result.coverage_deg, int(result.quality), Score.of(density, sigma, known), float(change))
+    return Trial(
+        name, iso(middle), result.coverage_deg, int(result.quality), Score.of(density, sigma, known), float(change)
+    )
 
 
 def compare_with_paper(name: str, seed: int, config: Config, figure_path: Path | None = None) -> Comparison:
     """Ten views in a month at 45 dB, optically thin. Eq. 10 gets the lambda that suits the truth best."""
-    config = config.model_copy(update={"physics": config.physics.model_copy(update={"optical_depth": False, "albedo": None})})
+    config = config.model_copy(
+        update={"physics": config.physics.model_copy(update={"optical_depth": False, "albedo": None})}
+    )
     baseline = config.model_copy(update={"retrieval": config.retrieval.model_copy(update={"max_degree": 3})})
     truth, grid = make_truth(name, seed), product_grid(config)
     data = _experiment(truth, _PAPER_START + np.arange(10) * 30 * DAY // 9, config, np.random.default_rng(seed), 45)
@@ -98,17 +104,25 @@ def compare_with_paper(name: str, seed: int, config: Config, figure_path: Path |
 
 
 def _tables(trials: list[Trial], comparisons: list[Comparison]) -> list[str]:
-    lines = ["| Truth | Trials | Worst voxel | Median error | Within 2σ | Median σ | Worst change (points) |", "|" + " --- |" * 7]
+    lines = [
+        "| Truth | Trials | Worst voxel | Median error | Within 2σ | Median σ | Worst change (points) |",
+        "|" + " --- |" * 7,
+    ]
     for name in (*dict.fromkeys(trial.truth for trial in trials), "all"):
         own = [trial for trial in trials if name in (trial.truth, "all")]
         scores = [trial.score for trial in own]
         within = np.average([s.within_2_sigma for s in scores], weights=[s.voxels for s in scores])
         lines.append(
-            f"| {name} | {len(own)} | {max(s.worst for s in scores):.1%} | {np.median([s.median for s in scores]):.1%} "
+            f"| {name} | {len(own)} | {max(s.worst for s in scores):.1%} "
+            f"| {np.median([s.median for s in scores]):.1%} "
             f"| {within:.1%} | {np.median([s.median_sigma for s in scores]):.1%} "
             f"| {100 * max(trial.worst_change for trial in own):.1f} |"
         )
-    lines += ["", "| Truth | Worst voxel | Median | Within 2σ | Eq. 10 worst | Eq. 10 median | Best λ |", "|" + " --- |" * 7]
+    lines += [
+        "",
+        "| Truth | Worst voxel | Median | Within 2σ | Eq. 10 worst | Eq. 10 median | Best λ |",
+        "|" + " --- |" * 7,
+    ]
     return lines + [
         f"| {c.truth} | {c.ours.worst:.1%} | {c.ours.median:.1%} | {c.ours.within_2_sigma:.1%} "
         f"| {c.paper_worst:.1%} | {c.paper_median:.1%} | {c.paper_lambda:.0e} |"

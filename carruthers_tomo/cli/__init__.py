@@ -1,0 +1,56 @@
+"""The command line. Commands import what they need when they run, so that `--help` is quick."""
+
+from __future__ import annotations
+
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from .. import __version__
+from ..errors import TomoError
+from . import operations, science
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+for _command in (
+    science.demo,
+    science.retrieve,
+    operations.run,
+    operations.serve,
+    operations.reprocess,
+    operations.status,
+    science.simulate,
+    science.validate,
+    science.report,
+):
+    app.command()(_command)
+app.command("config")(science.show_config)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"carruthers-tomo {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
+) -> None:
+    """3D exospheric hydrogen density from the Carruthers Geocorona Observatory's Lyman-alpha images.
+
+    Exit status: 0 done, 1 failed, 2 wrong usage or configuration.
+    """
+
+
+def main() -> None:
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # NumPy's threads only get in the way of torch's
+    try:
+        app(prog_name="carruthers-tomo")
+    except TomoError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(error.exit_status)
+    except OSError as error:
+        print(f"error: {error.filename or 'system'}: {error.strerror or error}", file=sys.stderr)
+        sys.exit(1)

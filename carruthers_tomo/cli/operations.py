@@ -1,0 +1,172 @@
+"""Commands for an archive: runs, schedules, campaigns and their status."""
+
+from __future__ import annotations
+
+import json
+import signal
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from ..errors import ConfigError
+from .common import ConfigFile, End, Folder, Inputs, Kernels, Settings, Start, configure, reporting, time_range
+
+if TYPE_CHECKING:
+    from ..config import Config
+    from ..pipeline.job import Job
+    from ..pipeline.plan import Plan
+
+Scheduler = Annotated[str | None, Option("--scheduler", metavar="ADDRESS", help="An existing Dask cluster.")]
+Retry = Annotated[bool, Option("--retry-failed", help="Try again what failed, although its inputs are unchanged.")]
+
+
+def _absolute(paths: list[Path] | None) -> tuple[Path, ...]:
+    return tuple(path.resolve() for path in paths or ())
+
+
+def _job(inputs: list[Path], out: Path, config: Config, start: str | None, end: str | None) -> Job:
+    time_range(start, end)
+    from ..pipeline.job import Job
+
+    return Job(inputs=_absolute(inputs), out=out.resolve(), config=config, start=start, end=end)
+
+
+def _print_plan(plan: Plan) -> None:
+    for item in plan.items:
+        print(f"{item.state:8}{item.label}  {item.reason}".rstrip())
+    print(plan.summary())
+
+
+def _print_outcome(job: Job, plan: Plan) -> None:
+    print(plan.summary())
+    if plan.windows:
+        print(f"Products: {job.products}")
+    else:
+        print(f"The data do not yet span a window of {job.config.windows.length_days:g} days in the range asked for.")
+
+
+def run(
+    inputs: Inputs,
+    out: Folder,
+    config: ConfigFile = None,
+    settings: Settings = None,
+    start: Start = None,
+    end: End = None,
+    kernels: Kernels = None,
+    workers: Annotated[int, Option(min=1, max=256, help="Local worker processes.")] = 1,
+    scheduler: Scheduler = None,
+    retry_failed: Retry = False,
+) -> None:
+    """Run the Prefect flow once: bin new files, and retrieve every window that is due.
+
+    --start and --end limit the middles of the windows.
+    """
+    job = _job(inputs, out, configure(config, settings, kernels), start, end)
+    with reporting():
+        from ..pipeline.launch import run
+
+        plan = run(job, workers, scheduler, retry_failed)
+    _print_outcome(job, plan)
+
+
+def serve(
+    inputs: Inputs,
+    out: Folder,
+    config: ConfigFile = None,
+    settings: Settings = None,
+    start: Start = None,
+    end: End = None,
+    kernels: Kernels = None,
+    cron: Annotated[str, Option(help="When to run, in UTC.")] = "0 */6 * * *",
+    port: Annotated[int, Option(min=0, max=65535, help="Of the local server, without PREFECT_API_URL.")] = 4200,
+) -> None:
+    """Run the flow on a schedule, with the Prefect UI, until interrupted."""
+    job = _job(inputs, out, configure(config, settings, kernels), start, end)
+    from ..pipeline.launch import serve
+
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with reporting(quiet_prefect=False):
+        serve(job, cron, port)
+
+
+def reprocess(
+    out: Folder,
+    name: Annotated[str, Option(help="The campaign. The same name resumes it.")],
+    inputs: Annotated[list[Path] | None, Argument(metavar="[INPUT...]", help="L1C files or folders.")] = None,
+    config: ConfigFile = None,
+    settings: Settings = None,
+    start: Start = None,
+    end: End = None,
+    kernels: Kernels = None,
+    workers: Annotated[
+        int | None, Option(min=1, max=256, help="Local worker processes; one a core by default.")
+    ] = None,
+    scheduler: Scheduler = None,
+    dry_run: Annotated[bool, Option("--dry-run", help="List the work, and write nothing.")] = False,
+    retry_failed: Retry = False,
+) -> None:
+    """Make a new product version under a frozen configuration, and compare it with the last.
+
+    --start and --end limit the middles of the windows.
+    """
+    chosen = configure(config, settings, kernels) if config or settings or kernels else None
+    time_range(start, end)
+    with reporting():
+        from ..observations import find_l1c
+        from ..pipeline import campaign
+        from ..pipeline.launch import default_workers, run
+        from ..pipeline.plan import Plan
+        from ..pipeline.single import check_resources
+
+        job = campaign.define(out.resolve(), name, _absolute(inputs), chosen, start, end)
+        find_l1c(job.inputs)
+        check_resources(job.config)
+        if dry_run:
+            _print_plan(Plan.of(job))
+            print(f"Version {job.config.product.version} would go in {job.products}")
+            return
+        job = campaign.freeze(job)
+        try:
+            _print_outcome(job, run(job, workers or default_workers(), scheduler, retry_failed))
+        finally:
+            print(campaign.compare(job))
+
+
+def status(
+    paths: Annotated[
+        list[Path] | None, Argument(metavar="[DIR]", help="The folder of `run`; inputs with --out.")
+    ] = None,
+    out: Annotated[Path | None, Option(metavar="DIR", help="The folder of `run`.")] = None,
+    name: Annotated[str | None, Option(help="A campaign in that folder.")] = None,
+    config: ConfigFile = None,
+    settings: Settings = None,
+    start: Start = None,
+    end: End = None,
+    kernels: Kernels = None,
+    as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
+) -> None:
+    """List files and windows as done, due, stale or failed, with the reason.
+
+    It uses the last run's inputs and settings. Give others to see what they would redo.
+    """
+    time_range(start, end)
+    if out is None:
+        if not paths or len(paths) > 1:
+            raise ConfigError("give the folder of a run, as DIR or as --out DIR")
+        out, paths = paths[0], None
+    from ..pipeline.job import Job
+    from ..pipeline.plan import Plan, arriving_files
+
+    job = Job.load(out.resolve(), name)
+    if job is None and not paths:
+        raise ConfigError(f"{out}: nothing has been run here{f' under the name {name!r}' if name else ''}")
+    job = job or Job(inputs=(), out=out.resolve(), campaign=name)
+    chosen = configure(config, settings, kernels, None if config else job.config)
+    given = {"inputs": _absolute(paths), "config": chosen, "start": start, "end": end}
+    job = job.model_copy(update={key: value for key, value in given.items() if value})
+    plan = Plan.of(job, arriving_files(job))
+    if as_json:
+        print(json.dumps(plan.as_json(), indent=1))
+    else:
+        _print_plan(plan)

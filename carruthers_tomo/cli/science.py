@@ -1,0 +1,124 @@
+"""Commands for one retrieval, simulations and reports."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from ..errors import ConfigError, TomoError
+from .common import ConfigFile, End, Folder, Inputs, Kernels, Settings, Start, configure, reporting, time_range
+
+
+def demo(out: Folder = Path("demo-output")) -> None:
+    """Simulate two weeks of images, run the flow, and score the result."""
+    with reporting():
+        from ..pipeline.demo import demo
+
+        text = demo(out)
+    print(text)
+
+
+def retrieve(
+    inputs: Inputs,
+    out: Annotated[Path, Option(metavar="FILE.nc", help="The product. Its figure goes beside it.")],
+    config: ConfigFile = None,
+    settings: Settings = None,
+    start: Start = None,
+    end: End = None,
+    kernels: Kernels = None,
+) -> None:
+    """Retrieve one window, by default of all the frames, without Prefect."""
+    chosen, limits = configure(config, settings, kernels), time_range(start, end)
+    with reporting():
+        from ..pipeline.single import retrieve
+        from ..progress import log
+
+        product = retrieve(inputs, out, chosen, *limits)
+        for meaning in product.quality[0].meanings():
+            log.warning("%s", meaning)
+    values = {name: float(value) for name, value in product.summary.isel(time=0).items() if name != "time_bounds"}
+    print(
+        "Frames: {frames_used:.0f} used, {frames_flagged:.0f} flagged, {frames_rejected:.0f} rejected. "
+        "Chi-squared {chi2:.2f}, angular coverage {angular_coverage:.1f} degrees, "
+        "quality flag {quality_flag:.0f}.".format(**values)
+    )
+    print(f"Product: {out}\nFigure:  {out.with_suffix('.png')}")
+
+
+def simulate(
+    folder: Annotated[Path | None, Argument(metavar="[DIR]", help="The same as --out.")] = None,
+    out: Annotated[Path | None, Option(metavar="DIR", help="The folder to write in.")] = None,
+    config: ConfigFile = None,
+    settings: Settings = None,
+    start: Start = "2026-03-15",
+    end: End = None,
+    days: Annotated[float, Option(help="From the first view to the last, without --end.")] = 14,
+    views: Annotated[int, Option(help="Frames of each camera.")] = 10,
+    model: Annotated[str, Option(help="solar_max, solar_min, geotail, fine_structure or chamberlain.")] = "solar_max",
+    shrink: Annotated[int, Option(help="Divide the image size by this.")] = 1,
+    release: Annotated[int, Option(help="The archive release to imitate, 1 or 2.")] = 2,
+    storm: Annotated[float, Option(help="Peak of a 12-hour enhancement in the middle, such as 0.3.")] = 0,
+    seed: Annotated[int, Option(help="For the noise and the pointing.")] = 0,
+) -> None:
+    """Write synthetic L1C files and an SPK for a halo orbit about L1."""
+    if (folder is None) == (out is None):
+        raise ConfigError("give one folder to write in, as DIR or as --out DIR")
+    chosen, (first, last), target = configure(config, settings), time_range(start, end), folder or out or Path()
+    with reporting():
+        from ..simulation import Simulation, simulate
+        from ..simulation.archive import SPK_NAME
+        from ..times import DAY
+
+        assert first is not None
+        days = days if last is None else float((last - first) / DAY)
+        paths = simulate(target, Simulation(first, days, views, model, shrink, release, seed, storm), chosen)
+    print(f"Wrote {len(paths)} L1C files and {SPK_NAME} in {target}")
+
+
+def validate(
+    out: Folder = Path("validation"),
+    config: ConfigFile = None,
+    settings: Settings = None,
+    trials: Annotated[int, Option(min=1, max=10_000, help="Monte Carlo trials, of two retrievals each.")] = 30,
+    seed: Annotated[int, Option(min=0, help="For the noise, the dates and the truths.")] = 0,
+) -> None:
+    """Test the retrieval against the mission's requirements and the paper's method."""
+    chosen = configure(config, settings)
+    with reporting():
+        from ..files import check_writable
+        from ..simulation.validation import validate
+
+        check_writable(out / "validation.md")
+        text, passed = validate(out, chosen, trials, seed)
+    print(f"{text}\nTables and figure: {out}")
+    if not passed:
+        raise TomoError("the mission's requirements are not met")
+
+
+def report(
+    products: Annotated[list[Path], Argument(metavar="PRODUCT...", help="Product files, or folders of them.")],
+    out: Annotated[Path | None, Option(metavar="FILE.html", help="By default, beside the first argument.")] = None,
+) -> None:
+    """Write one self-contained HTML page for a product or a series."""
+    first = products[0]
+    out = out or (
+        first / "report.html" if first.is_dir() else first.with_suffix(".series.html" if products[1:] else ".html")
+    )
+    if out.suffix.lower() not in (".html", ".htm"):
+        raise ConfigError(f"{out}: the report's name must end in .html")
+    with reporting():
+        from ..products import open_product
+        from ..products.figures import Figures
+        from ..products.report import write_report
+
+        write_report(Figures(open_product(products)), out)
+    print(f"Report: {out}")
+
+
+def show_config(config: ConfigFile = None, settings: Settings = None, kernels: Kernels = None) -> None:
+    """Print the effective configuration as commented TOML."""
+    from ..config import to_toml
+
+    print(to_toml(configure(config, settings, kernels)), end="")

@@ -1,0 +1,41 @@
+"""Tells a file that has arrived from one that is still being copied."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+_RECENT_SECONDS = 3600
+
+
+def stamp(path: Path) -> tuple[int, ...]:
+    """Changes whenever the file does, even if a copy keeps its size and modification time. Empty if it is gone."""
+    try:
+        stat = path.stat()
+    except OSError:
+        return ()
+    return stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns
+
+
+def _open_for_writing() -> set[str]:
+    found: set[str] = set()
+    for process in psutil.process_iter():
+        with suppress(psutil.Error, OSError):
+            found.update(file.path for file in process.open_files() if getattr(file, "mode", "r") != "r")
+    return found
+
+
+def still_arriving(paths: Sequence[Path], settle_seconds: float) -> set[Path]:
+    """Those that change within `settle_seconds` of their last change, or that a process here is writing."""
+    before = {path: stamp(path) for path in paths}
+    ages = {path: max(time.time() - mark[2] / 1e9, 0) for path, mark in before.items() if mark}
+    recent = [path for path, age in ages.items() if age < _RECENT_SECONDS]
+    if not recent:
+        return set()
+    time.sleep(max(settle_seconds - min(ages.values()), 0))
+    writing = _open_for_writing()
+    return {path for path in recent if stamp(path) != before[path] or str(path.resolve()) in writing}

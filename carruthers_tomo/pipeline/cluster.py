@@ -1,0 +1,54 @@
+"""Dask clusters, and the sharing of cores between their workers."""
+
+from __future__ import annotations
+
+import logging
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from urllib.parse import urlsplit
+
+import dask.system
+import torch
+from distributed import Client, LocalCluster, get_client, get_worker
+from threadpoolctl import threadpool_limits
+
+from ..errors import TomoError
+
+
+@contextmanager
+def scheduler(address: str | None, workers: int) -> Iterator[str]:
+    """The address of the given cluster once it answers, or of a new one of local processes on loopback."""
+    with ExitStack() as stack:
+        if address is None:
+            cluster = LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                host="127.0.0.1",
+                dashboard_address="127.0.0.1:0",
+                memory_limit=0,
+                silence_logs=logging.CRITICAL,
+            )
+            address = stack.enter_context(cluster).scheduler_address
+        try:
+            Client(address, timeout=10, set_as_default=False).close()
+        except (OSError, ValueError):
+            raise TomoError(f"no Dask scheduler answers at {address}") from None
+        yield address
+
+
+@cache
+def _limit_blas() -> None:
+    threadpool_limits(1, "blas")  # NumPy's threads only get in the way of torch's
+
+
+def share_cores() -> None:
+    """On a Dask worker, use this worker's share of its machine's cores."""
+    _limit_blas()
+    try:
+        host = urlsplit(get_worker().address).hostname
+    except ValueError:
+        return
+    neighbours = sum(urlsplit(address).hostname == host for address in get_client().nthreads())
+    torch.set_num_threads(max(min(dask.system.CPU_COUNT, (os.cpu_count() or 1) // max(neighbours, 1)), 1))

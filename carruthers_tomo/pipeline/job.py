@@ -1,0 +1,117 @@
+"""What a run is asked to do, and where it keeps things."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from filelock import FileLock, Timeout
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from ..config import Config
+from ..errors import ConfigError, InputError, WriteError
+from ..files import PARTIAL, write_text
+from ..progress import log
+from ..times import parse_utc
+
+STATE_VERSION = 1
+
+
+def write_record(path: Path, record: dict[str, Any]) -> None:
+    write_text(path, json.dumps({"format_version": STATE_VERSION, **record}, indent=1))
+
+
+def read_record(path: Path) -> dict[str, Any] | None:
+    try:
+        record = json.loads(path.read_bytes())
+        version = record.pop("format_version")
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
+        raise InputError(f"{path}: not a readable state file ({error})") from None
+    if version > STATE_VERSION:
+        raise InputError(f"{path}: state format {version} needs a newer carruthers-tomo")
+    return record
+
+
+class Job(BaseModel):
+    """Every window whose middle lies from `start` to `end`. A campaign shares only the binned files of `out`."""
+
+    model_config = ConfigDict(frozen=True)
+
+    inputs: tuple[Path, ...]
+    out: Path
+    config: Config = Config()
+    start: str | None = None
+    end: str | None = None
+    campaign: str | None = None
+
+    @property
+    def limits(self) -> tuple[np.datetime64 | None, np.datetime64 | None]:
+        return parse_utc(self.start) if self.start else None, parse_utc(self.end) if self.end else None
+
+    @property
+    def home(self) -> Path:
+        return home_of(self.out, self.campaign)
+
+    @property
+    def products(self) -> Path:
+        return self.home / "products"
+
+    @property
+    def binned(self) -> Path:
+        return self.out / "binned"
+
+    @property
+    def state(self) -> Path:
+        return self.home / "state"
+
+    def failure_path(self, key: str) -> Path:
+        return self.state / "failures" / f"{key}.json"
+
+    def save(self) -> None:
+        record = self.model_dump(mode="json", exclude={"out", "campaign"})
+        if read_record(self.state / "job.json") != record:
+            write_record(self.state / "job.json", record)
+
+    @classmethod
+    def load(cls, out: Path, campaign: str | None = None) -> Job | None:
+        """The job last run in a folder."""
+        path = home_of(out, campaign) / "state" / "job.json"
+        record = read_record(path)
+        try:
+            return None if record is None else cls(out=out, campaign=campaign, **record)
+        except ValidationError as error:
+            raise InputError(f"{path}: not a readable state file ({error.errors()[0]['msg']})") from None
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """One run at a time in a folder. The system frees the lock when a process dies."""
+        lock = FileLock(self.state / "lock")
+        try:
+            self.state.mkdir(parents=True, exist_ok=True)
+            try:
+                lock.acquire(timeout=0)
+            except Timeout:
+                log.info("Waiting for another run in %s to end", self.home)
+                lock.acquire()
+        except OSError as error:
+            raise WriteError(f"cannot write in {self.home}: {error.strerror}") from None
+        try:
+            for leftover in (*self.products.glob(f".*{PARTIAL}"), *self.state.rglob(f".*{PARTIAL}")):
+                leftover.unlink(missing_ok=True)
+            yield
+        finally:
+            lock.release()
+
+
+def home_of(out: Path, campaign: str | None) -> Path:
+    if campaign is None:
+        return out
+    if not 0 < len(campaign) <= 64 or campaign[0] == "." or not all(c.isalnum() or c in "._-" for c in campaign):
+        raise ConfigError(f"a campaign's name is up to 64 letters, digits, '.', '_' or '-', not {campaign!r}")
+    return out / "campaigns" / campaign

@@ -1,0 +1,114 @@
+"""Starts the flow, once or on a schedule, with whatever server and cluster it needs."""
+
+from __future__ import annotations
+
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+import torch
+from dask.system import CPU_COUNT
+
+from ..errors import ConfigError, TomoError
+from ..files import digest
+from ..observations import find_l1c
+from ..progress import log
+from ..projector._memory import available_bytes
+from .job import Job
+from .plan import Plan, arriving_files
+from .server import local_server
+from .single import check_resources
+
+
+@contextmanager
+def prefect_api(home: Path | None = None, port: int = 0) -> Iterator[str]:
+    """Point Prefect at the user's server, or else at a local one."""
+    os.environ.setdefault("PREFECT_LOGGING_EXTRA_LOGGERS", log.name)
+    from prefect.client.orchestration import get_client
+    from prefect.settings import PREFECT_API_URL, temporary_settings
+
+    with ExitStack() as stack:
+        if not (url := PREFECT_API_URL.value()):
+            log.info("Starting a local Prefect server")
+            url = stack.enter_context(local_server(home, port))
+            stack.enter_context(temporary_settings({PREFECT_API_URL: url}))
+            stack.callback(_drain)
+        with get_client(sync_client=True) as client:
+            if error := client.api_healthcheck():
+                raise TomoError(f"no Prefect server answers at {url} (PREFECT_API_URL): {error}")
+        yield url
+
+
+def _drain() -> None:
+    """Send what is queued while the server is still there."""
+    from prefect.events.worker import EventsWorker
+    from prefect.logging.handlers import APILogWorker
+
+    EventsWorker.drain_all(timeout=10)
+    APILogWorker.drain_all(timeout=10)
+
+
+def default_workers() -> int:
+    """A worker for each core, while each has 2.5 GB."""
+    return max(min(CPU_COUNT, int(available_bytes(torch.device("cpu")) / 2.5e9)), 1)
+
+
+def run(job: Job, workers: int = 1, address: str | None = None, retry_failed: bool = False) -> Plan:
+    """Do what is due, on `workers` local processes or on the Dask cluster at `address`.
+
+    Raises `TomoError`, once all else is done, if anything failed.
+    """
+    find_l1c(job.inputs)
+    check_resources(job.config)
+    with job.locked():
+        if retry_failed:
+            shutil.rmtree(job.state / "failures", ignore_errors=True)
+        plan = Plan.of(job, arriving_files(job))
+        job.save()
+    unreported = any(window.state == "done" for window in plan.windows) and not (job.home / "report.html").exists()
+    failure = "\n".join(plan.failures)
+    if plan.has_work or unreported:
+        with prefect_api(), ExitStack() as stack:
+            from prefect_dask import DaskTaskRunner
+
+            from .cluster import scheduler
+            from .flows import process
+
+            if address or workers > 1:
+                runner = DaskTaskRunner(address=stack.enter_context(scheduler(address, workers)))
+                process = process.with_options(task_runner=runner)  # type: ignore[arg-type]
+            state = process(job, return_state=True)
+        failure = "" if state.is_completed() else state.message or state.name or "the flow did not end"
+        plan = Plan.of(job)
+    if failure:
+        raise TomoError(f"{failure}\n{plan.summary()}")
+    return plan
+
+
+def serve(job: Job, cron: str, port: int = 4200) -> None:
+    """Run the flow on a UTC cron schedule, one run at a time, until interrupted."""
+    from prefect.client.schemas.schedules import CronSchedule
+    from prefect.types.entrypoint import EntrypointType
+
+    try:
+        schedule = CronSchedule(cron=cron, timezone="UTC")
+    except ValueError:
+        raise ConfigError(f"--cron takes five fields such as '0 */6 * * *', not {cron!r}") from None
+    find_l1c(job.inputs, allow_none=True)
+    check_resources(job.config)
+    with job.locked():
+        job.save()
+    with prefect_api(job.state / "prefect", port) as url:
+        from .flows import process
+
+        log.info("Serving on the schedule '%s' (UTC). Prefect UI: %s", cron, url.removesuffix("/api"))
+        process.serve(
+            f"update-{digest(str(job.out))[:6]}",
+            schedules=[schedule],
+            parameters={"job": job.model_dump(mode="json")},
+            limit=1,
+            print_starting_message=False,
+            entrypoint_type=EntrypointType.MODULE_PATH,
+        )

@@ -1,0 +1,85 @@
+"""A Prefect server on loopback, for when the user has none. It ends with the process that started it."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import socket
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import httpx
+
+from ..errors import TomoError
+
+_START_SECONDS = 180
+
+
+def _is_up(url: str) -> bool:
+    with suppress(httpx.HTTPError):
+        return httpx.get(f"{url}/health", timeout=5, trust_env=False).is_success
+    return False
+
+
+@contextmanager
+def local_server(home: Path | None = None, port: int = 0) -> Iterator[str]:
+    """Yield the API's address. With a `home` it keeps its history there, schedules runs and serves the UI."""
+    with socket.socket() as probe:
+        probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        try:
+            probe.bind(("127.0.0.1", port))
+        except OSError as error:
+            raise TomoError(
+                f"cannot listen on port {port} ({error.strerror}): use --port, or set PREFECT_API_URL"
+            ) from None
+        port = probe.getsockname()[1]
+    folder, url = home or Path(tempfile.mkdtemp(prefix="carruthers-tomo-prefect-")), f"http://127.0.0.1:{port}/api"
+    folder.mkdir(parents=True, exist_ok=True)
+    environment = os.environ | {
+        "PREFECT_HOME": str(folder),
+        "PREFECT_API_URL": url,
+        "PREFECT_SERVER_DATABASE_CONNECTION_URL": f"sqlite+aiosqlite:///{folder / 'prefect.db'}",
+        "PREFECT_UI_STATIC_DIRECTORY": str(folder / "ui"),
+        "PREFECT_UI_ENABLED": str(home is not None),
+        "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "false",
+        "PREFECT_SERVER_SERVICES_SCHEDULER_LOOP_SECONDS": "10",
+        "PREFECT_API_BLOCKS_REGISTER_ON_START": "false",
+    }
+    command = [sys.executable, "-P", "-m", __name__, str(port), "keep" if home else "discard"]
+    with (
+        (folder / "server.log").open("w") as output,
+        subprocess.Popen(
+            command, env=environment, stdin=subprocess.PIPE, stdout=output, stderr=output, start_new_session=True
+        ) as server,
+    ):
+        deadline = time.monotonic() + _START_SECONDS
+        while not _is_up(url):
+            if server.poll() is not None or time.monotonic() > deadline:
+                last = (folder / "server.log").read_text().strip().rpartition("\n")[2]
+                raise TomoError(f"the local Prefect server did not start ({last}); see {folder / 'server.log'}")
+            time.sleep(0.2)
+        yield url
+
+
+def _serve(port: int, keep: bool) -> None:
+    def end_with_parent() -> None:
+        os.read(0, 1)  # returns when the parent closes the pipe, or is killed
+        if not keep:
+            shutil.rmtree(os.environ["PREFECT_HOME"], ignore_errors=True)
+        os._exit(0)
+
+    threading.Thread(target=end_with_parent, daemon=True).start()
+    import uvicorn
+    from prefect.server.api.server import create_app
+
+    uvicorn.run(create_app(ephemeral=not keep), host="127.0.0.1", port=port, log_level="warning")
+
+
+if __name__ == "__main__":
+    _serve(int(sys.argv[1]), sys.argv[2] == "keep")

@@ -1,0 +1,93 @@
+"""The two units of work. Each takes paths, writes atomically, and records its own failure."""
+
+from __future__ import annotations
+
+import threading
+import uuid
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from ..errors import InputError, TomoError, WriteError
+from ..files import PARTIAL
+from ..observations import BinnedFile, Ephemeris, bin_file
+from ..products import open_product, write_product
+from ..products.figures import Figures, save_figure
+from ..products.provenance import Provenance
+from ..products.report import write_report
+from ..retrieval import Retrieval, retrieve_frames
+from ..times import duration
+from .arrival import stamp
+from .job import Job, write_record
+from .plan import SIDECARS, FileItem, WindowItem, ephemeris_key, stored_key
+
+_ONE_AT_A_TIME = threading.Lock()  # neither HDF5 nor SPICE is thread-safe, and a cluster's workers may have threads
+
+
+def is_passing(error: BaseException) -> bool:
+    """Whether trying again may help: the disk, the network or the memory was at fault, and not the data."""
+    return isinstance(error, WriteError | OSError | MemoryError) or isinstance(error.__cause__, OSError)
+
+
+def record_failure(job: Job, item: FileItem | WindowItem, error: BaseException) -> str:
+    reason = str(error) if isinstance(error, TomoError) else f"{type(error).__name__}: {error}"
+    if item.label not in reason:
+        reason = f"{item.label}: {reason}"
+    with suppress(WriteError):  # on a full disk the work simply stays due
+        write_record(
+            job.failure_path(item.key),
+            {"reason": reason, "permanent": isinstance(error, InputError) and not is_passing(error)},
+        )
+    return reason
+
+
+def perform(job: Job, item: FileItem | WindowItem) -> None:
+    with _ONE_AT_A_TIME:
+        if isinstance(item, FileItem):
+            _bin(job, item)
+        else:
+            _retrieve(job, item)
+    job.failure_path(item.key).unlink(missing_ok=True)
+
+
+def _bin(job: Job, item: FileItem) -> None:
+    path, spice = item.name.path, job.config.spice
+    # Binned files are shared between campaigns, so unfinished ones stay in this job's own folder.
+    unfinished = job.state / f".{uuid.uuid4().hex}{PARTIAL}"
+    try:
+        binned = bin_file(path, unfinished, job.config)
+        if stamp(path) != item.stamp:
+            return  # it changed while being read: the next run takes it
+        with Ephemeris(spice.kernels, spice.body_id) as ephemeris:
+            name = f"{item.prefix}{ephemeris_key(ephemeris, binned)}.nc"
+        job.binned.mkdir(exist_ok=True)
+        unfinished.replace(job.binned / name)
+    finally:
+        unfinished.unlink(missing_ok=True)
+
+
+def _retrieve(job: Job, window: WindowItem) -> None:
+    config, figure, report = job.config, *(window.product.with_suffix(suffix) for suffix in SIDECARS)
+    if stored_key(window.product) != window.key:
+        files = [BinnedFile(path) for path in window.binned]
+        result = retrieve_frames(files, config, window.start, window.end)
+        if config.retrieval.mode == "storm":
+            result = _middle_hours(result, window, duration(config.windows.step_hours))
+        for outdated in (figure, report):
+            outdated.unlink(missing_ok=True)
+        write_product(window.product, result, config, Provenance.of(files, config, window.missing, window.key))
+    figures = Figures(open_product(window.product))
+    save_figure(figures.overview(), figure)
+    write_report(figures, report)
+
+
+def _middle_hours(result: Retrieval, window: WindowItem, step: np.timedelta64) -> Retrieval:
+    """Windows overlap, so each publishes one step's hours and the folder stays one series."""
+    first = window.start + (window.end - window.start - step) // 2
+    keep = np.flatnonzero((result.times >= first) & (result.times < first + step))
+    change = result.estimate.change
+    if change is None or not len(keep):
+        raise InputError("no frames reach the hours in the middle of this window")
+    change = replace(change, mean=change.mean[keep], loading=change.loading[keep], factor=change.factor[keep])
+    return replace(result, times=result.times[keep], estimate=replace(result.estimate, change=change))
