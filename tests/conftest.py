@@ -1,15 +1,30 @@
+import importlib.util
 import os
+import shutil
+import sys
 from pathlib import Path
 
 import matplotlib
+import numpy as np
 import pytest
 import torch
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
+
+from carruthers_tomo.cli import main
+from carruthers_tomo.config import load_config
+from carruthers_tomo.pipeline.launch import prefect_api
+from carruthers_tomo.pipeline.single import retrieve
+from carruthers_tomo.retrieval.paper import product_grid
+from carruthers_tomo.simulation import Simulation, simulate
+from carruthers_tomo.simulation.experiments import Score, on_grid
 
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
-os.environ["COLUMNS"] = "200"
+threadpool_limits(1, "blas")
+os.environ.pop("PREFECT_API_URL", None)  # never the developer's own server
+os.environ["PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL"] = "CRITICAL"
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
@@ -33,3 +48,84 @@ def shared():
 def path(request):
     """Keyword arguments for each way of computing."""
     return request.param
+
+
+START = np.datetime64("2026-03-10", "ms")
+# Coarse settings, under which a retrieval takes a second or two.
+QUICK = [
+    "physics.g_factor=2e-3",
+    "physics.optical_depth=false",
+    "binning.radial=24",
+    "binning.angular=16",
+    "retrieval.max_degree=2",
+    "grid.radial=12",
+    "grid.colatitude=9",
+    "grid.azimuth=12",
+    "pipeline.settle_seconds=0",
+]
+
+
+def quick(*settings):
+    return load_config(settings=[*QUICK, *settings])
+
+
+def flags(*settings):
+    return [word for setting in (*QUICK, *settings) for word in ("--set", setting)]
+
+
+def errors(result, truth, config, step=0):
+    grid = product_grid(config)
+    return Score.of(*list(result.estimate.on_grid(grid))[step], on_grid(truth, grid))
+
+
+@pytest.fixture(scope="session")
+def archive(tmp_path_factory):
+    """Six days of both cameras, twice a day. Not to be changed: see `own_archive`."""
+    folder = tmp_path_factory.mktemp("archive")
+    simulate(folder, Simulation(START, days=6, views=13, shrink=8), quick())
+    return folder
+
+
+@pytest.fixture
+def own_archive(archive, tmp_path):
+    return Path(shutil.copytree(archive, tmp_path / "l1c"))
+
+
+@pytest.fixture(scope="session")
+def product_path(archive, tmp_path_factory):
+    path = tmp_path_factory.mktemp("product") / "p.nc"
+    retrieve([archive], path, quick())
+    return path
+
+
+@pytest.fixture
+def cli(monkeypatch, capsys):
+    """Runs the command line in this process, and returns (status, output, errors)."""
+
+    def call(*words):
+        monkeypatch.setattr(sys, "argv", ["carruthers-tomo", *map(str, words)])
+        capsys.readouterr()
+        with pytest.raises(SystemExit) as end:
+            main()
+        return end.value.code or 0, *capsys.readouterr()
+
+    return call
+
+
+@pytest.fixture(scope="session")
+def prefect_url(tmp_path_factory):
+    """One real server for the whole run, which subprocesses find too."""
+    os.environ["PREFECT_HOME"] = str(tmp_path_factory.mktemp("prefect-client"))
+    with prefect_api(tmp_path_factory.mktemp("prefect")) as url:
+        os.environ["PREFECT_API_URL"] = url
+        yield url
+        del os.environ["PREFECT_API_URL"]
+
+
+@pytest.fixture(scope="session")
+def reference(shared):
+    """The independent simulator, as a module."""
+    spec = importlib.util.spec_from_file_location("make_l1c", shared / "reference/make_l1c.py")
+    module = sys.modules["make_l1c"] = importlib.util.module_from_spec(spec)
+    exec(compile(Path(spec.origin).read_text(), spec.origin, "exec"), vars(module))  # leaves no bytecode there
+    return module

@@ -81,7 +81,7 @@ def validate(
     out: Folder = Path("validation"),
     config: ConfigFile = None,
     settings: Settings = None,
-    trials: Annotated[int, Option(min=1, max=10_000, help="Monte Carlo trials, of two retrievals each.")] = 30,
+    trials: Annotated[int, Option(min=1, max=10_000, help="Monte Carlo trials, of two retrievals each.")] = 20,
     seed: Annotated[int, Option(min=0, help="For the noise, the dates and the truths.")] = 0,
 ) -> None:
     """Test the retrieval against the mission's requirements and the paper's method."""

@@ -13,7 +13,7 @@ from ..simulation import Simulation, make_truth, simulate
 from ..simulation.archive import SPK_NAME
 from ..simulation.experiments import Score, on_grid
 from .job import Job
-from .launch import run
+from .launch import prefect_api, run
 
 
 def demo(out: Path) -> str:
@@ -24,8 +24,8 @@ def demo(out: Path) -> str:
     simulation = Simulation(
         np.datetime64("2026-03-15", "ms"), views=5, shrink=4, wfi_gain=1.1, wfi_background=40, stars=30
     )
-    simulate(archive, simulation, config)
-    path = run(Job(inputs=(archive,), out=out.absolute(), config=config)).windows[0].product
+    with prefect_api(meanwhile=lambda: simulate(archive, simulation, config)):
+        path = run(Job(inputs=(archive,), out=out.absolute(), config=config)).windows[0].product
     with open_product(path).files[0].open() as product:
         found = product.isel(time=0).load()
     truth = on_grid(make_truth(simulation.model), product_grid(config))

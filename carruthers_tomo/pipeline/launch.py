@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
@@ -23,16 +23,18 @@ from .single import check_resources
 
 
 @contextmanager
-def prefect_api(home: Path | None = None, port: int = 0) -> Iterator[str]:
+def prefect_api(home: Path | None = None, port: int = 0, meanwhile: Callable[[], object] = tuple) -> Iterator[str]:
     """Point Prefect at the user's server, or else at a local one."""
     os.environ.setdefault("PREFECT_LOGGING_EXTRA_LOGGERS", log.name)
     from prefect.client.orchestration import get_client
     from prefect.settings import PREFECT_API_URL, temporary_settings
 
     with ExitStack() as stack:
-        if not (url := PREFECT_API_URL.value()):
+        if url := PREFECT_API_URL.value():
+            meanwhile()
+        else:
             log.info("Starting a local Prefect server")
-            url = stack.enter_context(local_server(home, port))
+            url = stack.enter_context(local_server(home, port, meanwhile))
             stack.enter_context(temporary_settings({PREFECT_API_URL: url}))
             stack.callback(_drain)
         with get_client(sync_client=True) as client:

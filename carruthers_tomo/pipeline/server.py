@@ -10,7 +10,7 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -28,8 +28,11 @@ def _is_up(url: str) -> bool:
 
 
 @contextmanager
-def local_server(home: Path | None = None, port: int = 0) -> Iterator[str]:
-    """Yield the API's address. With a `home` it keeps its history there, schedules runs and serves the UI."""
+def local_server(home: Path | None, port: int, meanwhile: Callable[[], object]) -> Iterator[str]:
+    """Yield the API's address. With a `home` it keeps its history there, schedules runs and serves the UI.
+
+    `meanwhile` is called while the server starts, which takes a while.
+    """
     with socket.socket() as probe:
         probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         try:
@@ -58,6 +61,7 @@ def local_server(home: Path | None = None, port: int = 0) -> Iterator[str]:
             command, env=environment, stdin=subprocess.PIPE, stdout=output, stderr=output, start_new_session=True
         ) as server,
     ):
+        meanwhile()
         deadline = time.monotonic() + _START_SECONDS
         while not _is_up(url):
             if server.poll() is not None or time.monotonic() > deadline:

@@ -31,7 +31,7 @@ class ProductFile:
             with netCDF4.Dataset(path) as dataset:
                 dataset.set_auto_mask(False)
                 self.attributes: dict[str, Any] = {name: dataset.getncattr(name) for name in dataset.ncattrs()}
-                self.groups = set(dataset.groups)
+                self.groups = set(dataset["retrieval"].groups) if "retrieval" in dataset.groups else set()
         except (OSError, RuntimeError) as error:
             raise InputError(f"{path}: cannot be read ({getattr(error, 'strerror', error)})") from None
         if self.attributes.get("format_version", 0) > FORMAT_VERSION:
@@ -44,7 +44,7 @@ class ProductFile:
             self.summary = root.drop_dims("r").load()
 
     def open(self, group: str | None = None) -> xr.Dataset:
-        return xr.open_dataset(self.path, engine="netcdf4", group=group)
+        return xr.open_dataset(self.path, engine="netcdf4", group=group and f"retrieval/{group}")
 
     def load(self, group: str) -> xr.Dataset:
         with self.open(group) as dataset:

@@ -65,7 +65,7 @@ def write_product(
                     dataset[name][index] = value
         for name, group in _groups(result):
             packed = {k: _PACKED for k, v in group.items() if v.dtype.kind == "f"}
-            group.to_netcdf(partial, mode="a", group=name, engine="netcdf4", encoding=packed)
+            group.to_netcdf(partial, mode="a", group=f"retrieval/{name}", engine="netcdf4", encoding=packed)
 
 
 def _described(variables: dict[str, tuple[Any, Any]], **attributes: Any) -> xr.Dataset:

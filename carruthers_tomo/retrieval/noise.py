@@ -22,6 +22,7 @@ class Weights:
     outliers: list[np.ndarray]
     discordant: np.ndarray  # for each view
     inflation: np.ndarray  # for each camera: the variance used over the variance stated
+    coherence: float  # the largest factor in it that is due to correlated residuals
 
 
 def _spread(z: np.ndarray) -> float:
@@ -52,6 +53,7 @@ def weigh(views: list[View], predicted: list[np.ndarray], cameras: int, floor: f
     camera_of = np.array([view.camera for view in views])
     root, outliers = [np.empty(0)] * len(views), [np.empty(0, bool)] * len(views)
     discordant, inflation = np.zeros(len(views), bool), np.full(cameras, np.nan)
+    most_coherent = 1.0
     for camera in np.unique(camera_of):
         members = np.flatnonzero(camera_of == camera)
         discordant[members] = discord[members] > max(2, _VIEW_RATIO * np.median(discord[members]))
@@ -62,9 +64,9 @@ def weigh(views: list[View], predicted: list[np.ndarray], cameras: int, floor: f
         kept = members[~discordant[members]]
         clipped = [z[k].clip(-_FULL_WEIGHT_SIGMAS, _FULL_WEIGHT_SIGMAS) for k in kept]
         coherence = max(1.0, *(_coherence([_cells(views[k], size) for k in kept], clipped) for size in _CELLS))
-        inflation[camera] = typical**2 * coherence
+        inflation[camera], most_coherent = typical**2 * coherence, max(most_coherent, coherence)
         for k in members:
             outliers[k] = abs(z[k]) > OUTLIER_SIGMAS
             taper = (_FULL_WEIGHT_SIGMAS / np.maximum(abs(z[k]), _FULL_WEIGHT_SIGMAS)) ** 2
             root[k] = taper * ~discordant[k] / (sigma[k] * max(typical, spread[k]) * np.sqrt(coherence))
-    return Weights(root, outliers, discordant, inflation)
+    return Weights(root, outliers, discordant, inflation, most_coherent)

@@ -20,6 +20,7 @@ from torch import Tensor
 from .basis import Basis
 
 _LENGTH = 0.5  # l above, in ln r
+_NARROWEST = 3.0  # the most rms over the least, when the residuals are coherent
 GAIN_SIGMA = 0.3
 OFFSET_SIGMA_R = 200.0
 
@@ -31,10 +32,10 @@ def background_bounds(degree: int, symmetric: bool) -> Bounds:
     if degree == 0:
         return (10, 10), (0.1, 3), (0.02, 3)
     if degree <= 2:  # published models hold 10 to 25% in each of these
-        least = 0.15 if symmetric else 0.1 / degree
-    else:
-        least = (0.012 if symmetric else 0.01) * (3 / degree) ** 1.5
-    return ((least, 3 * least),) * 3
+        least = (0.2 if degree == 1 else 0.15) if symmetric else 0.1 / degree
+        return ((least, 3 * least),) * 3
+    least = (0.012 if symmetric else 0.01) * (3 / degree) ** 1.5
+    return ((least, (3 if symmetric else 15) * least),) * 3
 
 
 def quiet_change_bounds(degree: int, symmetric: bool) -> Bounds:
@@ -49,6 +50,7 @@ def storm_change_bounds(degree: int, symmetric: bool) -> Bounds:
 
 @dataclass
 class _Group:
+    degree: int
     index: Tensor  # (order, spline)
     penalties: Tensor  # (3, spline, spline)
     lightest: Tensor
@@ -85,8 +87,8 @@ class Prior:
                 own = index[(torch.arange(len(index)) == len(index) // 2) == symmetric]
                 if len(own):
                     heaviest, lightest = penalties.new_tensor(bounds(degree, symmetric)).T ** -2
-                    start = (lightest * heaviest).sqrt()
-                    self._groups.append(_Group(own, len(own) * penalties, lightest, heaviest, start))
+                    start = (lightest * heaviest).sqrt().maximum(heaviest / _NARROWEST)
+                    self._groups.append(_Group(degree, own, len(own) * penalties, lightest, heaviest, start))
 
     def precision(self) -> Tensor:
         matrix = torch.zeros(self._basis.size, self._basis.size, dtype=torch.float64)
@@ -94,16 +96,27 @@ class Prior:
             matrix[group.block] = group.precision
         return matrix
 
-    def update(self, outer: Tensor, covariance: Tensor, copies: int = 1) -> float:
+    def update(self, outer: Tensor, covariance: Tensor, copies: int = 1, coherence: float = 1.0) -> float:
         """One Fellner-Schall step toward the evidence's maximum. Returns the largest change of a log weight.
 
         `outer` is x x' of the posterior mean; it and `covariance` are summed over `copies` independent vectors.
+        Coherent residuals show structure that the model lacks. The evidence would loosen the prior to chase it, so
+        they narrow the bounds.
         """
-        moved = 0.0
+        wanted = []
         for group in self._groups:
             before = (group.penalties * torch.linalg.inv(group.precision)).sum((1, 2)) * len(group.index) * copies
             ratio = (before - group.traces(covariance)).clamp_min(1e-30) / group.traces(outer).clamp_min(1e-30)
-            weights = (group.weights * ratio.clamp(1e-2, 1e2)).clamp(group.lightest, group.heaviest)
+            wanted.append(group.weights * ratio.clamp(1e-2, 1e2))
+        # Odd degrees are all but invisible, so structure found in some degrees above 2 is allowed in all of them.
+        shares = [
+            w / g.heaviest for w, g in zip(wanted, self._groups, strict=True) if g.degree > 2 and len(g.index) > 1
+        ]
+        share = torch.stack(shares).amin(0).mul(2).clamp_max(1) if shares else 1.0
+        moved = 0.0
+        for group, weights in zip(self._groups, wanted, strict=True):
+            lightest = (group.lightest * coherence).minimum(group.heaviest / _NARROWEST**2).maximum(group.lightest)
+            weights = weights.minimum(group.heaviest * (share if group.degree > 2 else 1.0)).maximum(lightest)
             moved = max(moved, float((weights / group.weights).log().abs().max()))
             group.weights = weights
         return moved

@@ -97,11 +97,11 @@ class _Fit:
                 for rows in self.scene.linearise(views[k], weights.root[k]):
                     equations.add(views[k], rows, residual[rows.part])
             equations.finish()
-            self._step(equations)
+            self._step(equations, weights.coherence)
             if self.last_step < tolerance:
                 break
 
-    def _step(self, equations: NormalEquations) -> None:
+    def _step(self, equations: NormalEquations, coherence: float) -> None:
         size, knots = self.model.basis.size, len(self.state.change)
         calibration = torch.tensor([GAIN_SIGMA, OFFSET_SIGMA_R]).repeat_interleave(self.problem.cameras) ** -2
         for steps_left in reversed(range(_EVIDENCE_STEPS)):
@@ -112,7 +112,7 @@ class _Fit:
             covariance = factor @ factor.T
             if not steps_left:
                 break
-            moved = self.prior.update(mean.static[:size].outer(mean.static[:size]), covariance)
+            moved = self.prior.update(mean.static[:size].outer(mean.static[:size]), covariance, 1, coherence)
             if knots:
                 outer = mean.change.T @ self.time.times(mean.change)
                 moved = max(moved, self.change_prior.update(outer, posterior.change_covariance(self.time), knots))
@@ -168,7 +168,9 @@ def _full_fit(problem: Problem, rough: _Fit) -> _Fit:
         exponent = float(np.clip(-np.polyfit(x, y, 1)[0], 1.5, 4.5))
         scale = float(np.exp(np.mean(y + exponent * x)))
     zonal = problem.max_degree // 2  # a geotail is narrow
-    intervals = tuple(16 if degree <= 2 else 8 if degree <= 5 else 4 for degree in range(problem.max_degree + zonal + 1))
+    intervals = tuple(
+        16 if degree <= 2 else 8 if degree <= 5 else 4 for degree in range(problem.max_degree + zonal + 1)
+    )
     basis = Basis(intervals, exponent, scale, zonal=zonal)
     splines = basis.radial(radius.log())[:, : intervals[0] + 3] / basis.envelope(radius.log())[:, None]
     fitted = torch.linalg.lstsq(splines, profiles / basis.envelope(radius.log())[:, None], driver="gels").solution

@@ -12,7 +12,7 @@ from ..observations.polar import FALL_OFF, aim, closest_points, unit
 from ..projector import ViewGeom
 from ..times import DAY, HOUR
 
-MAX_RAYS = 250_000  # neighbouring bins are merged to stay under this
+MAX_RAYS = 120_000  # neighbouring bins are merged to stay under this
 _MOST_TURN_DEG = 1.5  # the mean over so short an arc errs by about 1e-5
 _MERGES = ((1, 1), (2, 1), (2, 2), (4, 2), (5, 2), (8, 2), (8, 3))
 _COARSEST = (20, 25)  # rings and sectors

@@ -181,7 +181,7 @@ def _write_frame(dataset: Any, place: int, frame: dict[str, Any], release: int) 
             for axis, size in zip(axes, np.shape(value), strict=True):
                 if axis not in dataset.dimensions:
                     dataset.createDimension(axis, size)
-            dataset.createVariable(name, np.asarray(value).dtype, ("time", *axes))
+            dataset.createVariable(name, np.asarray(value).dtype.name, ("time", *axes))
         dataset["images"].units = "Rayleighs"
         if release == 1:
             dataset.createVariable("mask_fov", "i1", ("row", "col"))[:] = np.isfinite(frame["images"])

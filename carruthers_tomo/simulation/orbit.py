@@ -7,11 +7,11 @@ import numpy as np
 from ..times import DAY
 
 PERIOD_DAYS = 178.0
-SWING_END = np.datetime64("2026-11-21T00:00", "ms")  # the spacecraft is furthest toward dawn
+SWING_END = np.datetime64("2026-11-17T00:00", "ms")  # the spacecraft is furthest toward dawn
 
 
 def halo_position_re(times: np.ndarray) -> np.ndarray:
     """(..., 3) in GSE."""
     phase = 2 * np.pi * ((times - SWING_END) / DAY) / PERIOD_DAYS
-    x = 217.5 - 25.5 * np.sin(phase) + 3 * np.cos(2 * phase)
-    return np.stack([x, -112 * np.cos(phase), 2 - 29 * np.sin(phase)], -1)
+    x = 214.5 - 25.5 * np.sin(phase)
+    return np.stack([x, -112 * np.cos(phase), 4 - 27 * np.sin(phase)], -1)

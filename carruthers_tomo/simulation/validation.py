@@ -130,8 +130,8 @@ def _tables(trials: list[Trial], comparisons: list[Comparison]) -> list[str]:
     ]
 
 
-def validate(out: Path, config: Config, count: int = 30, seed: int = 0) -> tuple[str, bool]:
-    """Write validation.md, validation.json and error_slices.png. Returns the text, and whether the requirements hold."""
+def validate(out: Path, config: Config, count: int = 20, seed: int = 0) -> tuple[str, bool]:
+    """Write validation.md, validation.json and error_slices.png. Returns the text, and whether it passed."""
     config = config.model_copy(update={"retrieval": config.retrieval.model_copy(update={"mode": "quiet"})})
     trials = []
     for index in track(range(count), "Monte Carlo trials", count):

@@ -1,0 +1,194 @@
+"""Whole retrievals, from rays and from frames."""
+
+from dataclasses import replace
+
+import netCDF4
+import numpy as np
+import pytest
+import torch
+from conftest import START, errors, quick
+
+from carruthers_tomo import Operator, ViewGeom
+from carruthers_tomo.config import load_config
+from carruthers_tomo.observations import bin_file, find_l1c
+from carruthers_tomo.physics import Medium, radiance
+from carruthers_tomo.physics.harmonics import harmonics
+from carruthers_tomo.pipeline.single import retrieve
+from carruthers_tomo.retrieval import QualityFlag, retrieve_frames, retrieve_rays, solver
+from carruthers_tomo.retrieval.estimate import grid_directions
+from carruthers_tomo.retrieval.frames import DISCORDANT, DUPLICATE
+from carruthers_tomo.retrieval.paper import product_grid
+from carruthers_tomo.simulation import Simulation, make_truth, simulate
+from carruthers_tomo.simulation.experiments import Score, observe, on_grid
+from carruthers_tomo.simulation.truths import enhanced
+from carruthers_tomo.times import DAY, HOUR
+
+TRUTH = make_truth("solar_max")
+MONTH = np.datetime64("2026-04-01", "ms") + 4 * DAY * np.arange(8)
+
+
+def experiment(config, truth=TRUTH, times=MONTH, snr_db=60):
+    return observe(lambda _: truth, times, config, np.random.default_rng(0), snr_db)
+
+
+def binned(folder, tmp_path, config):
+    return [bin_file(name.path, tmp_path / f"{k}.binned", config) for k, name in enumerate(find_l1c([folder]))]
+
+
+BLEMISHED = {"blemishes": True, "wfi_gain": 1.1, "wfi_background": 40}
+
+
+@pytest.mark.parametrize(
+    ("window", "scene", "release", "worst"),
+    [
+        (("2026-11-24T12:00", 30, 10), {}, 1, 0.05),
+        (("2026-11-24T12:00", 30, 10), BLEMISHED | {"extinction": True}, 2, 0.06),
+        (("2026-11-14T12:00", 14, 14), {}, 2, 0.19),
+    ],
+    ids=["clean", "blemishes and extinction", "end of the swing"],
+)
+def test_default_settings_on_the_independent_simulator(reference, tmp_path, window, scene, release, worst):
+    reference.write_l1c(tmp_path, *window, reference.Scene(shrink=4, **scene), release)
+    reference.write_spk(tmp_path / "c.bsp")
+    settings = ["physics.g_factor=2e-3", f"physics.optical_depth={bool(scene)}", f"spice.kernels={tmp_path}"]
+    (file,) = retrieve([tmp_path], tmp_path / "p.nc", load_config(settings=settings)).files
+    found = file.open().load().isel(time=0)
+    truth = on_grid(lambda x: torch.tensor(reference.solar_max(x.numpy())), product_grid(load_config()))
+    score = Score.of(found["density"].values, found["density_uncertainty"].values, truth)
+    assert score.worst <= worst and score.within_2_sigma >= 0.9
+    assert found["quality_flag"] == (QualityFlag.LOW_ANGULAR_COVERAGE if worst > 0.1 else 0)
+    assert worst > 0.1 or score.median_sigma <= 0.03
+    assert worst > 0.05 or score.median <= 0.01
+    assert found["frames_flagged"] == bool(scene) and (found["pixels_rejected"] > 200) == bool(scene)
+    assert abs(found["wfi_gain"] - scene.get("wfi_gain", 1)) < 4 * found["wfi_gain_uncertainty"] < 0.01
+    assert abs(found["wfi_background"] - scene.get("wfi_background", 0)) < 3 * found["wfi_background_uncertainty"] < 30
+    assert found.attrs["max_position_difference_km"] < 1
+    assert file.path.stat().st_size <= 5e6
+
+
+def test_every_path_gives_the_same_retrieval(path):
+    config = quick(f"retrieval.device={path['device']}", "physics.optical_depth=true")
+    data = experiment(config, times=MONTH[::3])
+    ours = data.retrieve(config, path["backend"])
+    compiled = data.retrieve(quick("retrieval.device=cpu", "physics.optical_depth=true"))
+    torch.testing.assert_close(ours.estimate.mean, compiled.estimate.mean, atol=1e-4, rtol=0)
+    assert ours.quality == 0 and errors(ours, TRUTH, config).worst < 0.2
+
+
+def test_strong_harmonics_of_middle_degree_stay_within_the_error_bars():
+    def truth(points):
+        return TRUTH(points) * (
+            1 + 0.04 * harmonics(points / points.norm(dim=-1, keepdim=True), 6)[[22, 27, 45]].sum(0)
+        )
+
+    config = quick("retrieval.max_degree=8", "binning.radial=40", "binning.angular=30")
+    score = errors(experiment(config, truth, MONTH[:4], 65).retrieve(config), truth, config)
+    assert score.within_2_sigma > 0.9 and score.worst < 0.5
+
+
+def test_flight_data_that_no_density_explains_is_a_poor_fit(shared):
+    table = np.loadtxt(shared / "data/twins_lad_sample.csv", delimiter=",", skiprows=1)
+    result = retrieve_rays(ViewGeom(table[:, 1:4] / 6371, table[:, 4:]), table[:, 0])
+    assert QualityFlag.POOR_FIT in result.quality and QualityFlag.NOMINAL_G in result.quality
+    assert next(result.estimate.on_grid(product_grid(quick())))[0].min() >= 0
+
+
+def test_rays_from_inside_the_exosphere():
+    rng = np.random.default_rng(0)
+    geom = ViewGeom(rng.normal(size=(4000, 3)) * 4, rng.normal(size=(4000, 3)))
+    measured = radiance(TRUTH, geom, 2e-3, Medium(False)).numpy() * rng.normal(1, 0.02, 4000)
+    result = retrieve_rays(geom, measured, config=quick())
+    assert result.quality == 0 and errors(result, TRUTH, quick()).worst < 0.1
+
+
+def test_an_iteration_cut_short_is_flagged(monkeypatch):
+    monkeypatch.setattr(solver, "MAX_ROUNDS", 1)
+    assert QualityFlag.NOT_CONVERGED in experiment(quick()).retrieve(quick()).quality
+
+
+@pytest.mark.parametrize("fault", [lambda y: y + 300, lambda y: y * 1.2, lambda y: np.roll(y, 1, 0), lambda y: 0 * y])
+def test_an_unflagged_bad_view_and_hot_bins_are_rejected(fault):
+    data = experiment(quick())
+    data.radiance[5] = fault(data.radiance[5])
+    data.radiance[2, 10:20, 8] *= 1.5
+    result = data.retrieve(quick())
+    assert np.flatnonzero(result.rejected_views).tolist() == [5] and 10 <= result.rejected_rays <= 12
+    assert result.quality == 0 and errors(result, TRUTH, quick()).worst < 0.08
+
+
+def test_unknown_day_to_day_changes_in_g_do_not_become_structure():
+    data = experiment(quick())
+    wobble = 1 + 0.03 * np.random.default_rng(1).normal(size=8).repeat(2)[:, None, None]
+    result = replace(data, radiance=data.radiance * wobble / wobble.mean()).retrieve(quick())
+    score = errors(result, TRUTH, quick())
+    assert score.worst < 0.12 and score.within_2_sigma > 0.9
+
+
+@pytest.mark.parametrize("camera", ["NFI", "WFI"])
+def test_one_camera_is_enough(archive, tmp_path, camera):
+    files = [file for file in binned(archive, tmp_path, quick()) if file.infos[0].camera == camera]
+    result = retrieve_frames(files, quick())
+    assert list(result.calibration) == [camera] and not result.quality & QualityFlag.POOR_FIT
+    score = errors(result, TRUTH, quick())
+    assert score.median < 0.06 and score.within_2_sigma > 0.8
+
+
+def test_a_bad_frame_inside_a_stack_and_a_copy_are_left_out(tmp_path):
+    paths = simulate(tmp_path / "l1c", Simulation(START, days=0.9, views=10, shrink=16), quick())
+    with netCDF4.Dataset(paths[1], "a") as raw:
+        raw["images"][4] += 100
+    simulate(tmp_path / "l1c/old", Simulation(START, views=1, shrink=16, release=1), quick())
+    result = retrieve_frames(binned(tmp_path / "l1c", tmp_path, quick()), quick())
+    left_out = [frame for frame in result.frames if frame.left_out]
+    assert [frame.left_out for frame in left_out] == [DUPLICATE, DUPLICATE, DISCORDANT]
+    assert left_out[2].residual_mean > 0.05
+    assert max(abs(frame.residual_mean) for frame in result.frames if not frame.left_out) < 0.002
+
+
+def test_g_follows_the_irradiance_file(tmp_path):
+    (tmp_path / "flux.csv").write_text("time,irradiance (W/m^2)\n2026-03-09,0.0065\n2026-03-13,0.009\n2026-03-17,0.007")
+    config = quick("physics.g_factor=", f"physics.solar_flux={tmp_path / 'flux.csv'}")
+    simulate(tmp_path / "l1c", Simulation(START, days=6, views=5, shrink=16), config)
+    result = retrieve_frames(binned(tmp_path / "l1c", tmp_path, config), config)
+    assert np.ptp([frame.g_factor for frame in result.frames]) > 5e-4
+    assert max(abs(frame.residual_mean) for frame in result.frames) < 0.003
+    assert QualityFlag.NOMINAL_G not in result.quality and errors(result, TRUTH, config).median < 0.1
+
+
+@pytest.mark.parametrize(("reach_re", "thick"), [(np.inf, True), (4.0, False)])
+def test_a_twelve_hour_storm_is_recovered_across_a_gap(reach_re, thick):
+    config = quick("retrieval.mode=storm", f"physics.optical_depth={thick}")
+    storm = Simulation(START, days=1.5, storm=0.3)
+    times = START + np.timedelta64(20, "m") + HOUR * np.array([*range(0, 12, 3), *range(12, 25), 35])
+
+    def truth_at(time):
+        amplitude = float(storm.enhancement(time))
+        return enhanced(TRUTH, amplitude, reach_re) if amplitude else TRUTH
+
+    result = observe(truth_at, times, config, np.random.default_rng(0), 55).retrieve(config)
+    grid = product_grid(config)
+    density, sigma = np.array(list(result.estimate.on_grid(grid))).swapaxes(0, 1)
+    known = np.array([on_grid(truth_at(time), grid) for time in result.times])
+    assert np.diff(result.times).tolist() == [HOUR.item()] * 36 and not result.rejected_views.any()
+    assert abs(density / density[0] - known / known[0])[:, known[0] >= 25].max() < 0.05
+    assert abs(density.mean((1, 2, 3)).argmax() - 18) <= 1
+    assert sigma[30].mean() > sigma[35].mean()
+    r, e, a = grid.mesh[3, 2, 5]
+    point = [r * e.sin() * a.cos(), r * e.sin() * a.sin(), r * e.cos()]
+    np.testing.assert_allclose(result.estimate.at(point, 18), (density[18, 3, 2, 5], sigma[18, 3, 2, 5]), rtol=1e-6)
+
+
+def test_the_papers_method_minimises_equation_10():
+    config = quick("retrieval.method=paper", "retrieval.paper_lambda=500")
+    data, grid = experiment(config, times=MONTH[:2]), product_grid(config)
+    result = data.retrieve(config)
+    basis, coefficients = result.estimate.basis, result.estimate.mean.clone().requires_grad_()
+    density = (
+        on_grid(lambda points: points.norm(dim=-1), grid)[..., None] * grid_directions(grid).view(9, 12, 3).numpy()
+    )
+    density = (basis.matrix(torch.tensor(density).view(-1, 3)) @ coefficients).view(grid.shape)
+    fitted = 1e-6 * 2e-3 * 6.371e8 * (11 / 12 + data.geom.rays[..., 0] ** 2 / 4) * Operator(grid, data.geom)(density)
+    misfit = (torch.tensor(data.radiance) - fitted)[np.isfinite(result.fitted)].square().sum()
+    penalty = 500 * coefficients.view(12, 9).diff(dim=0).square().sum()
+    pull, push = (torch.autograd.grad(term, coefficients, retain_graph=True)[0] for term in (misfit, penalty))
+    assert (pull + push).norm() < 1e-6 * push.norm()

@@ -1,0 +1,124 @@
+"""The configuration and the tables, as people and spreadsheets save them."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from carruthers_tomo.config import Config, load_config, to_toml
+from carruthers_tomo.errors import ConfigError, InputError
+from carruthers_tomo.observations.solar import read_solar_flux
+from carruthers_tomo.physics.albedo import read_albedo
+
+NOON = np.array(["2026-03-12T12:00", "2026-03-13T12:00"], "datetime64[ms]")
+HEAD = "time,irradiance (W/m^2)\n"
+
+
+def write(tmp_path, text, encoding="utf-8"):
+    (tmp_path / "input").write_bytes(text.encode(encoding))
+    return tmp_path / "input"
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+def test_a_config_from_windows(tmp_path, encoding):
+    text = "# München\r\n[Physics]\r\nOptical_Depth = False\r\nsolar_flux = 'tables\\é.csv'\r\n"
+    text += "[retrieval]\r\nmode = 'Storm'"
+    config = load_config(write(tmp_path, text, encoding), ["physics.temperature=900"])
+    assert config.physics.solar_flux == tmp_path / "tables/é.csv"
+    assert (config.physics.optical_depth, config.physics.temperature, config.retrieval.mode) == (False, 900, "storm")
+
+
+def test_the_printed_config_loads_back(tmp_path):
+    settings = [
+        "physics.temperature=[[3,1000],[10,700]]",
+        'product.institution=A "B" \\ é\n[x]',
+        "product.version=1.10",
+    ]
+    for config in (Config(), load_config(settings=settings)):
+        assert load_config(write(tmp_path, to_toml(config))) == config
+    assert config.product.version == "1.10"
+
+
+def test_the_shipped_configs_load():
+    loaded = {path.stem: load_config(path) for path in (Path(__file__).parents[1] / "configs").glob("*.toml")}
+    assert (loaded["quiet"], loaded["storm"].retrieval.mode, loaded["paper"].retrieval.method) == (
+        Config(),
+        "storm",
+        "paper",
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("[physics]\ng_facter = 2e-3", "did you mean 'physics.g_factor'"),
+        ("[physic]\ntemperature = 900", "did you mean 'physics.temperature'"),
+        ("mode = 'storm'", "did you mean 'retrieval.mode'"),
+        ("[physics]\ng_factor = 0,002", "decimals with a point"),
+        ('[physics]\nalbedo = "C:\\Users\\a.csv"', "single quotes"),
+        ("[physics]\ng_factor = 2", "g_factor should be less than"),
+        ("[physics]\ng_factor = 2e-3\nsolar_flux = 'a.csv'", "not both"),
+        ("[physics]\ntemperature = [[9, 900], [3, 800]]", "increasing radii"),
+        ("[grid]\nradial = 2000\ncolatitude = 360", "limit"),
+        ("[binning]\nradial = 100000", "binning.radial"),
+        ("[retrieval]\nmax_degree = 90", "max_degree"),
+        ("[windows]\nstep_hours = 1e-9", "step_hours"),
+        ("[product]\nprefix = '../x'", "prefix"),
+        ("format_version = 2", "newer"),
+    ],
+)
+def test_a_bad_config_names_the_file_and_the_cause(tmp_path, text, message):
+    with pytest.raises(ConfigError, match=f"input: .*{message}"):
+        load_config(write(tmp_path, text))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        HEAD + "2026-03-12,0.007\n2026-03-13,0.008",
+        HEAD + "2026-03-13T12:00:00Z,8e-3\n2026-03-12 13:00+01:00,7e-3\n2026-03-14,-999\n2026-03-15,\n2026-03-16,99.0",
+        "time (yyyyDDD),irradiance (W/m^2),uncertainty (W/m^2)\n2026071,0.007,0.0001\n2026072,0.008,0.0001",
+        "time (yyyyMMdd),irradiance (mW/m^2)\n20260312,7\n20260313,8",
+        "time (Julian Date),irradiance (W/m^2)\n2461112.0,0.007\n2461113.0,0.008",
+        "time (milliseconds since 1970-01-01),irradiance (W/m^2)\n1773316800000,0.007\n1773403200000,0.008",
+        "\ufeffSolar Lyman-alpha;\r\n;\r\nTIME;Irradiance (W/m²)\r\n12.03.2026;0,007\r\n;\r\n13.03.2026;0,008\r\n",
+        'Date\tIrradiance\n3/12/2026\t"7,0"\n3/13/2026\t8',
+    ],
+)
+def test_every_spelling_of_the_irradiance_gives_one_g(tmp_path, text):
+    photons = np.array([0.007, 0.008]) / 1.63403e-18 / 1e4
+    found = read_solar_flux(write(tmp_path, text)).g_factor(NOON, np.full(2, 0.99))
+    np.testing.assert_allclose(found, 3.47e-4 * (photons / 1e11) ** 1.21 / 0.99**2, rtol=1e-5)
+
+
+def test_missing_days_are_bridged_but_not_long_gaps(tmp_path):
+    flux = read_solar_flux(write(tmp_path, HEAD + "2026-03-10,0.007\n2026-03-15,0.007\n2026-05-01,0.007"))
+    assert np.ptp(flux.g_factor(NOON, np.ones(2))) == 0
+    for days in (25, 90):
+        with pytest.raises(InputError, match="no irradiance near"):
+            flux.g_factor(NOON + np.timedelta64(days, "D"), np.ones(2))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (HEAD + "2026-03-12,7.1", "line 2: 7.1 W/m2 is outside the physical range"),
+        (HEAD + "01/02/2026,0.007", "day or month first"),
+        (HEAD + "2026-03-12,0,007", "more cells than the header"),
+        (HEAD + "1.77332E+12,0.007", "rounded"),
+        (HEAD + "2026-03-12,0.007\n2026-03-12,0.008", "second, different"),
+        (HEAD + "2026366,0.007", "not a date"),
+        ("time,irradiance (W/cm^2)\n2026-03-12,0.007", "the unit"),
+        ("2026-03-12,0.007", "no header"),
+    ],
+)
+def test_an_ambiguous_irradiance_file_is_refused(tmp_path, text, message):
+    with pytest.raises(InputError, match=message):
+        read_solar_flux(write(tmp_path, text))
+
+
+def test_the_albedo_table(tmp_path):
+    rows = "SZA (deg);r (Re);Albedo\n0;3;1,5\n180;3;1,2\n0;8;1,1\n"
+    assert read_albedo(write(tmp_path, rows + "180;8;1")).factor.tolist() == [[1.5, 1.2], [1.1, 1.0]]
+    with pytest.raises(InputError, match="full grid"):
+        read_albedo(write(tmp_path, rows))
