@@ -29,7 +29,7 @@ def _case(module: str, views: int, pixels: int, voxels: int) -> dict[str, float]
     grid, geom = library.SphericalGrid((voxels,) * 3), _orbit(library, views, pixels, 5, 25)
     torch.manual_seed(0)
     x = torch.rand(voxels, voxels, voxels, dtype=torch.float64, requires_grad=True)
-    held = []
+    held: list[Any] = []
 
     def build() -> None:
         held.clear()

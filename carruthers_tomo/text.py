@@ -77,7 +77,7 @@ def read_table(path: Path, is_header: Callable[[list[str]], bool], wanted: str) 
     for separator in "\t;,|":
         reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
         header: list[str] = []
-        rows = []
+        rows: list[tuple[int, list[str]]] = []
         try:
             for cells in reader:
                 cells = [cell.strip() for cell in cells]

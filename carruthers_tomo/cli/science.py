@@ -38,7 +38,7 @@ def retrieve(
         product = retrieve(inputs, out, chosen, *limits)
         for meaning in product.quality[0].meanings():
             log.warning("%s", meaning)
-    values = {name: float(value) for name, value in product.summary.isel(time=0).items() if name != "time_bounds"}
+    values = {str(name): float(value) for name, value in product.summary.isel(time=0).items() if name != "time_bounds"}
     print(
         "Frames: {frames_used:.0f} used, {frames_flagged:.0f} flagged, {frames_rejected:.0f} rejected. "
         "Chi-squared {chi2:.2f}, angular coverage {angular_coverage:.1f} degrees, "

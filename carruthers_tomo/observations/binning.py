@@ -69,7 +69,8 @@ def bin_frame(
         expected = _smooth(y * (1 + FALL_OFF * ring_width * u))
         noise = _noise_by_ring(scatter / stated, count - 3, y**2 / stated, y, by_ring=weights.size == 1)
     if not count.any():
-        return Bins(*np.full((2, *shape), np.nan), np.broadcast_to(-position_re, (*shape, 3)), rejected)
+        empty = np.full(shape, np.nan)
+        return Bins(empty, empty, np.broadcast_to(-position_re, (*shape, 3)), rejected)
 
     # A power law's mean over the pixels is its value a little inside their mean place.
     u, v = np.nan_to_num(u - FALL_OFF * ring_width * uu / 2), np.nan_to_num(v)

@@ -30,7 +30,7 @@ from .stages import is_passing, perform, record_failure
 _RETRY_DELAYS_S = [2.0, 10.0]
 
 
-def _worth_retrying(task: Any, run: Any, state: State) -> bool:
+def _worth_retrying(task: Any, run: Any, state: Any) -> bool:
     return is_passing(state.data)
 
 

@@ -80,7 +80,7 @@ def run(job: Job, workers: int = 1, address: str | None = None, retry_failed: bo
 
             if address or workers > 1:
                 runner = DaskTaskRunner(address=stack.enter_context(scheduler(address, workers)))
-                process = process.with_options(task_runner=runner)  # type: ignore[arg-type]
+                process = process.with_options(task_runner=runner)
             state = process(job, return_state=True)
         failure = "" if state.is_completed() else state.message or state.name or "the flow did not end"
         plan = Plan.of(job)

@@ -56,7 +56,7 @@ def write_product(
     root.attrs = global_attributes(path.stem, result, config, provenance, bounds)
 
     with atomic(path) as partial:
-        encoding: dict[str, Any] = {name: {"_FillValue": None} for name in _SPACE}
+        encoding: dict[Any, Any] = {name: {"_FillValue": None} for name in _SPACE}
         encoding |= {k: {**_PACKED, "chunksizes": v.shape} for k, v in root.items() if v.ndim == 4}
         root.to_netcdf(partial, engine="netcdf4", encoding=encoding, unlimited_dims=["time"])
         with netCDF4.Dataset(partial, "a") as dataset:

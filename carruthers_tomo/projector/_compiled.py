@@ -16,7 +16,7 @@ from .grid import SphericalGrid
 def use_torch_threads() -> int:
     """Make Numba follow `torch.set_num_threads`, and return the count."""
     wanted = torch.get_num_threads()
-    threads = min(wanted, numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+    threads = min(wanted, numba.config.NUMBA_NUM_THREADS)
     numba.set_num_threads(threads)
     if torch.get_num_threads() != wanted:  # starting Numba's pool resets the OpenMP runtime that the two share
         torch.set_num_threads(wanted)

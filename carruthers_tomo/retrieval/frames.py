@@ -119,7 +119,7 @@ def retrieve_frames(
     for k, frame in _stream(used, "Screening frames"):
         signatures[k], shape = signature(frame, used[k].g_factor), frame.radiance.shape
     ordered = np.array([signatures[k] for k in range(len(used))])
-    for k in np.flatnonzero(screen([entry.info for entry in used], ordered, storm)):
+    for k in np.flatnonzero(screen([entry.info for entry in used], ordered, storm)).tolist():
         used[k].left_out = DISCORDANT
     used = [entry for entry in used if not entry.left_out]
 
@@ -140,7 +140,7 @@ def retrieve_frames(
         cameras=cameras,
         g_factor=g if config.physics.solar_flux else None,
     )
-    for k in np.flatnonzero(result.rejected_views):
+    for k in np.flatnonzero(result.rejected_views).tolist():
         for member in groups[k]:
             used[member].left_out = DISCORDANT
 

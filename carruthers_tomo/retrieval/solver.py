@@ -190,7 +190,7 @@ def invert(problem: Problem) -> Solution:
         if total > 30_000:
             fit.run(max(12_000, total / 10), 3, 1.0)
         fit.run(math.inf, MAX_ROUNDS, TOLERANCE_SIGMAS)
-    except torch.linalg.LinAlgError:  # type: ignore[attr-defined]
+    except torch.linalg.LinAlgError:
         raise InputError("no density explains these radiances: check their units, the pointing and g") from None
     predicted, weights = fit.residuals(problem.views, FLOOR)
     posterior = replace(fit.posterior, mean=fit.state)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -41,7 +42,8 @@ class View:
         order = np.argsort(impact, kind="stable")
         polar = np.stack([np.log(impact), np.arctan2(across, up) / (2 * np.pi) % 1], 1)[order]
         index = index[order]
-        return cls(camera, knot, index, *(a[index] for a in (starts, rays, radiance, variance, g_factor)), polar)
+        chosen = starts[index], rays[index], radiance[index], variance[index], g_factor[index]
+        return cls(camera, knot, index, *chosen, polar)
 
     def __len__(self) -> int:
         return len(self.index)
@@ -51,7 +53,8 @@ class View:
         if len(self) <= most:
             return self
         keep = np.sort(np.random.default_rng(len(self)).choice(len(self), most, replace=False))
-        return replace(self, **{k: v[keep] for k, v in vars(self).items() if isinstance(v, np.ndarray)})
+        arrays: dict[str, Any] = {k: v[keep] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
+        return replace(self, **arrays)
 
     def chunks(self) -> Iterator[tuple[slice, torch.Tensor, torch.Tensor]]:
         count = -(-len(self) // _CHUNK_RAYS)

@@ -1,0 +1,33 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALLED := .venv/.installed
+
+.PHONY: install demo test lint bench validate
+
+install: $(INSTALLED)
+
+$(INSTALLED): pyproject.toml requirements-dev.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet -r requirements-dev.txt
+	$(BIN)/pip install --quiet --no-deps --editable .
+	$(BIN)/python -m carruthers_tomo.pipeline.precompile
+	touch $@
+
+demo: install
+	$(BIN)/carruthers-tomo demo
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+test: lint
+	$(BIN)/pytest
+
+# One part alone: make bench PARTS=table3
+bench: install
+	$(BIN)/python -m benchmarks $(PARTS)
+
+validate: install
+	$(BIN)/carruthers-tomo validate

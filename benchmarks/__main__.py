@@ -1,0 +1,22 @@
+import os
+import sys
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the command line does
+
+if __name__ == "__main__":
+    from . import pipeline, projector, retrieval
+
+    parts = (
+        projector.table3,
+        projector.out_of_core,
+        retrieval.section6,
+        retrieval.window,
+        pipeline.ingest,
+        pipeline.scaling,
+    )
+    known = {part.__name__: part for part in parts}
+    if unknown := set(sys.argv[1:]) - set(known):
+        sys.exit(f"unknown part {', '.join(unknown)}; choose from {', '.join(known)}")
+    for name in sys.argv[1:] or known:
+        known[name]()
+        sys.stdout.flush()

@@ -1,0 +1,104 @@
+"""The paper's Section 6 problem beside gradient descent with the peer, and a window of real size."""
+
+from __future__ import annotations
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import torch
+from scipy.interpolate import CubicSpline
+
+from carruthers_tomo.config import load_config
+from carruthers_tomo.observations import BinnedFile, FrameInfo
+from carruthers_tomo.observations.binned import write_binned
+from carruthers_tomo.observations.binning import Bins
+from carruthers_tomo.physics.harmonics import harmonics
+from carruthers_tomo.retrieval import retrieve_frames
+from carruthers_tomo.retrieval.estimate import grid_directions
+from carruthers_tomo.retrieval.paper import product_grid
+from carruthers_tomo.simulation import make_truth
+from carruthers_tomo.simulation.experiments import Experiment, Score, observe, on_grid
+from carruthers_tomo.times import DAY
+
+from .measure import isolated, peak_mb, seconds, verdict
+
+START = np.datetime64("2026-03-20", "ms")
+TRUTH = make_truth("solar_max")
+THIN = ["physics.g_factor=2e-3", "physics.optical_depth=false"]
+
+
+def _section6_data() -> Experiment:
+    times = START + np.arange(10) * 30 * DAY // 9
+    return observe(lambda _: TRUTH, times, load_config(settings=THIN), np.random.default_rng(0))
+
+
+def _ours(degree: int) -> tuple[float, Score]:
+    config, data, found = load_config(settings=[*THIN, f"retrieval.max_degree={degree}"]), _section6_data(), []
+    grid = product_grid(config)
+    time = seconds(lambda: found.append(next(data.retrieve(config).estimate.on_grid(grid))), 3)
+    return time, Score.of(*found[0], on_grid(TRUTH, grid))
+
+
+def _peer() -> tuple[float, float]:
+    import tomosphero
+
+    data, held = _section6_data(), []
+    grid = tomosphero.SphericalGrid((200, 45, 60), size_r=(3, 25), spacing="log")
+    geom = tomosphero.ViewGeom(data.geom.ray_starts.expand_as(data.geom.rays).clone(), data.geom.rays)
+    setup = seconds(lambda: held.append(tomosphero.Operator(grid, geom)))
+    angular = harmonics(grid_directions(product_grid(load_config())), 3)
+    c, y = torch.ones(200, 16, dtype=torch.float64, requires_grad=True), torch.from_numpy(data.radiance)
+    optimiser = torch.optim.Adam([c])
+
+    def step() -> None:
+        optimiser.zero_grad()
+        ((y - held[0]((c @ angular).view(200, 45, 60))).square().sum() + c.diff(dim=0).square().sum()).backward()
+        optimiser.step()
+
+    return setup, seconds(step, 3)
+
+
+def section6() -> None:
+    print("Section 6: 100,000 rays, 200 x 45 x 60 voxels, from binned data to density and sigma")
+    time, score = isolated(_ours, 3)
+    print(f"  L = 3: {time:.1f} s (target 5 s, {verdict(time <= 5)}); {score}")
+    print("  L = 8, the default: {:.1f} s; {}".format(*isolated(_ours, 8)))
+    setup, step = isolated(_peer)
+    print(f"  tomosphero: {setup:.0f} s of set-up, {step:.2f} s a step (3 timed), so {2000 * step:.0f} s for 2,000")
+
+
+def _write_window(folder: Path, frames: int) -> None:
+    """Bins of the truth with 45 dB of noise, at the mission's cadence: NFI twice as often as WFI."""
+    config, rng = load_config(settings=["physics.g_factor=2e-3"]), np.random.default_rng(0)
+    times = START + np.arange(frames * 2 // 3 + 1) * 14 * DAY // (frames * 2 // 3)
+    # The radiance is rendered once a day and interpolated, as it changes slowly.
+    days = START + DAY * np.arange(15)
+    daily = observe(lambda _: TRUTH, days, config, rng, 200)
+    rays, starts = daily.geom.rays.numpy(), daily.geom.ray_starts.numpy()[:, 0, 0]
+    for offset, (camera, stamps) in enumerate({"NFI": times, "WFI": times[1::2]}.items()):
+        splines = [CubicSpline(np.arange(15), values[offset::2]) for values in (daily.radiance, rays, starts)]
+        sigma = float(np.sqrt(np.mean(daily.radiance**2))) / 10 ** (45 / 20)
+        for day in range(15):
+            infos, bins = [], []
+            for time in stamps[(stamps - START) // DAY == day]:
+                image, directions, start = (spline((time - START) / DAY) for spline in splines)
+                infos.append(FrameInfo(camera, time, "simulated", position_re=tuple(start)))
+                bins.append(Bins(rng.normal(image, sigma), np.full(image.shape, sigma**2), directions, 0))
+            if infos:
+                write_binned(folder / f"{camera}{day}.nc", infos, bins, (100, 50), {"release": 2})
+
+
+def _retrieve_window(folder: Path) -> tuple[int, float, float, Score]:
+    config, found = load_config(settings=["physics.g_factor=2e-3"]), []
+    grid, files = product_grid(config), [BinnedFile(path) for path in sorted(folder.iterdir())]
+    time = seconds(lambda: found.append(next(retrieve_frames(files, config).estimate.on_grid(grid))))
+    return sum(len(file.infos) for file in files), time, peak_mb(), Score.of(*found[0], on_grid(TRUTH, grid))
+
+
+def window() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        isolated(_write_window, Path(folder), 820)
+        frames, time, peak, score = isolated(_retrieve_window, Path(folder))
+    print(f"A binned window of {frames} frames, with optical depths: {time:.0f} s (target 60 s, {verdict(time <= 60)})")
+    print(f"  process {peak:.0f} MB (target 2000 MB, {verdict(peak <= 2000)}); {score}")

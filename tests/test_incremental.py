@@ -1,0 +1,163 @@
+"""What a run redoes, and campaigns, on a real Prefect server."""
+
+import json
+import os
+import shutil
+
+import httpx
+import numpy as np
+import pytest
+import xarray as xr
+from conftest import START, flags, quick
+
+from carruthers_tomo.config import load_config
+from carruthers_tomo.errors import InputError
+from carruthers_tomo.observations import Ephemeris
+from carruthers_tomo.observations.spice import write_spk
+from carruthers_tomo.pipeline import flows
+from carruthers_tomo.pipeline.job import Job
+from carruthers_tomo.pipeline.launch import run
+from carruthers_tomo.pipeline.plan import Plan, plan_files
+from carruthers_tomo.pipeline.stages import perform
+from carruthers_tomo.times import HOUR
+
+WINDOWS = "windows.length_days=3", "windows.step_hours=72"  # March 10 to 13, and 13 to 16
+FIRST, SECOND = (f"CARRUTHERS_GCI_L2-HDENSITY_202603{day}T120000_v1.0.nc" for day in (11, 14))
+LATE = "CARRUTHERS_GCI-WFI_L1C_20260315_v1.3.nc"
+
+
+def snapshot(folder):
+    return {path: path.stat().st_mtime_ns for path in folder.rglob("*.*") if path.is_file()}
+
+
+@pytest.fixture(scope="module")
+def finished(archive, tmp_path_factory, prefect_url):
+    """A finished run from a private copy of the archive. A test that changes the copy puts it back."""
+    root = tmp_path_factory.mktemp("finished")
+    shutil.copytree(archive, root / "l1c")
+    job = Job(inputs=(root / "l1c",), out=root / "out", config=quick(*WINDOWS, f"spice.kernels={root / 'l1c'}"))
+    run(job)
+    return job
+
+
+def pending(job, *settings):
+    plan = Plan.of(job.model_copy(update={"config": load_config(None, settings, job.config)}))
+    return [[item.label for item in items if item.state != "done"] for items in (plan.files, plan.windows)]
+
+
+def test_a_second_run_does_nothing(finished, cli, prefect_url):
+    before = snapshot(finished.out)
+    assert {p.name for p in finished.products.iterdir()} == {
+        n[:-2] + s for n in (FIRST, SECOND) for s in ("nc", "png", "html")
+    }
+    status, output, _ = cli(
+        "run", *finished.inputs, "--out", finished.out, "--kernels", *finished.inputs, *flags(*WINDOWS)
+    )
+    assert status == 0 and "Files: 14 done. Windows: 2 done." in output and snapshot(finished.out) == before
+    artifacts = httpx.post(f"{prefect_url}/artifacts/filter", trust_env=False).json()
+    assert {"run-summary", "latest-density"} <= {artifact["key"] for artifact in artifacts}
+
+
+def test_settings_redo_only_their_own_stage(finished):
+    assert pending(finished, "retrieval.max_degree=3") == [[], [FIRST, SECOND]]
+    assert pending(finished, "retrieval.device=cpu", "pipeline.settle_seconds=9") == [[], []]
+    assert len(pending(finished, "binning.radial=30")[0]) == 14
+
+
+def test_a_new_kernel_redoes_only_the_days_that_it_moves(finished, tmp_path):
+    times = START + HOUR * np.arange(5 * 24 - 6, 5 * 24 + 18)
+    with Ephemeris(finished.inputs[0]) as ephemeris:
+        position = ephemeris.spacecraft_km(times) + 5
+    shutil.copy(next(finished.inputs[0].glob("*.bsp")), tmp_path)
+    assert pending(finished, f"spice.kernels={tmp_path}") == [[], []]
+    write_spk(tmp_path / "update.bsp", -171, times, np.hstack([position, np.gradient(position, 3600, axis=0)]))
+    assert pending(finished, f"spice.kernels={tmp_path}") == [[LATE.replace("WFI", "NFI"), LATE], [SECOND]]
+
+
+def test_a_longer_irradiance_file_changes_no_earlier_window(finished, tmp_path):
+    flux = tmp_path / "flux.csv"
+    job = finished.model_copy(
+        update={"config": load_config(None, ["physics.g_factor=", f"physics.solar_flux={flux}"], finished.config)}
+    )
+    keys = []
+    for last in ("0.007", "0.008"):
+        flux.write_text(f"time,irradiance\n2026-03-09,0.007\n2026-03-14,0.007\n2026-03-17,{last}")
+        keys.append([window.key for window in Plan.of(job).windows])
+    assert keys[0][0] == keys[1][0] and keys[0][1] != keys[1][1]
+
+
+def test_corrupt_late_copying_and_newer_files(own_archive, finished, cli, tmp_path):
+    out, good = tmp_path / "out", (own_archive / LATE).read_bytes()
+    command = "run", own_archive, "--out", out, *flags(*WINDOWS)
+    (own_archive / LATE).write_bytes(good[: len(good) // 2])
+    status, _, error = cli(*command)
+    assert status == 1 and f"{LATE}: truncated" in error and "Traceback" not in error
+    first, second = (xr.load_dataset(out / "products" / name) for name in (FIRST, SECOND))
+    assert LATE in second.missing_inputs and second.quality_flag & 16 and not first.quality_flag & 16
+    listing = json.loads(cli("status", out, "--json")[1])
+    assert [file["name"] for file in listing["files"] if file["state"] == "failed"] == [LATE]
+    assert listing["windows"][1]["reason"] == f"lacks {LATE}"
+    before = snapshot(out)
+    assert cli(*command)[0] == 1 and snapshot(out) == before
+
+    with (own_archive / LATE.replace("1.3", "1.4")).open("wb") as copying:
+        copying.write(good[:5000])
+        copying.flush()
+        assert cli(*command)[0] == 0 and snapshot(out) == before
+        assert "still being copied" in cli("status", out)[1]
+        copying.write(good[5000:])
+    assert cli(*command)[0] == 0
+    changed = {path.name for path, time in snapshot(out).items() if before.get(path) != time and path.suffix == ".nc"}
+    assert SECOND in changed and len(changed) == 2
+    second = xr.load_dataset(out / "products" / SECOND)
+    assert not second.quality_flag & 16 and second.frames_used == 14 and LATE not in second.Parents
+
+    os.utime(own_archive / LATE.replace("1.3", "1.4"))  # touched, with the same content
+    job = Job.load(out)
+    (stale,) = [file for file in plan_files(job) if file.state == "stale"]
+    perform(job, stale)
+    assert pending(job) == [[], []]
+
+
+def test_only_passing_faults_are_retried(own_archive, tmp_path, monkeypatch, prefect_url):
+    calls = []
+
+    def flaky(job, item):
+        calls.append(item.name.camera)
+        if item.name.camera == "WFI":
+            raise InputError("bad data")
+        if len(calls) == 1:
+            raise OSError(5, "Input/output error")
+        perform(job, item)
+
+    monkeypatch.setattr(flows, "perform", flaky)
+    job = Job(inputs=tuple(own_archive.glob("*0310*")), out=tmp_path / "out", config=quick())
+    assert flows.process(job, return_state=True).is_failed()
+    assert calls == ["NFI", "NFI", "WFI"] and [file.state for file in plan_files(job)] == ["done", "failed"]
+
+
+def test_storm_windows_join_into_one_hourly_series(finished, cli, tmp_path):
+    settings = "retrieval.mode=storm", "windows.length_days=1", "windows.step_hours=6"
+    limits = "--start", "2026-03-11T00:00", "--end", "2026-03-11T06:00"
+    assert cli("run", *finished.inputs, "--out", tmp_path, *limits, *flags(*settings))[0] == 0
+    with xr.open_mfdataset(sorted(tmp_path.glob("products/*.nc"))) as series:
+        np.testing.assert_array_equal(series.time, START + HOUR * np.arange(21, 33))
+
+
+def test_a_campaign_is_frozen_versioned_and_compared(finished, cli, tmp_path):
+    out = shutil.copytree(finished.out, tmp_path / "out")
+    before, base = snapshot(out), ("reprocess", "--name", "new-g", "--out", out, "--workers", 1)
+    define = *base, *finished.inputs, "--kernels", *finished.inputs, "--end", "2026-03-12"
+    status, output, _ = cli(*define, *flags(*WINDOWS, "physics.g_factor=2.5e-3"), "--dry-run")
+    assert status == 0 and "Windows: 1 due" in output and snapshot(out) == before
+
+    status, output, _ = cli(*define, *flags(*WINDOWS, "physics.g_factor=2.5e-3"))
+    assert status == 0 and "Version 2.0 against 1.0" in output and "median change -20.0" in output
+    assert {p: t for p, t in snapshot(out).items() if "campaigns" not in p.parts} == before
+    assert (out / "campaigns/new-g/products" / FIRST.replace("v1.0", "v2.0")).exists()
+
+    assert "Windows: 1 done" in cli(*base)[1]
+    status, _, error = cli(*define, *flags(*WINDOWS))
+    assert status == 2 and "frozen" in error and "physics.g_factor" in error
+    assert "already used" in cli(*define, "--name", "other", *flags("product.version=2"))[2]
+    assert cli(*define, "--name", "../escape")[0] == 2

@@ -1,0 +1,162 @@
+import json
+import shutil
+from html.parser import HTMLParser
+from pathlib import Path
+
+import netCDF4
+import numpy as np
+import pytest
+import xarray as xr
+from compliance_checker.suite import CheckSuite
+from conftest import START, quick
+from scipy import integrate
+
+from carruthers_tomo import __version__, open_product
+from carruthers_tomo.config import load_config
+from carruthers_tomo.errors import InputError, WriteError
+from carruthers_tomo.files import atomic
+from carruthers_tomo.observations import BinnedFile
+from carruthers_tomo.pipeline.job import Job
+from carruthers_tomo.pipeline.single import retrieve
+from carruthers_tomo.times import DAY, HOUR
+
+
+@pytest.fixture(scope="module")
+def series(archive, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("series")
+    for k in (0, 1):
+        retrieve([archive], folder / f"{k}.nc", quick(), START + k * DAY, START + (k + 4) * DAY)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def storm_path(archive, tmp_path_factory):
+    path = tmp_path_factory.mktemp("storm") / "s.nc"
+    retrieve([archive], path, quick("retrieval.mode=storm"), START, START + DAY)
+    return path
+
+
+def centres(product):
+    r, e, a = np.meshgrid(product.r, np.radians(product.colatitude), np.radians(product.azimuth), indexing="ij")
+    return r[..., None] * np.stack([np.sin(e) * np.cos(a), np.sin(e) * np.sin(a), np.cos(e)], -1)
+
+
+def checker_errors(path, standard):
+    suite = CheckSuite()
+    suite.load_all_available_checkers()
+    with suite.load_dataset(str(path)) as dataset:
+        results, crashes = suite.run_all(dataset, [standard], skip_checks=[])[standard]
+    assert not crashes
+    return {(r.name, m) for r in results if r.weight == 3 and r.value[0] < r.value[1] for m in r.msgs}
+
+
+def test_the_layout_and_provenance(product_path, archive, tmp_path):
+    product = xr.load_dataset(product_path)
+    assert product.density.dims == product.density_uncertainty.dims == ("time", "r", "colatitude", "azimuth")
+    assert product.density.units == "cm-3" and product.time.values == [START + 3 * DAY]
+    assert 0 <= product.data_fraction.min() < product.data_fraction.max() <= 1
+    assert (product.format_version, product.software_version, product.Data_version) == (1, __version__, "1.0")
+    assert sorted(p["name"] for p in json.loads(product.input_files)) == sorted(p.name for p in archive.glob("*.nc"))
+    (tmp_path / "again.toml").write_text(product.configuration)
+    assert load_config(tmp_path / "again.toml") == quick()
+    assert product_path.with_suffix(".png").read_bytes().startswith(b"\x89PNG")
+    frames = xr.load_dataset(product_path, group="retrieval/frames")
+    assert frames.sizes["frame"] == 26 and 0.5 < frames.frame_chi2.mean() < 2
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_conventions(product_path, storm_path):
+    """ACDD wants a standard name on every variable, and CF forbids making one up where its table has none."""
+    for path in (product_path, storm_path):
+        assert checker_errors(path, "cf:1.11") == set()
+        assert {message for _, message in checker_errors(path, "acdd:1.3")} == {"standard_name"}
+
+
+def test_the_api_reproduces_the_grid(product_path, storm_path):
+    for path in (product_path, storm_path):
+        stored = xr.load_dataset(path).isel(time=-1)
+        density, sigma = open_product(path).density(centres(stored), stored.time.values)
+        np.testing.assert_allclose(density, stored.density, rtol=1e-6)
+        np.testing.assert_allclose(sigma, stored.density_uncertainty, rtol=1e-4)
+
+
+def test_profiles_and_columns_agree_with_points(product_path, storm_path):
+    mu, weights = np.polynomial.legendre.leggauss(8)
+    a, s = np.arange(16) * np.pi / 8, np.sqrt(1 - mu**2)[:, None]
+    sphere = np.stack(np.broadcast_arrays(s * np.cos(a), s * np.sin(a), mu[:, None]), -1)
+    for path in (product_path, storm_path):
+        product = open_product(path)
+        time, estimate = product.times[0], product.estimate()
+        mean, spread = product.profile(5.0, time=time)
+        points, sigmas = product.density(5 * sphere, time)
+        assert mean == pytest.approx(weights @ points.mean(1) / 2) and 0 < spread < sigmas.mean()
+        assert product.profile([5.0], (0, 0, 2), time)[0] == pytest.approx(product.density((0, 0, 5), time)[0])
+
+        x = np.linspace(-99.8, 99.8, 4001)
+        along, errors = estimate.at(np.stack([x, 0 * x + 5, 0 * x], 1))
+        column, error = product.column((230, 5, 0), (-1, 0, 0), time)
+        assert column == pytest.approx(integrate.simpson(along, x=x) * 6.371e8, rel=3e-4)
+        assert 0 < error < 0.5 * integrate.simpson(errors, x=x) * 6.371e8
+
+
+def test_a_folder_is_one_series(series):
+    with xr.open_mfdataset(sorted(series.glob("*.nc"))) as combined:
+        assert combined.density.shape == (2, 12, 9, 12)
+    product, point = open_product(series), (4, 3, 1)
+    ends = [open_product(series / f"{k}.nc").density(point)[0] for k in (0, 1)]
+    times = START + HOUR * np.array([1, 48, 54, 72, 500])
+    np.testing.assert_allclose(
+        product.density(point, times)[0], [ends[0], ends[0], np.dot(ends, (0.75, 0.25)), ends[1], np.nan]
+    )
+    assert np.isnan(product.density([(1, 0, 0), (30, 0, 0)], "2026-03-12T00:00Z")[0]).all()
+    with pytest.raises(ValueError, match="say which"):
+        product.density(point)
+    with pytest.raises(InputError, match="one version at a time"):
+        open_product([series, series / "0.nc"])
+
+
+def test_other_and_newer_files_are_refused(archive, product_path, tmp_path):
+    with pytest.raises(InputError, match="not a whole"):
+        open_product(next(archive.glob("*.nc")))
+    with netCDF4.Dataset(shutil.copy(product_path, tmp_path), "a") as newer:
+        newer.format_version = 2
+    with pytest.raises(InputError, match="needs a newer"):
+        open_product(tmp_path)
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path):
+    (tmp_path / "p.nc").write_text("old")
+    with pytest.raises(WriteError, match="p.nc: No space"), atomic(tmp_path / "p.nc") as partial:
+        partial.write_text("half")
+        raise OSError(28, "No space left on device")
+    assert [(p.name, p.read_text()) for p in tmp_path.iterdir()] == [("p.nc", "old")]
+
+
+def test_the_report_is_self_contained_and_keeps_text_as_text(series, tmp_path, cli):
+    hostile = "<img src=x onerror=alert(1)>"
+    shutil.copy(series / "0.nc", tmp_path)
+    with netCDF4.Dataset(shutil.copy(series / "1.nc", tmp_path / f"{hostile}.nc"), "a") as product:
+        product.institution = "<script>alert(2)</script>"
+        product["quality_flag"][0] = 1
+    assert cli("report", tmp_path)[0] == 0
+
+    tags, text = [], []
+    parser = HTMLParser()
+    parser.handle_starttag, parser.handle_data = lambda tag, attrs: tags.append((tag, dict(attrs))), text.append
+    parser.feed((tmp_path / "report.html").read_text())
+    sources = [attrs.get("src") or attrs["href"] for _, attrs in tags if {"src", "href"} & attrs.keys()]
+    assert len(sources) == 6 and all(source.startswith("data:image/png") for source in sources)
+    assert "script" not in dict(tags)
+    assert all(words in "".join(text) for words in (hostile, "<script>alert(2)", "Not fit to publish", "biases"))
+
+
+def test_files_of_format_1_still_open():
+    """These were written by the first release. Never write them again."""
+    folder = Path(__file__).parent / "data/format1"
+    for name in ("quiet.nc", "storm.nc"):
+        stored = xr.load_dataset(folder / name).isel(time=0)
+        found = open_product(folder / name).density(centres(stored), stored.time.values)
+        np.testing.assert_allclose(found, [stored.density, stored.density_uncertainty], rtol=1e-4)
+    (frame,) = BinnedFile(folder / "binned.nc").read([0])
+    assert frame.info.time == START and 2000 < np.nanmedian(frame.radiance) < 6000
+    assert Job.load(folder).config.binning.radial == load_config(folder / "config.toml").binning.radial == 24
