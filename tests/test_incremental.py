@@ -21,8 +21,8 @@ from carruthers_tomo.pipeline.plan import Plan, plan_files
 from carruthers_tomo.pipeline.stages import perform
 from carruthers_tomo.times import HOUR
 
-WINDOWS = "windows.length_days=3", "windows.step_hours=72"  # March 10 to 13, and 13 to 16
-FIRST, SECOND = (f"CARRUTHERS_GCI_L2-HDENSITY_202603{day}T120000_v1.0.nc" for day in (11, 14))
+WINDOWS = "windows.length_days=4", "windows.step_hours=48"  # March 10 to 14, and 12 to 16
+FIRST, SECOND = (f"CARRUTHERS_GCI_L2-HDENSITY_202603{day}T000000_v1.0.nc" for day in (12, 14))
 LATE = "CARRUTHERS_GCI-WFI_L1C_20260315_v1.3.nc"
 
 
@@ -110,7 +110,7 @@ def test_corrupt_late_copying_and_newer_files(own_archive, finished, cli, tmp_pa
     changed = {path.name for path, time in snapshot(out).items() if before.get(path) != time and path.suffix == ".nc"}
     assert SECOND in changed and len(changed) == 2
     second = xr.load_dataset(out / "products" / SECOND)
-    assert not second.quality_flag & 16 and second.frames_used == 14 and LATE not in second.Parents
+    assert not second.quality_flag & 16 and second.frames_used == 18 and LATE not in second.Parents
 
     os.utime(own_archive / LATE.replace("1.3", "1.4"))  # touched, with the same content
     job = Job.load(out)

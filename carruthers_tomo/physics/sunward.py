@@ -67,15 +67,6 @@ class SunwardLines:
         found = grid_sample(closed.expand(parts, 1, -1, -1, -1), where, padding_mode="border", align_corners=True)
         return found.flatten()[: places.numel() // 3].view(places.shape[:-1])
 
-    def corners(self, places: Tensor) -> tuple[Tensor, Tensor]:
-        """(R, N, 8) twice: the flat table indices and the weights of that interpolation."""
-        rings, angles, cuts = self.shape
-        last = places.new_tensor([rings - 1, angles, cuts - 1])
-        where = ((places / 2 + 0.5).clamp_(0, 1 - 1e-12) * last)[..., None, :]
-        corner = torch.cartesian_prod(*[places.new_tensor([0, 1])] * 3) + where.floor()
-        ring, angle, cut = corner.long().unbind(-1)
-        return (ring * angles + angle % angles) * cuts + cut, (1 - (corner - where).abs()).prod(-1)
-
 
 def _scale_and_reach(axial: Tensor) -> tuple[Tensor, Tensor]:
     squared = axial * axial + INNER_RE**2

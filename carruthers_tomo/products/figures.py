@@ -165,7 +165,7 @@ class Figures:
             for ax, (name, image, unit, style) in zip(row, panels, strict=True):
                 mesh = ax.pcolormesh(radius * np.sin(angle), radius * np.cos(angle), image, **style)
                 figure.colorbar(mesh, ax=ax, label=f"{'Radiance' if unit == 'R' else 'Observed / fitted − 1'} ({unit})")
-                title = f"{camera} {name}, {iso(example['frame_time'].values[()])[:16]}"
+                title = f"{camera} {name}, {iso(examples['frame_time'].values[k])[:16]}"
                 ax.set(aspect="equal", xlabel="Toward dawn (Re)", ylabel="Toward ecliptic north (Re)")
                 ax.set_title(title, fontsize=10)
         return figure

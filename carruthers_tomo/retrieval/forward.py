@@ -6,16 +6,13 @@ radiance = gain * g * integral of brightness * density + offset
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag
 
 from ..physics import Medium
 from ..physics.nodes import Nodes, ShellTracer
@@ -26,7 +23,6 @@ from .views import View
 
 CHANGE_BASIS = Basis((8, 2))
 _KEPT_RAYS = 90_000  # about 350 MB of nodes and the light at them
-_SIGHT_GROUPS = 8  # the sunward depth's derivative is taken at this many points of each ray
 
 
 @dataclass(frozen=True)
@@ -54,18 +50,14 @@ class ForwardModel:
         if medium.optical_depth:
             self.fine, self.coarse = fine_lines(device), SunwardLines(5, 24, 16, 3, device)
 
-    def depth_table(self, design: Design, per_node: Tensor) -> Tensor:
-        """(coarse table entry, coefficient): the sunward sum of `per_node` times each basis function."""
+    def depth_by_change(self, per_node: Tensor) -> Tensor:
+        """(coarse table entry, coefficient): the sunward sum of `per_node` times each function of the change."""
         lines, cuts = self.coarse.nodes, self.coarse.shape[2] - 1
         axes = (part.repeat_interleave(cuts, 0) for part in (lines.toward, lines.along, lines.impact))
         toward, along, impact = axes
         cells = Nodes(toward, along, impact, lines.t.view(len(impact), -1), lines.ds.view(len(impact), -1))
-        rows = design.rows(cells, per_node.view(len(impact), -1)).float()
+        rows = self.change_design.rows(cells, per_node.view(len(impact), -1)).float()
         return self.coarse.integrate(rows.view(len(lines.t), cuts, -1)).flatten(0, 2)
-
-    @cached_property
-    def depth_by_coefficient(self) -> Tensor:
-        return self.depth_table(self.design, self.medium.opacity(self.coarse.nodes))
 
     def nodes(self, view: View) -> list[tuple[slice, Nodes]]:
         """Kept from round to round while the view lives and there is room."""
@@ -87,6 +79,7 @@ class _Light:
     factor: Tensor | float  # 1 + change
     brightness: Tensor
     emitted: Tensor
+    shaded: Tensor | None  # (R, 1): the emission, weighted by its sunward depth
 
 
 class Scene:
@@ -103,7 +96,7 @@ class Scene:
             if len(state.change):
                 own = self._own_depth(model.coarse.nodes)
                 self._coarse_depth = model.coarse.table(own).clamp_min(1e-6)
-                self._depth_by_change = model.depth_table(model.change_design, own)
+                self._depth_by_change = model.depth_by_change(own)
 
     def _own_depth(self, nodes: Nodes) -> Tensor:
         return self._model.medium.opacity(nodes) * self._model.design.density(nodes, self._coefficients)
@@ -126,7 +119,9 @@ class Scene:
                     depth *= model.coarse.interpolate(growth, places)
             density = background * factor
             brightness = model.medium.brightness(nodes, density, depth)
-            yield part, _Light(nodes, background, factor, brightness, brightness * density)
+            emitted = brightness * density
+            shaded = None if depth is None else (emitted * depth).sum(1, keepdim=True)
+            yield part, _Light(nodes, background, factor, brightness, emitted, shaded)
 
     def predict(self, view: View, steady: bool = False) -> np.ndarray:
         """Rayleighs. `steady` leaves out the change in time."""
@@ -139,20 +134,27 @@ class Scene:
         return float(self._gain[view.camera]) * view.g_factor * emitted + float(self._offset[view.camera])
 
     def linearise(self, view: View, scale: np.ndarray) -> Iterator[Linearised]:
-        """The Jacobian, with each ray's row multiplied by its `scale`."""
+        """The Jacobian, with each ray's row multiplied by its `scale`.
+
+        The sunward depth is taken to vary in proportion to the depth toward the camera, which is nearly the same
+        direction. That is exact for a change of scale, and claims no knowledge of structure from shadows. A derivative
+        interpolated from the table would: its errors look like information, and shrink the error bars.
+        """
         model = self._model
-        thick, cameras, gain = model.medium.optical_depth, model.cameras, float(self._gain[view.camera])
+        cameras, gain = model.cameras, float(self._gain[view.camera])
         for part, light in self._kept.pop(view, None) or self._light(view):
             nodes = light.nodes
             row_scale, g = nodes.t.new_tensor(scale[part]), nodes.t.new_tensor(view.g_factor[part])
             to_radiance = (gain * g * row_scale)[:, None]
             by_density = light.brightness
-            if thick:  # a node also dims all that lies behind it
+            if light.shaded is not None:  # a node also dims all that lies behind it
                 behind = light.emitted.sum(1, keepdim=True) - light.emitted.cumsum(1) + light.emitted / 2
-                by_density = by_density - model.medium.opacity(nodes) * behind
+                dimming = model.medium.opacity(nodes) * behind
+                dimmed = (dimming * light.background * light.factor).sum(1, keepdim=True)
+                by_density = by_density - dimming * (1 + (light.shaded / dimmed).nan_to_num(0).clamp(0, 3))
             by_density = by_density * to_radiance
 
-            first = 0 if thick else model.basis.first_reaching(float(nodes.impact.min()))
+            first = model.basis.first_reaching(float(nodes.impact.min()))
             by_static = model.design.rows(nodes, by_density * light.factor, first, 2 * cameras)
             by_static[:, -2 * cameras :] = 0
             by_static[:, view.camera - 2 * cameras] = light.emitted.sum(1) * g * row_scale * (view.camera > 0)
@@ -160,25 +162,4 @@ class Scene:
             by_change = None
             if len(self._change):
                 by_change = model.change_design.rows(nodes, by_density * light.background)
-            if thick:  # and shades whatever lies on its nightward side
-                index, weight = self._shaded(light, to_radiance)
-                shade = embedding_bag(index, model.depth_by_coefficient, mode="sum", per_sample_weights=weight)
-                if by_change is not None:
-                    by_change -= embedding_bag(index, self._depth_by_change, mode="sum", per_sample_weights=weight)
-                    shade *= (light.brightness * light.factor).sum(1, True) / light.brightness.sum(1, True).add(1e-300)
-                by_static[:, : -2 * cameras] -= shade
             yield Linearised(part, first, by_static, by_change)
-
-    def _shaded(self, light: _Light, to_radiance: Tensor) -> tuple[Tensor, Tensor]:
-        """Coarse table entries, and how much of each ray's light is scattered there."""
-        nodes = light.nodes
-        angle = torch.atan(nodes.t / nodes.impact)
-        group = ((angle / math.pi + 0.5) * _SIGHT_GROUPS).long().clamp_(0, _SIGHT_GROUPS - 1)
-        size = light.emitted.abs()
-        emitted, total, moment = (
-            angle.new_zeros(len(angle), _SIGHT_GROUPS).scatter_add_(1, group, values)
-            for values in (light.emitted, size, size * angle)
-        )
-        centres = replace(nodes, t=nodes.impact * torch.tan(moment / total.clamp_min(1e-300)), ds=total)
-        index, weight = self._model.coarse.corners(self._model.coarse.locate(centres))
-        return index.flatten(1), (weight * (emitted * to_radiance)[..., None]).flatten(1).float()

@@ -28,6 +28,7 @@ TOLERANCE_SIGMAS = 0.3  # converged: the last step moved the density by less tha
 MAX_ROUNDS = 12
 STORM_MEMORY_HOURS = 24.0
 _EVIDENCE_STEPS = 4  # in each round
+_EVIDENCE_ROUNDS = 4  # after these the weights are held: what still drifts is too flat to matter
 _ROUGH = Basis((8, 4, 4), exponent=2.75, scale=1000.0)
 _NO_CHANGE = torch.zeros(0, CHANGE_BASIS.size, dtype=torch.float64)
 
@@ -88,7 +89,7 @@ class _Fit:
         views = self.problem.views
         if rays < math.inf:
             views = [view.thinned(max(int(rays / len(views)), 100)) for view in views]
-        for _ in range(rounds):
+        for done in range(rounds):
             predicted, weights = self.residuals(views, floor)
             equations = NormalEquations(self.state, self.problem.device)
             self.rounds += 1
@@ -97,14 +98,14 @@ class _Fit:
                 for rows in self.scene.linearise(views[k], weights.root[k]):
                     equations.add(views[k], rows, residual[rows.part])
             equations.finish()
-            self._step(equations, weights.coherence)
+            self._step(equations, weights.coherence, _EVIDENCE_STEPS if done < _EVIDENCE_ROUNDS else 1)
             if self.last_step < tolerance:
                 break
 
-    def _step(self, equations: NormalEquations, coherence: float) -> None:
+    def _step(self, equations: NormalEquations, coherence: float, evidence_steps: int) -> None:
         size, knots = self.model.basis.size, len(self.state.change)
         calibration = torch.tensor([GAIN_SIGMA, OFFSET_SIGMA_R]).repeat_interleave(self.problem.cameras) ** -2
-        for steps_left in reversed(range(_EVIDENCE_STEPS)):
+        for steps_left in reversed(range(evidence_steps)):
             precision = self.prior.precision()
             static = torch.block_diag(precision, calibration.double().diag())
             self.posterior = posterior = solve(equations, self.state, static, self.change_prior.precision(), self.time)
