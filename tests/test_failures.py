@@ -20,7 +20,7 @@ from carruthers_tomo import open_product
 from carruthers_tomo.pipeline.job import Job
 from carruthers_tomo.pipeline.launch import run
 
-WINDOWS = "windows.length_days=5", "windows.step_hours=24"
+WINDOWS = "windows.length_days=6", "windows.step_hours=24"
 
 
 def command(verb, archive, out, *more):
@@ -51,7 +51,7 @@ def wait_for(condition, seconds=200):
 @pytest.fixture(scope="module")
 def undisturbed(archive, tmp_path_factory, prefect_url):
     job = Job(inputs=(archive,), out=tmp_path_factory.mktemp("undisturbed"), config=quick(*WINDOWS))
-    assert len(run(job).windows) == 2
+    assert len(run(job).windows) == 1
     return job.products
 
 
@@ -77,7 +77,7 @@ def test_a_killed_flow_a_full_disk_and_two_runs_at_once(archive, undisturbed, tm
     def small_disk():
         resource.setrlimit(resource.RLIMIT_FSIZE, (40_000, 40_000))
 
-    full = subprocess.run([*words, "--start", "2026-03-13"], preexec_fn=small_disk, capture_output=True, text=True)
+    full = subprocess.run(words, preexec_fn=small_disk, capture_output=True, text=True)
     assert full.returncode == 1 and "cannot write" in full.stderr and "Traceback" not in full.stderr
     assert_whole(products)
 

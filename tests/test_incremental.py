@@ -19,11 +19,18 @@ from carruthers_tomo.pipeline.job import Job
 from carruthers_tomo.pipeline.launch import run
 from carruthers_tomo.pipeline.plan import Plan, plan_files
 from carruthers_tomo.pipeline.stages import perform
+from carruthers_tomo.products import report
 from carruthers_tomo.times import HOUR
 
 WINDOWS = "windows.length_days=4", "windows.step_hours=48"  # March 10 to 14, and 12 to 16
 FIRST, SECOND = (f"CARRUTHERS_GCI_L2-HDENSITY_202603{day}T000000_v1.0.nc" for day in (12, 14))
 LATE = "CARRUTHERS_GCI-WFI_L1C_20260315_v1.3.nc"
+
+
+@pytest.fixture
+def no_figures(monkeypatch):
+    """Drawing takes longer than these small retrievals, and other tests look at it."""
+    monkeypatch.setattr(report, "png_bytes", lambda figure: b"")
 
 
 def snapshot(folder):
@@ -86,7 +93,7 @@ def test_a_longer_irradiance_file_changes_no_earlier_window(finished, tmp_path):
     assert keys[0][0] == keys[1][0] and keys[0][1] != keys[1][1]
 
 
-def test_corrupt_late_copying_and_newer_files(own_archive, finished, cli, tmp_path):
+def test_corrupt_late_copying_and_newer_files(own_archive, no_figures, prefect_url, cli, tmp_path):
     out, good = tmp_path / "out", (own_archive / LATE).read_bytes()
     command = "run", own_archive, "--out", out, *flags(*WINDOWS)
     (own_archive / LATE).write_bytes(good[: len(good) // 2])
@@ -136,7 +143,7 @@ def test_only_passing_faults_are_retried(own_archive, tmp_path, monkeypatch, pre
     assert calls == ["NFI", "NFI", "WFI"] and [file.state for file in plan_files(job)] == ["done", "failed"]
 
 
-def test_storm_windows_join_into_one_hourly_series(finished, cli, tmp_path):
+def test_storm_windows_join_into_one_hourly_series(finished, no_figures, cli, tmp_path):
     settings = "retrieval.mode=storm", "windows.length_days=1", "windows.step_hours=6"
     limits = "--start", "2026-03-11T00:00", "--end", "2026-03-11T06:00"
     assert cli("run", *finished.inputs, "--out", tmp_path, *limits, *flags(*settings))[0] == 0
@@ -144,7 +151,7 @@ def test_storm_windows_join_into_one_hourly_series(finished, cli, tmp_path):
         np.testing.assert_array_equal(series.time, START + HOUR * np.arange(21, 33))
 
 
-def test_a_campaign_is_frozen_versioned_and_compared(finished, cli, tmp_path):
+def test_a_campaign_is_frozen_versioned_and_compared(finished, no_figures, cli, tmp_path):
     out = shutil.copytree(finished.out, tmp_path / "out")
     before, base = snapshot(out), ("reprocess", "--name", "new-g", "--out", out, "--workers", 1)
     define = *base, *finished.inputs, "--kernels", *finished.inputs, "--end", "2026-03-12"

@@ -17,6 +17,7 @@ from prefect.states import Completed, Failed, State
 from prefect_dask import DaskTaskRunner
 
 from ..errors import TomoError
+from ..files import write_text
 from ..products import open_product
 from ..products.figures import Figures
 from ..products.report import write_report
@@ -83,7 +84,9 @@ def _publish(job: Job, plan: Plan, failures: list[str], changed: bool) -> None:
         lines += ["", f"Latest product: {_literal(str(done[-1]))}"]
         picture = base64.b64encode(done[-1].with_suffix(".png").read_bytes()).decode()
         create_image_artifact(f"data:image/png;base64,{picture}", "latest-density", _literal(done[-1].name))
-        if changed:
+        if changed and len(done) == 1:
+            write_text(job.home / "report.html", done[0].with_suffix(".html").read_text("utf-8"))
+        elif changed:
             write_report(Figures(open_product(done)), job.home / "report.html")
     create_markdown_artifact("\n".join(lines), "run-summary")
 

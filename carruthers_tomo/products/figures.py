@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +10,10 @@ import numpy as np
 import torch
 import xarray as xr
 from matplotlib import dates
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullFormatter
+from matplotlib.ticker import NullLocator
 
 from ..files import atomic
 from ..observations.polar import OUTER_RING_RE
@@ -24,7 +26,7 @@ from ..times import iso
 from .planes import draw_planes
 from .reader import Product
 
-_DENSITY = "H density (cm$^{-3}$)"
+_DENSITY = "H density (cm⁻³)"
 _RADII = np.geomspace(INNER_RE, PRODUCT_OUTER_RE, 60)
 _SERIES_RE = (3.5, 5.0, 8.0, 15.0)
 _CAMERA_STYLE = {"NFI": ("o", "tab:blue"), "WFI": ("s", "tab:orange")}
@@ -37,7 +39,7 @@ def _figure(width: float, height: float) -> Figure:
 def _radial_axis(ax: Any, label: str = "Geocentric distance (Re)") -> None:
     ax.set(xscale="log", xlabel=label, xlim=(INNER_RE, PRODUCT_OUTER_RE))
     ax.set_xticks([3, 4, 6, 8, 12, 18, 25], ["3", "4", "6", "8", "12", "18", "25"])
-    ax.xaxis.set_minor_formatter(NullFormatter())
+    ax.xaxis.set_minor_locator(NullLocator())
     ax.grid(alpha=0.3)
 
 
@@ -81,7 +83,7 @@ class Figures:
             mean = zoennchen2015(points, model) @ weights / weights.sum()
             ax.plot(_RADII, mean.numpy(), "--", linewidth=1, label=f"Zoennchen 2015, solar {name}")
         _radial_axis(ax)
-        ax.set(yscale="log", ylabel="Spherical mean (cm$^{-3}$)")
+        ax.set(yscale="log", ylabel="Spherical mean (cm⁻³)")
         ax.legend(fontsize=8)
 
     def overview(self) -> Figure:
@@ -91,7 +93,7 @@ class Figures:
         self._draw_profile(profile)
         quality = self.product.quality[self.index]
         flags = f" (flagged: {', '.join(str(flag.name).lower() for flag in quality)})" if quality else ""
-        figure.suptitle(f"Exospheric hydrogen at {iso(self.time)}{flags}. White contour: 25 cm$^{{-3}}$")
+        figure.suptitle(f"Exospheric hydrogen at {iso(self.time)}{flags}. White contour: 25 cm⁻³")
         return figure
 
     def planes(self) -> Figure:
@@ -155,7 +157,7 @@ class Figures:
             angle = np.linspace(0, 2 * np.pi, observed.shape[1] + 1)
             residual = 100 * (observed / fitted - 1)
             limit, top = max(np.nanquantile(abs(residual), 0.98), 1e-3), max(np.nanmax(observed), 10)
-            bright = {"norm": LogNorm(min(max(np.nanmin(fitted), top / 500), top / 2), top), "cmap": "inferno"}
+            bright = {"vmin": 0, "vmax": top, "cmap": "inferno"}
             signed = {"vmin": -limit, "vmax": limit, "cmap": "berlin"}
             panels = (
                 ("observed", observed, "R", bright),
@@ -209,6 +211,13 @@ class Figures:
         return figure
 
 
+def png_bytes(figure: Figure) -> bytes:
+    """Drawn once: `savefig` would draw a figure with a layout engine twice."""
+    buffer = io.BytesIO()
+    FigureCanvasAgg(figure).print_png(buffer)
+    return buffer.getvalue()
+
+
 def save_figure(figure: Figure, path: Path) -> None:
     with atomic(path) as partial:
-        figure.savefig(partial, format="png")
+        partial.write_bytes(png_bytes(figure))

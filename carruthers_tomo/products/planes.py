@@ -13,33 +13,36 @@ from ..physics.constants import INNER_RE, PRODUCT_OUTER_RE
 
 REQUIRED_ABOVE_CM3 = 25.0  # the mission's requirements hold where the density is at least this
 _PLANES = ((0, 1), (0, 2), (1, 2))
+_PIXELS = ((np.arange(200) + 0.5) / 100 - 1) * PRODUCT_OUTER_RE
+_LIMITS = -PRODUCT_OUTER_RE, PRODUCT_OUTER_RE
 
 
-def _slice(field: xr.DataArray, axes: tuple[int, int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    shells = np.unique(np.linspace(0, len(field) - 1, 50).round().astype(int))
-    radius, angle = np.meshgrid(field["r"].values[shells], np.linspace(0, 2 * np.pi, 121), indexing="ij")
-    xyz = np.zeros((3, *radius.shape))
-    xyz[list(axes)] = np.cos(angle), np.sin(angle)
-    _, n_e, n_a = field.shape
-    shell = np.broadcast_to(shells[:, None], radius.shape)
-    where = shell, np.arccos(xyz[2]) / np.pi * n_e - 0.5, (np.arctan2(xyz[1], xyz[0]) / (2 * np.pi) + 0.5) * n_a + 0.5
+def _slice(field: xr.DataArray, axes: tuple[int, int]) -> np.ndarray:
+    """The field at the pixels of one plane; NaN outside the grid."""
+    xyz = np.zeros((3, len(_PIXELS), len(_PIXELS)))
+    xyz[list(axes)] = np.meshgrid(_PIXELS, _PIXELS)
+    radius, (n_r, n_e, n_a) = np.linalg.norm(xyz, axis=0), field.shape
+    where = (
+        np.interp(radius, field["r"].values, np.arange(n_r)),
+        np.arccos(xyz[2] / radius) / np.pi * n_e - 0.5,
+        (np.arctan2(xyz[1], xyz[0]) / (2 * np.pi) + 0.5) * n_a + 0.5,
+    )
     values = map_coordinates(np.pad(field.values, ((0, 0), (0, 0), (1, 1)), "wrap"), where, order=1, mode="nearest")
-    return radius * np.cos(angle), radius * np.sin(angle), values
+    return np.where(radius <= PRODUCT_OUTER_RE, values, np.nan)
 
 
 def draw_planes(
     panels: Sequence[Any], field: xr.DataArray, density: xr.DataArray, label: str, contour: str = "white", **style: Any
 ) -> None:
-    """`field` in colour on three axes, with the 25 cm^-3 contour of `density`. `style` goes to `pcolormesh`."""
+    """`field` in colour on three axes, with the 25 cm^-3 contour of `density`. `style` goes to `imshow`."""
     for ax, axes in zip(panels, _PLANES, strict=True):
-        mesh = ax.pcolormesh(*_slice(field, axes), shading="gouraud", rasterized=True, **style)
-        u, v, level = _slice(density, axes)
-        if level.min() < REQUIRED_ABOVE_CM3 < level.max():
-            ax.contour(u, v, level, [REQUIRED_ABOVE_CM3], colors=contour, linewidths=1)
+        mesh = ax.imshow(_slice(field, axes), origin="lower", extent=2 * _LIMITS, interpolation="nearest", **style)
+        level = _slice(density, axes)
+        if np.nanmin(level) < REQUIRED_ABOVE_CM3 < np.nanmax(level):
+            ax.contour(_PIXELS, _PIXELS, level, [REQUIRED_ABOVE_CM3], colors=contour, linewidths=1)
         angle = np.linspace(0, 2 * np.pi, 60)
         ax.fill(INNER_RE * np.cos(angle), INNER_RE * np.sin(angle), color="0.85")
         ax.fill(np.cos(angle), np.sin(angle), color="0.35")
         first, second = ("XYZ"[k] for k in axes)
-        limits = -PRODUCT_OUTER_RE, PRODUCT_OUTER_RE
-        ax.set(aspect="equal", xlim=limits, ylim=limits, xlabel=f"GSE {first} (Re)", ylabel=f"GSE {second} (Re)")
+        ax.set(xlabel=f"GSE {first} (Re)", ylabel=f"GSE {second} (Re)", xticks=(-20, 0, 20), yticks=(-20, 0, 20))
     panels[0].figure.colorbar(mesh, ax=list(panels), label=label, shrink=0.85, pad=0.015)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import base64
-import io
 import json
 import tomllib
 from pathlib import Path
@@ -11,20 +10,13 @@ from typing import Any
 
 import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
-from matplotlib.figure import Figure
 
 from ..files import write_text
 from ..retrieval import QualityFlag
 from ..times import iso
-from .figures import Figures
+from .figures import Figures, png_bytes
 
 _UNUSABLE = QualityFlag.POOR_FIT | QualityFlag.NOT_CONVERGED
-
-
-def _embedded(figure: Figure) -> str:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png")
-    return base64.b64encode(buffer.getvalue()).decode()
 
 
 def _numbers(values: Any) -> list[tuple[str, str]]:
@@ -71,7 +63,7 @@ def write_report(figures: Figures, path: Path) -> None:
         verdict="bad" if any(flag & _UNUSABLE for flag, _ in raised) else "caution" if raised else "good",
         flags=[(flag.meanings()[0], count) for flag, count in raised],
         numbers=_numbers(figures.fields),
-        pictures={name: _embedded(figure) for name, figure in pictures.items()},
+        pictures={name: base64.b64encode(png_bytes(figure)).decode() for name, figure in pictures.items()},
         left_out=left_out,
         attributes=attributes,
         lists={
