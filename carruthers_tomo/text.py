@@ -23,8 +23,15 @@ _MARKS = (
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--"}
 
 
+def _decode_line(line: bytes) -> str:
+    try:
+        return line.decode()
+    except UnicodeDecodeError:
+        return line.decode("cp1252", errors="replace")
+
+
 def read_text(path: Path, error: type[TomoError] = InputError) -> str:
-    """The file's text with plain line ends. Bytes that are not Unicode are read as Windows-1252."""
+    """The file's text with plain line ends. Lines that are not Unicode are read as Windows-1252."""
     try:
         with path.open("rb") as file:
             data = file.read(MAX_TEXT_BYTES + 1)
@@ -40,7 +47,7 @@ def read_text(path: Path, error: type[TomoError] = InputError) -> str:
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="replace")
+        text = "".join(map(_decode_line, data.removeprefix(codecs.BOM_UTF8).splitlines(keepends=True)))
     if "\0" in text.rstrip("\0"):
         raise error(f"{path}: not a text file")
     return re.sub(r"\r+\n|\r", "\n", text.replace("\ufeff", "").replace("\xa0", " ").rstrip("\x1a\0"))
@@ -88,7 +95,7 @@ def read_table(path: Path, is_header: Callable[[list[str]], bool], wanted: str) 
                             raise InputError(f"{path}, line {reader.line_num}: a second, different header")
                         header = []
                     header = header or names
-                elif header and any(cells) and not cells[0].startswith("#"):
+                elif header and any(cells) and not re.match(r"#(?![A-Z/0]+[!?]|N/A)", cells[0]):
                     rows.append((reader.line_num, cells + [""] * (len(header) - len(cells))))
                 elif not header and reader.line_num > 200:
                     break

@@ -79,6 +79,7 @@ def test_a_bad_config_names_the_file_and_the_cause(tmp_path, text, message):
         HEAD + "2026-03-13T12:00:00Z,8e-3\n2026-03-12 13:00+01:00,7e-3\n2026-03-14,-999\n2026-03-15,\n2026-03-16,99.0",
         "time (yyyyDDD),irradiance (W/m^2),uncertainty (W/m^2)\n2026071,0.007,0.0001\n2026072,0.008,0.0001",
         "time (yyyyMMdd),irradiance (mW/m^2)\n20260312,7\n20260313,8",
+        HEAD + "12 Mar 2026,0.007\n13-Mar-2026,0.008",
         "time (Julian Date),irradiance (W/m^2)\n2461112.0,0.007\n2461113.0,0.008",
         "time (milliseconds since 1970-01-01),irradiance (W/m^2)\n1773316800000,0.007\n1773403200000,0.008",
         "\ufeffSolar Lyman-alpha;\r\n;\r\nTIME;Irradiance (W/m²)\r\n12.03.2026;0,007\r\n;\r\n13.03.2026;0,008\r\n",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import os
 import sys
 from typing import Annotated
@@ -46,6 +47,8 @@ def _options(
 
 def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # NumPy's threads only get in the way of torch's
+    if isinstance(sys.stdout, io.TextIOWrapper):  # `config > my.toml` must give UTF-8 under any locale
+        sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
     try:
         app(prog_name="carruthers-tomo")
     except TomoError as error:

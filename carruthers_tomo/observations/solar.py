@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -20,6 +21,7 @@ _EPOCH = datetime(1970, 1, 1)
 _TIME = re.compile(r"\b(time|date|day|datetime|timestamp|utc|m?jd|yyyy\w*)\b|^(time|date)_")
 _FLUX = re.compile(r"irradiance|flux|ly\W?(man|a\b|alpha)")
 _NOT_FLUX = re.compile(r"uncert|unc\b|err|sigma|std|precision|accuracy|flag|type|quality")
+_MONTH_NAMES = ("%d %b %Y", "%d-%b-%Y", "%b %d, %Y", "%d %B %Y", "%B %d, %Y")
 _SECONDS = {"milliseconds": 1e-3, "ms": 1e-3, "seconds": 1.0, "minutes": 60.0, "hours": 3600.0, "days": 86400.0}
 
 
@@ -109,6 +111,9 @@ def _day_first(table: Table, heading: str, cells: list[tuple[int, str]]) -> bool
 
 
 def _moment(table: Table, line: int, text: str, heading: str, day_first: bool) -> datetime:
+    for spelled in _MONTH_NAMES if re.search("[a-z]{3}", text.lower()) else ():
+        with suppress(ValueError):
+            return datetime.strptime(text, spelled)
     if match := _SLASHED.match(text):
         day, month = (match[1], match[2]) if day_first else (match[2], match[1])
         text = f"{match[3]}-{month}-{day}{match[4]}"
