@@ -1,6 +1,7 @@
-"""The Prefect flow and its task."""
+"""The Prefect flow and its task.
 
-from __future__ import annotations
+Annotations here are not postponed: Prefect needs the real `Job` class to rebuild a scheduled run's parameters.
+"""
 
 import base64
 import re

@@ -26,6 +26,7 @@ from .single import check_resources
 def prefect_api(home: Path | None = None, port: int = 0, meanwhile: Callable[[], object] = tuple) -> Iterator[str]:
     """Point Prefect at the user's server, or else at a local one."""
     os.environ.setdefault("PREFECT_LOGGING_EXTRA_LOGGERS", log.name)
+    os.environ.setdefault("PREFECT_LOGGING_TO_API_WHEN_MISSING_FLOW", "ignore")
     from prefect.client.orchestration import get_client
     from prefect.settings import PREFECT_API_URL, temporary_settings
 

@@ -147,8 +147,8 @@ def retrieve_frames(
     examples = {}
     for camera in result.calibration:
         shown = [k for k, name in enumerate(cameras) if name == camera and not result.rejected_views[k]]
-        k = shown[len(shown) // 2]
-        examples[camera] = times[k], radiance[k], result.fitted[k]
+        for k in shown[len(shown) // 2 :][:1]:
+            examples[camera] = times[k], radiance[k], result.fitted[k]
     residuals = {
         id(compared[k]): _residuals(result, frame, compared[k].g_factor, max(_RESIDUAL_RAYS // len(compared), 100))
         for k, frame in _stream(compared, "Comparing frames")
