@@ -47,7 +47,7 @@ def _command(*words: object) -> tuple[float, float]:
 
 
 def scaling() -> None:
-    settings = [*THIN, "windows.length_days=2", "windows.step_hours=48"]
+    settings = [*THIN, "windows.length_days=2", "windows.step_hours=48", "retrieval.max_degree=3", "binning.radial=40"]
     flags = [word for setting in settings for word in ("--set", setting)]
     print("A run over small frames, one a day from each camera, with 2-day windows; the server is already up")
     with tempfile.TemporaryDirectory() as name, prefect_api() as url:
