@@ -121,7 +121,7 @@ def test_unknown_day_to_day_changes_in_g_do_not_become_structure():
     wobble = 1 + 0.03 * np.random.default_rng(1).normal(size=8).repeat(2)[:, None, None]
     result = replace(data, radiance=data.radiance * wobble / wobble.mean()).retrieve(quick())
     score = errors(result, TRUTH, quick())
-    assert score.worst < 0.12 and score.within_2_sigma > 0.9
+    assert score.worst < 0.05 and score.median < 2 * score.median_sigma
 
 
 @pytest.mark.parametrize("camera", ["NFI", "WFI"])
