@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit, prange
+from numba import njit, prange, uint64
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..config.schema import Binning
@@ -166,6 +166,12 @@ def _dot(a: Vector, b: Vector) -> float:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
+@njit(_nrt=False)
+def _add(sums: np.ndarray, i: int, j: int, terms: tuple[float, ...]) -> None:
+    for k in range(_SUMS):
+        sums[i, j, k] += terms[k]
+
+
 @njit(cache=True, nogil=True)
 def _accumulate(
     image: np.ndarray,
@@ -190,6 +196,5 @@ def _accumulate(
             if excess > 0 and excess * excess > _CLIP_SIGMAS**2 * noise[i] * stated:
                 rejected += 1
                 continue
-            for k, term in enumerate((1.0, u, v, y, u * u, u * v, v * v, u * y, v * y, y * y, stated)):
-                sums[i, j, k] += term
+            _add(sums, uint64(i), uint64(j), (1.0, u, v, y, u * u, u * v, v * v, u * y, v * y, y * y, stated))
     return sums.transpose(2, 0, 1), rejected

@@ -68,9 +68,9 @@ class Ephemeris:
     def __exit__(self, *_: object) -> None:
         self._loaded.close()
 
-    def _positions(self, body: int, times: np.ndarray, frame: str) -> np.ndarray:
+    def _positions(self, body: int, times: np.ndarray, ets: np.ndarray, frame: str) -> np.ndarray:
         positions = np.empty((len(times), 3))
-        for k, et in enumerate(tt_seconds(times)):
+        for k, et in enumerate(ets):
             try:
                 positions[k] = spiceypy.spkgps(body, et, frame, _EARTH)[0]
             except SpiceyError as error:
@@ -83,12 +83,13 @@ class Ephemeris:
 
     def spacecraft_km(self, times: np.ndarray) -> np.ndarray:
         """(n, 3) geocentric GCRS positions, whatever the SPK's centre."""
-        return self._positions(self.body_id, times, "J2000")
+        return self._positions(self.body_id, times, tt_seconds(times), "J2000")
 
     def sky(self, times: np.ndarray) -> Sky:
-        sun_km = np.linalg.norm(self._positions(_SUN, times, "J2000"), axis=1)
-        rotations = np.array([spiceypy.pxform("J2000", _GSE, et) for et in tt_seconds(times)]).reshape(-1, 3, 3)
-        return Sky(rotations, self._positions(_MOON, times, _GSE), sun_km / AU_KM)
+        ets = tt_seconds(times)
+        sun_km = np.linalg.norm(self._positions(_SUN, times, ets, "J2000"), axis=1)
+        rotations = np.array([spiceypy.pxform("J2000", _GSE, et) for et in ets]).reshape(-1, 3, 3)
+        return Sky(rotations, self._positions(_MOON, times, ets, _GSE), sun_km / AU_KM)
 
 
 def write_spk(path: Path, body_id: int, times: np.ndarray, states_km: np.ndarray) -> None:
