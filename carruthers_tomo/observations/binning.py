@@ -172,8 +172,8 @@ def _add(sums: np.ndarray, i: int, j: int, terms: tuple[float, ...]) -> None:
         sums[i, j, k] += terms[k]
 
 
-@njit(cache=True, nogil=True)
-def _accumulate(
+@njit
+def _add_rows(
     image: np.ndarray,
     sigma: np.ndarray,
     ring: np.ndarray,
@@ -181,11 +181,12 @@ def _accumulate(
     expected: np.ndarray,
     noise: np.ndarray,
     fall_per_ring: float,
-) -> tuple[np.ndarray, int]:
-    """Each bin's sums of the moments of place (u, v) and radiance y, and the count of pixels clipped."""
-    sums = np.zeros((*expected.shape, _SUMS))
+    first: int,
+    last: int,
+    sums: np.ndarray,
+) -> int:
     rejected = 0
-    for row in range(image.shape[0]):
+    for row in range(first, last):
         for col in range(image.shape[1]):
             if ring[row, col] < 0:
                 continue
@@ -197,4 +198,23 @@ def _accumulate(
                 rejected += 1
                 continue
             _add(sums, uint64(i), uint64(j), (1.0, u, v, y, u * u, u * v, v * v, u * y, v * y, y * y, stated))
-    return sums.transpose(2, 0, 1), rejected
+    return rejected
+
+
+@njit(parallel=True, cache=True, nogil=True)
+def _accumulate(
+    image: np.ndarray,
+    sigma: np.ndarray,
+    ring: np.ndarray,
+    sector: np.ndarray,
+    expected: np.ndarray,
+    noise: np.ndarray,
+    fall_per_ring: float,
+) -> tuple[np.ndarray, int]:
+    """Each bin's sums of the moments of place (u, v) and radiance y, and the count of pixels clipped."""
+    # Always two halves, so that the sums do not depend on the number of threads.
+    sums, rejected = np.zeros((2, expected.shape[0], expected.shape[1], _SUMS)), np.zeros(2, np.int64)
+    for half in prange(2):
+        first, last = np.int64(half) * len(image) // 2, (np.int64(half) + 1) * len(image) // 2
+        rejected[half] = _add_rows(image, sigma, ring, sector, expected, noise, fall_per_ring, first, last, sums[half])
+    return (sums[0] + sums[1]).transpose(2, 0, 1), rejected[0] + rejected[1]
