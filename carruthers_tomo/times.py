@@ -14,6 +14,7 @@ from .errors import ConfigError
 
 HOUR = np.timedelta64(3_600_000, "ms")
 DAY = 24 * HOUR
+TT_AHEAD_OF_UTC = np.timedelta64(69_184, "ms")  # since the leap second of 2016
 _J2000 = np.datetime64("2000-01-01T12:00:00", "ms")
 
 

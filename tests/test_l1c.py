@@ -75,7 +75,7 @@ def test_the_moon_is_masked(archive, tmp_path, monkeypatch):
 
 
 def in_kilorayleighs(ds):
-    return ds.assign(images=(ds.images / 1000).assign_attrs(units="kR"))
+    return ds.assign(images=(ds.images / 1000).assign_attrs(units="kR", UNITS="kR"))
 
 
 RESAVED = {

@@ -46,10 +46,21 @@ def time_range(start: str | None, end: str | None) -> tuple[np.datetime64 | None
 
 
 class _Lines(logging.Handler):
+    """Gives each warning once."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._warned: set[str] = set()
+
     def emit(self, record: logging.LogRecord) -> None:
         from ..progress import console
 
-        console.print(("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage())
+        message = record.getMessage()
+        if record.levelno < logging.WARNING:
+            console.print(message)
+        elif message not in self._warned:
+            self._warned.add(message)
+            console.print(f"warning: {message}")
 
 
 @contextmanager

@@ -39,8 +39,13 @@ def _print_plan(plan: Plan) -> None:
 
 
 def _print_outcome(job: Job, plan: Plan) -> None:
+    from ..products.bias import corrections
+    from ..retrieval.rays import medium_of
+
     print(plan.summary())
     if plan.windows:
+        medium = medium_of(job.config)
+        print(corrections(medium.model, medium.albedo is not None))
         print(f"Products: {job.products}")
     else:
         print(f"The data do not yet span a window of {job.config.windows.length_days:g} days in the range asked for.")

@@ -44,6 +44,7 @@ def retrieve(
         "Chi-squared {chi2:.2f}, angular coverage {angular_coverage:.1f} degrees, "
         "quality flag {quality_flag:.0f}.".format(**values)
     )
+    print(product.files[0].attributes["corrections"])
     print(f"Product: {out}\nFigure:  {out.with_suffix('.png')}")
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -11,6 +12,13 @@ MAX_WINDOW_DAYS = 200
 MAX_STORM_DAYS = 31
 MAX_VOXELS = 20_000_000
 _Lower = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
+_Transfer = BeforeValidator(
+    lambda value: (
+        re.sub(r"line[-_ ]?cent(re|er)", "line_centre", value.strip().lower()) if isinstance(value, str) else value
+    )
+)
+# What stored jobs that lack these keys were run with.
+PHYSICS_BEFORE_FULL_TRANSFER = {"transfer": "line_centre", "temperature_uncertainty": 0.0}
 
 
 class _Section(BaseModel):
@@ -24,12 +32,22 @@ class Physics(_Section):
     solar_flux: Path | None = Field(
         None, examples=["lyman_alpha.csv"], description="LISIRD Lyman-alpha irradiance CSV, for a g per frame."
     )
-    optical_depth: bool = Field(True, description="Correct for extinction toward the Sun and toward the camera.")
+    optical_depth: bool = Field(True, description="Apply radiative transfer. If false, the gas is optically thin.")
     temperature: float | tuple[tuple[float, float], ...] = Field(
         1000.0, description="K, or a radial profile [[Re, K], ...] that is held constant past its ends."
     )
     albedo: Path | None = Field(
-        None, examples=["albedo.csv"], description="CSV of r_re, sza_deg and albedo: the light from the thick core."
+        None, examples=["albedo.csv"], description="CSV of r_re, sza_deg and albedo, in place of full transfer."
+    )
+    transfer: Annotated[Literal["full", "line_centre"], _Transfer] = Field(
+        default_factory=lambda given: "line_centre" if given.get("albedo") else "full",
+        description="full, or line_centre for the TomoSphero paper's extinction, which biases flight data.",
+    )
+    temperature_uncertainty: float = Field(
+        200.0, ge=0, le=1000, description="1 sigma of the temperature in K, which enters the density's."
+    )
+    scale_uncertainty: float = Field(
+        0.15, ge=0, le=1, description="1 sigma of g and the absolute calibration together, as a fraction."
     )
 
     @field_validator("temperature", mode="wrap")
@@ -51,6 +69,15 @@ class Physics(_Section):
     def _one_source_of_g(self) -> Self:
         if self.g_factor is not None and self.solar_flux is not None:
             raise ValueError("give physics.g_factor or physics.solar_flux, not both")
+        return self
+
+    @model_validator(mode="after")
+    def _one_source_of_diffuse_light(self) -> Self:
+        if self.optical_depth and self.albedo is not None and self.transfer == "full":
+            raise ValueError(
+                "physics.transfer=full computes the light that physics.albedo stands for: "
+                "remove the table, or set physics.transfer=line_centre"
+            )
         return self
 
 

@@ -62,9 +62,18 @@ def load_config(path: str | Path | None = None, settings: Iterable[str] = (), ba
         put(key, _parse_value(text.strip(), key in _TEXTS), "--set", Path.cwd())
 
     nested: dict[str, Any] = base.model_dump() if base else {}
+    if base and "transfer" not in base.physics.model_fields_set:
+        del nested["physics"]["transfer"]  # its default follows the albedo
     for key, value in values.items():
         section, _, name = key.rpartition(".")
         (nested.setdefault(section, {}) if section else nested)[name] = value
+    # An albedo table overrides the transfer of an earlier source, such as a saved copy of the defaults.
+    overridden = values.get("physics.albedo") and origins.get("physics.transfer") not in (
+        "--set",
+        origins["physics.albedo"],
+    )
+    if overridden or values.get("physics.transfer") == "":
+        nested["physics"].pop("transfer", None)
     try:
         return Config.model_validate(nested)
     except ValidationError as error:

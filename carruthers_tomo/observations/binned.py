@@ -14,6 +14,7 @@ import numpy as np
 from .. import __version__
 from ..errors import InputError
 from ..files import atomic
+from ..locks import open_netcdf
 from ..projector import ViewGeom, ViewGeomCollection
 from .binning import Bins
 
@@ -96,7 +97,7 @@ class BinnedFile:
         return InputError(f"{self.path}: not a readable binned file ({error}); delete it to have it made again")
 
     def _open(self) -> netCDF4.Dataset:
-        dataset = netCDF4.Dataset(self.path)
+        dataset = open_netcdf(self.path)
         dataset.set_auto_mask(False)
         if (version := dataset.format_version) > FORMAT_VERSION:
             dataset.close()

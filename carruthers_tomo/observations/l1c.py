@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import hashlib
-import re
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
 from typing import Any, Self
 
-import netCDF4
 import numpy as np
 from scipy.spatial.transform import Rotation
 
 from ..errors import InputError
+from ..locks import open_netcdf
+from ..progress import log
 from ..times import DAY, iso, to_utc
 from .discovery import L1CName
+from .packing import Packing
+from .units import in_rayleighs
 
 MAX_PIXELS_ACROSS = 4096
 MAX_FRAMES = 5000
@@ -55,15 +57,16 @@ class L1CFile:
     def __init__(self, path: str | Path) -> None:
         self.name = L1CName.parse(Path(path))
         self._hash = hashlib.sha256()
+        self._packings: dict[str, Packing] = {}
         try:
-            self._dataset = netCDF4.Dataset(path)
+            self._dataset = open_netcdf(self.name.path)
         except (OSError, RuntimeError) as error:
             cause = getattr(error, "strerror", None) or str(error)
             if "NetCDF" not in cause:
                 raise self._error(cause) from error
             raise self._error(f"truncated, corrupt or not NetCDF ({cause})") from None
         try:
-            self._dataset.set_auto_maskandscale(False)  # it would mask the valid negative radiances
+            self._dataset.set_auto_maskandscale(False)
             self._read_header()
         except BaseException:
             self._dataset.close()
@@ -94,6 +97,13 @@ class L1CFile:
             raise self._error(f"{name!r} has shape {variable.shape}, not {shapes[0]}")
         if np.dtype(variable.dtype).kind not in "iuf":
             raise self._error(f"{name!r} does not hold numbers")
+        try:
+            self._packings[name] = packing = Packing.of(variable)
+        except ValueError as error:
+            raise self._error(f"{name!r} cannot be unpacked: {error}") from None
+        bounded = np.isfinite([packing.least, packing.most]).any()
+        if not packing.is_plain or bounded or packing.kind != np.dtype(variable.dtype).kind:
+            self._hash.update(repr((packing.kind, packing.scale, packing.offset, packing.least, packing.most)).encode())
         return variable
 
     def _raw(self, variable: Any, index: Any = ...) -> np.ndarray:
@@ -105,16 +115,14 @@ class L1CFile:
         return values
 
     def _read(self, variable: Any, index: Any = ...) -> np.ndarray:
-        """Unpacked float64 values, with NaN for fill values."""
-        raw = self._raw(variable, index)
-        values = raw.astype(np.float64, copy=False)
-        for attribute in ("_FillValue", "missing_value", "FILLVAL"):
-            for fill in np.ravel(getattr(variable, attribute, ())):
-                if not isinstance(fill, str) and np.isfinite(fill):
-                    values[raw == fill.astype(raw.dtype)] = np.nan
-        if hasattr(variable, "scale_factor") or hasattr(variable, "add_offset"):
-            values = values * getattr(variable, "scale_factor", 1) + getattr(variable, "add_offset", 0)
-        return values
+        """Unpacked float64 values, with NaN for those that are missing."""
+        return self._packings[variable.name].values(self._raw(variable, index), keep_negative=variable.name == "images")
+
+    def _equals(self, variable: Any, value: int, index: Any = ...) -> np.ndarray:
+        """For masks and flags, whose fill value may well be one of their two meanings."""
+        packing = self._packings[variable.name]
+        numbers = packing.numbers(self._raw(variable, index))
+        return numbers == value if packing.is_plain else abs(numbers - value) <= 1.001 * packing.precision
 
     def _read_header(self) -> None:
         variables = self._dataset.variables
@@ -136,15 +144,21 @@ class L1CFile:
         self._model = {name: self._read(self._variable(name, (shape[0], *tail))) for name, tail in _PER_FRAME.items()}
         self.position_km = self._model["spacecraft_position"]
         names = sorted(name for name in variables if name.startswith("flag_") and variables[name].shape == shape[:1])
-        raised = {name: self._read(self._variable(name)) != 0 for name in names}
+        raised = {name: ~self._equals(self._variable(name), 0) for name in names}
         self.flags = [tuple(name for name in names if raised[name][k]) for k in range(shape[0])]
         self._hash.update(self.times.tobytes() + repr((self._rayleighs, self.flags)).encode())
 
     def _radiance_unit(self) -> float:
-        units = str(getattr(self._images, "units", getattr(self._images, "UNITS", "R"))).strip()
-        if not (match := re.fullmatch(r"(k|kilo)?[ -]?(r|rayleighs?)( ?\(k?r\))?", units.lower())):
-            raise self._error(f"'images' has units {units!r}; Rayleighs (R) or kR are understood")
-        return 1e3 if match[1] else 1.0
+        given = [str(getattr(self._images, name)) for name in ("units", "UNITS") if hasattr(self._images, name)]
+        units, *others = [text for text in given if text.strip()] or given or ["R"]
+        if (size := in_rayleighs(units)) is None:
+            raise self._error(
+                f"'images' has units {units!r}, which are not plainly a radiance in photons, such as 'R', 'kR', "
+                "'1e6 photons/s/cm2' or 'photons/s/cm2/sr'"
+            )
+        if others and in_rayleighs(others[0]) not in (size, None):
+            log.warning("%s: 'images' has units %r but UNITS %r; using the first", self.name.path, units, others[0])
+        return size
 
     def _read_times(self, variable: Any) -> np.ndarray:
         units, scale = str(getattr(variable, "units", "")).strip(), str(getattr(variable, "TIME_SCALE", "")).lower()
@@ -161,7 +175,7 @@ class L1CFile:
             origin = np.datetime64(datetime.fromisoformat(epoch.removesuffix("Z")), "us") if since else self.name.day
         except ValueError:
             raise unknown from None
-        counts = self._raw(variable)
+        counts = self._packings["time"].numbers(self._raw(variable))
         from_day = (origin - self.name.day) / DAY + counts.astype(float) * (step / 86400e9)
         if not (abs(from_day - 0.5) < 0.5 + 1 / 24).all():
             raise self._error(f"'time' has values that are missing or not on the name's day, {iso(self.name.day)[:10]}")
@@ -190,9 +204,9 @@ class L1CFile:
         radiance = self._read(self._images, index)
         if self._rayleighs != 1:
             radiance *= self._rayleighs
-        unusable = self._raw(self._interpolated, index) != 0
+        unusable = ~self._equals(self._interpolated, 0, index)
         if self._field is not None:
-            unusable |= self._raw(self._field, index if self._field.ndim == 3 else ...) != 1
+            unusable |= ~self._equals(self._field, 1, index if self._field.ndim == 3 else ...)
         radiance[unusable] = np.nan
         uncertainty = None if self._uncertainty is None else self._read(self._uncertainty, index)
         model = {name: values[index] for name, values in self._model.items()}

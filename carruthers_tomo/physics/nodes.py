@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 import torch
+from scipy.integrate import lebedev_rule
 from torch import Tensor
 
 from ..projector import SphericalGrid
@@ -45,6 +46,19 @@ def closest_approach(starts: Tensor, rays: Tensor) -> tuple[Tensor, Tensor]:
         axis = torch.eye(3, dtype=rays.dtype, device=rays.device)[rays.abs().argmin(1)]
         closest = torch.where(impact < 1e-7, torch.linalg.cross(rays, axis), closest)
     return closest / torch.linalg.vector_norm(closest, dim=1, keepdim=True), impact.clamp_min(1e-7)
+
+
+def spokes(directions: Tensor, radius_re: Tensor) -> Nodes:
+    """Nodes of unit length at each radius along each direction from Earth."""
+    toward, impact = closest_approach(directions, directions)
+    t = radius_re.repeat(len(directions), 1)
+    return Nodes(toward, directions, impact, t, torch.ones_like(t))
+
+
+def sphere_rule(order: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Directions (n, 3), and weights that give the mean of any harmonic up to degree `order` exactly."""
+    directions, weights = lebedev_rule(order)
+    return torch.tensor(directions.T.copy(), device=device), torch.tensor(weights / weights.sum(), device=device)
 
 
 def gauss_nodes(toward: Tensor, along: Tensor, impact: Tensor, cuts: Tensor) -> Nodes:

@@ -21,7 +21,15 @@ class SunwardLines:
     Each is cut evenly in atan(x / sqrt(axial^2 + 9)), up to where it leaves the gas. One ring of lines grazes the core.
     """
 
-    def __init__(self, rings_in_core: int, angles: int, cuts: int, substeps: int, device: torch.device) -> None:
+    def __init__(
+        self,
+        rings_in_core: int,
+        angles: int,
+        cuts: int,
+        substeps: int,
+        device: torch.device,
+        through_core: bool = False,
+    ) -> None:
         def steps(count: int) -> Tensor:
             return torch.arange(count, dtype=torch.float64, device=device)
 
@@ -36,8 +44,15 @@ class SunwardLines:
         slope = torch.tan(reach * ((2 * steps(count) + 1) / count - 1))
         x, dx = scale * slope, scale * (1 + slope**2) * 2 * reach / count
         radius = torch.hypot(x, axial)
-        counted = ((radius >= INNER_RE) | ((x > 0) & (radius > _CORE_SKIN_RE))) & (axial < OUTER_RE)
+        counted = ((radius >= INNER_RE) | ((x > 0) & (radius > _CORE_SKIN_RE)) | through_core) & (axial < OUTER_RE)
         self.nodes = Nodes(toward, toward.new_tensor([1.0, 0, 0]).repeat(len(toward), 1), axial, x, dx * counted)
+
+    def points(self) -> Tensor:
+        """(*shape, 3): where the table's entries lie."""
+        nodes = self.nodes
+        scale, reach = _scale_and_reach(nodes.impact)
+        x = scale * torch.tan(reach * torch.linspace(-1, 1, self.shape[2], dtype=scale.dtype, device=scale.device))
+        return Nodes(nodes.toward, nodes.along, nodes.impact, x, x).points().view(*self.shape, 3)
 
     def integrate(self, per_cell: Tensor) -> Tensor:
         """From amounts in each cell, (lines, cuts, ...), the table of their sums toward the Sun: (*shape, ...)."""
@@ -60,12 +75,16 @@ class SunwardLines:
 
     def interpolate(self, table: Tensor, places: Tensor) -> Tensor:
         """The table at places from `locate`. Differentiable in the table."""
-        closed = torch.cat([table, table[:, :1]], 1).permute(2, 1, 0)
-        where = places.reshape(-1, 3)
-        parts = torch.get_num_threads()  # grid_sample only runs a batch in parallel
-        where = pad(where, (0, 0, 0, -len(where) % parts)).view(parts, 1, 1, -1, 3)
-        found = grid_sample(closed.expand(parts, 1, -1, -1, -1), where, padding_mode="border", align_corners=True)
-        return found.flatten()[: places.numel() // 3].view(places.shape[:-1])
+        return sample_table(torch.cat([table, table[:, :1]], 1).permute(2, 1, 0)[None], places)[0]
+
+
+def sample_table(table: Tensor, places: Tensor) -> Tensor:
+    """(channel, ...): a table (channel, z, y, x) interpolated at places (..., 3), as x, y and z from -1 to 1."""
+    where = places.reshape(-1, 3)
+    parts = torch.get_num_threads()  # grid_sample only runs a batch in parallel
+    where = pad(where, (0, 0, 0, -len(where) % parts)).view(parts, 1, 1, -1, 3)
+    found = grid_sample(table.expand(parts, -1, -1, -1, -1), where, padding_mode="border", align_corners=True)
+    return found.transpose(0, 1).flatten(1)[:, : places.numel() // 3].reshape(-1, *places.shape[:-1])
 
 
 def _scale_and_reach(axial: Tensor) -> tuple[Tensor, Tensor]:
@@ -73,6 +92,6 @@ def _scale_and_reach(axial: Tensor) -> tuple[Tensor, Tensor]:
     return squared.sqrt(), ((OUTER_RE**2 + INNER_RE**2) / squared - 1).clamp_min_(1e-6).sqrt_().atan_()
 
 
-def fine_lines(device: torch.device) -> SunwardLines:
+def fine_lines(device: torch.device, through_core: bool = False) -> SunwardLines:
     """Lines close enough for the depth itself."""
-    return SunwardLines(24, 64, 64, 1, device)
+    return SunwardLines(24, 64, 64, 1, device, through_core)

@@ -9,6 +9,8 @@ from pathlib import Path
 
 import psutil
 
+from ..locks import is_locked
+
 _RECENT_SECONDS = 3600
 
 
@@ -30,12 +32,13 @@ def _open_for_writing() -> set[str]:
 
 
 def still_arriving(paths: Sequence[Path], settle_seconds: float) -> set[Path]:
-    """Those that change within `settle_seconds` of their last change, or that a process here is writing."""
+    """Those that change within `settle_seconds` of their last change, or that a process is writing."""
     before = {path: stamp(path) for path in paths}
     ages = {path: max(time.time() - mark[2] / 1e9, 0) for path, mark in before.items() if mark}
     recent = [path for path, age in ages.items() if age < _RECENT_SECONDS]
     if not recent:
-        return set()
+        return set(filter(is_locked, paths))
     time.sleep(max(settle_seconds - min(ages.values()), 0))
     writing = _open_for_writing()
-    return {path for path in recent if stamp(path) != before[path] or str(path.resolve()) in writing}
+    changing = {path for path in recent if stamp(path) != before[path] or str(path.resolve()) in writing}
+    return changing | set(filter(is_locked, paths))

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..config import Config
+from ..config.schema import PHYSICS_BEFORE_FULL_TRANSFER
 from ..errors import ConfigError
 from ..files import atomic, file_digest
 from ..products.planes import REQUIRED_ABOVE_CM3
@@ -59,6 +60,9 @@ def define(
         config = config or frozen.config
         if not chosen:
             config = _with(config, "product", version=frozen.config.product.version)
+        # The command that started an earlier release's campaign cannot name the physics that it is frozen with.
+        earlier = PHYSICS_BEFORE_FULL_TRANSFER.items() & dict(frozen.config.physics).items()
+        config = _with(config, "physics", **{k: v for k, v in earlier if k not in config.physics.model_fields_set})
         given = {"inputs": inputs or frozen.inputs, "start": start or frozen.start, "end": end or frozen.end}
         old, new = _comparable(frozen), _comparable(frozen.model_copy(update=given | {"config": config}))
         if changed := [key for key in old if old[key] != new[key]]:

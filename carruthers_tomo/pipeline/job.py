@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from filelock import FileLock, Timeout
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from ..config import Config
+from ..config.schema import PHYSICS_BEFORE_FULL_TRANSFER
 from ..errors import ConfigError, InputError, WriteError
 from ..files import PARTIAL, write_text
 from ..progress import log
@@ -83,8 +84,12 @@ class Job(BaseModel):
         """The job last run in a folder."""
         path = home_of(out, campaign) / "state" / "job.json"
         record = read_record(path)
+        if record is None:
+            return None
+        with suppress(KeyError, TypeError):  # a damaged record is refused below
+            record["config"]["physics"] = PHYSICS_BEFORE_FULL_TRANSFER | record["config"]["physics"]
         try:
-            return None if record is None else cls(out=out, campaign=campaign, **record)
+            return cls(out=out, campaign=campaign, **record)
         except ValidationError as error:
             raise InputError(f"{path}: not a readable state file ({error.errors()[0]['msg']})") from None
 

@@ -12,22 +12,25 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-import netCDF4
 import numpy as np
 
 from ..config import Config
+from ..config.schema import PHYSICS_BEFORE_FULL_TRANSFER
 from ..errors import ConfigError, InputError
 from ..files import digest
+from ..locks import open_netcdf
 from ..observations import BinnedFile, Ephemeris, L1CName, find_l1c
 from ..observations.solar import read_solar_flux
 from ..products.provenance import identity, product_name
-from ..times import DAY, duration, iso
+from ..times import DAY, TT_AHEAD_OF_UTC, duration, iso
 from .arrival import stamp, still_arriving
 from .job import Job, read_record
 
 # Raise one of these when a change alters that stage's results: its stored work then becomes stale.
 BINNING_VERSION = 1
 RETRIEVAL_VERSION = 1
+# Raise this when L1C files are read differently. All are read again, but only windows whose data differ are redone.
+READER_VERSION = 2
 MAX_WINDOWS = 100_000
 SIDECARS = (".png", ".html")
 
@@ -94,7 +97,7 @@ def plan_files(job: Job, arriving: Set[Path] = frozenset()) -> list[FileItem]:
             if not name.may_hold(*wanted):
                 continue
             mark, stem = stamp(name.path), name.path.stem
-            prefix = f"{stem}.{digest(BINNING_VERSION, mark, config.binning.model_dump(), spice)}."
+            prefix = f"{stem}.{digest(BINNING_VERSION, READER_VERSION, mark, config.binning.model_dump(), spice)}."
             item = FileItem(key=digest(prefix, kernels), name=name, stamp=mark, prefix=prefix, reason="not binned yet")
             siblings = [path for path in stored[stem] if path.name.startswith(prefix)]
             if name.path in arriving:
@@ -126,7 +129,12 @@ def _current(candidates: list[Path], ephemeris: Ephemeris) -> BinnedFile | None:
 
 def _settings(config: Config) -> Any:
     """All that affects a product, but for the g of its frames. Files count by content, wherever they lie."""
-    exclude: Any = {"spice": True, "pipeline": True, "retrieval": {"device"}, "physics": {"solar_flux", "albedo"}}
+    # Keys are left out while they mean what their absence meant, so that products from before them stay done.
+    thin, unstated = not config.physics.optical_depth, PHYSICS_BEFORE_FULL_TRANSFER
+    physics = {"solar_flux", "albedo", *(k for k, v in unstated.items() if thin or getattr(config.physics, k) == v)}
+    if config.physics.scale_uncertainty == Config().physics.scale_uncertainty:
+        physics.add("scale_uncertainty")
+    exclude: Any = {"spice": True, "pipeline": True, "retrieval": {"device"}, "physics": physics}
     albedo = config.physics.albedo and identity(config.physics.albedo)["sha256"]
     hours = config.windows.step_hours if config.retrieval.mode == "storm" else None
     return RETRIEVAL_VERSION, config.model_dump(mode="json", exclude=exclude | {"windows": True}), albedo, hours
@@ -178,7 +186,9 @@ def plan_windows(job: Job, files: list[FileItem]) -> list[WindowItem]:
                 g = [f"{value:.9e}" for value in g]
             except InputError as error:
                 g = str(error)
-        inputs = [(parent.parent, parent.path.name.split(".")[-2]) for parent in parents]
+        inputs: list[Any] = [(parent.parent, parent.path.name.split(".")[-2]) for parent in parents]
+        if len({parent.parent["release"] for parent in parents}) > 1:
+            inputs.append(("copies", TT_AHEAD_OF_UTC))  # how they are matched decides which frames count
         window = WindowItem(
             key=digest(settings, BINNING_VERSION, iso(start), iso(end), inputs, g, [m["name"] for m in missing]),
             start=start,
@@ -194,7 +204,7 @@ def plan_windows(job: Job, files: list[FileItem]) -> list[WindowItem]:
 
 def stored_key(product: Path) -> str | None:
     try:
-        with netCDF4.Dataset(product) as dataset:
+        with open_netcdf(product) as dataset:
             return dataset.work_key
     except (OSError, AttributeError):
         return None

@@ -19,7 +19,7 @@ from ..products.provenance import Provenance
 from ..progress import track
 from ..retrieval import retrieve_frames
 from ..retrieval.frames import check_span
-from ..retrieval.rays import medium_of, retrieval_device
+from ..retrieval.rays import medium_of, retrieval_device, warn_of_albedo
 from ..times import DAY
 
 
@@ -27,6 +27,7 @@ def check_resources(config: Config) -> None:
     """Fail now, and not after the slow part, if the device or a file that the configuration names is unusable."""
     retrieval_device(config)
     medium_of(config)
+    warn_of_albedo(config)
     if config.physics.solar_flux:
         read_solar_flux(config.physics.solar_flux)
     with Ephemeris(config.spice.kernels, config.spice.body_id):

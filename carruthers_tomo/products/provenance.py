@@ -20,7 +20,9 @@ from ..observations.kernels import list_kernels
 from ..observations.spice import BUILT_IN_KERNELS
 from ..physics.constants import NOMINAL_G_FACTOR
 from ..retrieval import Retrieval
+from ..retrieval.rays import medium_of
 from ..times import compact, iso
+from .bias import corrections
 
 FORMAT_VERSION = 1
 ATTRIBUTES = tomllib.loads(Path(__file__).with_name("attributes.toml").read_text())
@@ -58,16 +60,6 @@ def product_name(config: Config, time: np.datetime64) -> str:
     return f"{config.product.prefix}_{compact(time)}_v{config.product.version}.nc"
 
 
-def _corrections(config: Config) -> str:
-    depth, albedo = config.physics.optical_depth, config.physics.albedo is not None
-    return {
-        (True, True): "Extinction and albedo are both applied.",
-        (True, False): "Extinction is applied and albedo is not, so the density is biased high, most near 3 Re.",
-        (False, True): "Albedo is applied and extinction is not, so the density is biased low, most near 3 Re.",
-        (False, False): "Neither extinction (which biases the density low) nor albedo (high) is applied.",
-    }[depth, albedo]
-
-
 def global_attributes(
     name: str, result: Retrieval, config: Config, provenance: Provenance, bounds: np.ndarray
 ) -> dict[str, Any]:
@@ -75,6 +67,7 @@ def global_attributes(
     now, software = iso(np.datetime64("now")), f"carruthers-tomo {__version__}"
     g_source = f"constant {physics.g_factor} /s" if physics.g_factor else f"nominal {NOMINAL_G_FACTOR} /s"
     storm = config.retrieval.mode == "storm"
+    medium = result.medium or medium_of(config)
     differences = [frame.info.position_difference_km for frame in result.frames]
     people = product.model_dump(include={"creator_name", "creator_email", "creator_url", "institution", "license"})
     attributes = {
@@ -101,7 +94,8 @@ def global_attributes(
         "software_version": __version__,
         "retrieval_mode": config.retrieval.mode,
         "retrieval_method": config.retrieval.method,
-        "corrections": _corrections(config),
+        "transfer": medium.model,
+        "corrections": corrections(medium.model, medium.albedo is not None),
         "g_factor_source": f"per frame, from {physics.solar_flux.name}" if physics.solar_flux else g_source,
         "position_source": "SPK" if config.spice.kernels else "L1C files",
         "solver_rounds": result.rounds,

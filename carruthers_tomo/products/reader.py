@@ -3,22 +3,24 @@
 from __future__ import annotations
 
 import json
+import tomllib
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
-import netCDF4
 import numpy as np
 import torch
 import xarray as xr
 
 from ..errors import InputError
+from ..locks import open_netcdf
 from ..physics.constants import PRODUCT_OUTER_RE
 from ..projector import ViewGeom
 from ..retrieval import DensityEstimate, QualityFlag
 from ..retrieval.basis import Basis
 from ..retrieval.estimate import Change, Pair
 from ..times import iso
+from .bias import bias
 from .provenance import FORMAT_VERSION
 
 
@@ -28,7 +30,7 @@ class ProductFile:
     def __init__(self, path: Path) -> None:
         self.path = path
         try:
-            with netCDF4.Dataset(path) as dataset:
+            with open_netcdf(path) as dataset:
                 dataset.set_auto_mask(False)
                 self.attributes: dict[str, Any] = {name: dataset.getncattr(name) for name in dataset.ncattrs()}
                 self.groups = set(dataset["retrieval"].groups) if "retrieval" in dataset.groups else set()
@@ -42,6 +44,20 @@ class ProductFile:
             raise InputError(f"{path}: not a whole carruthers-tomo density product")
         with self.open() as root:
             self.summary = root.drop_dims("r").load()
+
+    @property
+    def transfer(self) -> str:
+        """full, line_centre or thin. A product without the attribute was made before there was full transfer."""
+        return self.attributes.get("transfer") or ("line_centre" if self._physics["optical_depth"] else "thin")
+
+    @property
+    def bias(self) -> str:
+        """What its physics does to flight data; empty for full transfer."""
+        return "" if self.transfer == "full" else bias(self.transfer, "albedo" in self._physics)
+
+    @property
+    def _physics(self) -> dict[str, Any]:
+        return tomllib.loads(self.attributes["configuration"])["physics"]
 
     def open(self, group: str | None = None) -> xr.Dataset:
         return xr.open_dataset(self.path, engine="netcdf4", group=group and f"retrieval/{group}")
@@ -91,6 +107,11 @@ class Product:
     def quality(self) -> list[QualityFlag]:
         """For each time."""
         return [QualityFlag(int(flag)) for flag in self.summary["quality_flag"].values]
+
+    @property
+    def biases(self) -> list[str]:
+        """What the physics of its files does to flight data; empty if all have full transfer."""
+        return list(dict.fromkeys(file.bias for file in self.files if file.bias))
 
     def step(self, index: int) -> tuple[ProductFile, int]:
         """The file that holds a time, and the time's index there."""

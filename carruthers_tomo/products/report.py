@@ -24,6 +24,9 @@ def _numbers(values: Any) -> list[tuple[str, str]]:
         value, sigma = float(values[name]), float(values[f"{name}_uncertainty"])
         return f"{value:.{digits}f} ± {sigma:.{digits}f} {unit}" if np.isfinite(value) else "not estimated"
 
+    scale = "not stated"
+    if "relative_scale_uncertainty" in values:
+        scale = "{:.0%} at 3 Re, {:.0%} at 25 Re".format(*values["relative_scale_uncertainty"].values[[0, -1]])
     return [
         ("Frames used", f"{int(values['frames_used'])}"),
         ("Frames flagged, rejected", f"{int(values['frames_flagged'])}, {int(values['frames_rejected'])}"),
@@ -34,12 +37,13 @@ def _numbers(values: Any) -> list[tuple[str, str]]:
         ("WFI gain", measured("wfi_gain", 4)),
         ("NFI background", measured("nfi_background", 1, "R")),
         ("WFI background", measured("wfi_background", 1, "R")),
+        ("Error of scale, not in σ", scale),
     ]
 
 
 def write_report(figures: Figures, path: Path) -> None:
     product, file = figures.product, figures.file
-    quality, attributes = product.quality, file.attributes
+    quality, biases, attributes = product.quality, product.biases, file.attributes
     raised = [(flag, sum(flag in each for each in quality)) for flag in QualityFlag if any(flag in q for q in quality)]
     pictures = {
         "planes": figures.planes(),
@@ -60,7 +64,8 @@ def write_report(figures: Figures, path: Path) -> None:
         name=file.path.name,
         time=iso(figures.time),
         times=[iso(time) for time in product.times],
-        verdict="bad" if any(flag & _UNUSABLE for flag, _ in raised) else "caution" if raised else "good",
+        verdict="bad" if any(flag & _UNUSABLE for flag, _ in raised) else "caution" if raised or biases else "good",
+        physics=biases or [attributes["corrections"]],
         flags=[(flag.meanings()[0], count) for flag, count in raised],
         numbers=_numbers(figures.fields),
         pictures={name: base64.b64encode(png_bytes(figure)).decode() for name, figure in pictures.items()},

@@ -39,11 +39,14 @@ def write_product(
     bounds = np.array([result.span or [result.times[0]] * 2])
     if result.estimate.change is not None:
         bounds = result.times[:, None] + [-HOUR // 2, HOUR // 2]
-    steps = iter(track(_steps(result, grid, bounds), "Writing the product", len(result.times)))
+    steps = iter(
+        track(_steps(result, grid, bounds, config.physics.scale_uncertainty), "Writing the product", len(result.times))
+    )
 
     first = next(steps)
     dimensions = {3: ("time", *_SPACE), 1: ("time", "bound"), 0: ("time",)}
-    root = _described({name: (dimensions[np.ndim(value)], np.asarray(value)[None]) for name, value in first.items()})
+    named = {"relative_scale_uncertainty": ("time", "r")}
+    root = _described({k: (named.get(k, dimensions[np.ndim(v)]), np.asarray(v)[None]) for k, v in first.items()})
     axes = grid.r.numpy(), np.degrees(grid.e.numpy()), np.degrees(grid.a.numpy())
     root = root.merge(_described({name: (name, values) for name, values in zip(_SPACE, axes, strict=True)}))
     root["quality_flag"].attrs |= {
@@ -77,13 +80,14 @@ def _milliseconds(times: Any) -> np.ndarray:
     return np.asarray(times, "datetime64[ms]").astype(np.int64)
 
 
-def _steps(result: Retrieval, grid: SphericalGrid, bounds: np.ndarray) -> Iterator[dict[str, Any]]:
+def _steps(result: Retrieval, grid: SphericalGrid, bounds: np.ndarray, scale_sigma: float) -> Iterator[dict[str, Any]]:
     """The root group's values at each time."""
     used = [frame.info for frame in result.frames if not frame.left_out]
     flagged = sum(bool(frame.left_out) and frame.left_out == frame.info.flags for frame in result.frames)
     nfi, wfi = result.calibration.get("NFI"), result.calibration.get("WFI")
     constant = {
         "quality_flag": np.int16(result.quality),
+        "relative_scale_uncertainty": (scale_sigma * result.scale_response(grid.r.numpy())).astype(np.float32),
         "chi2": result.misfit.chi2,
         "unexplained_fraction": result.misfit.unexplained,
         "degrees_of_freedom": result.degrees_of_freedom,

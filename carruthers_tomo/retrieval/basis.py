@@ -75,6 +75,11 @@ class Basis:
         ]
         return np.ascontiguousarray(np.array([row[1:] for row in sorted(rows)]).T)
 
+    @property
+    def orders(self) -> np.ndarray:
+        """Of each coefficient's harmonic."""
+        return self.degree_and_order[self.layout[1], 1]
+
     def block(self, degree: int) -> Tensor:
         """(order, spline): the indices of one degree's coefficients."""
         members = np.flatnonzero(self.layout[0] == degree)

@@ -12,6 +12,7 @@ from torch import Tensor
 from ..physics.constants import INNER_RE
 from ..physics.harmonics import recurrence
 from ..physics.nodes import Nodes
+from ..physics.transfer import Gas
 from ..projector._compiled import use_torch_threads
 from . import _kernels
 from .basis import Basis
@@ -38,6 +39,15 @@ class Design:
             return out.mul_(basis.envelope(nodes.log_radius)) if basis.exponent or basis.scale != 1 else out
         matrix = nodes.t.new_tensor(table).T
         return torch.cat([(radial @ matrix * angular).sum(-1) for _, radial, angular in self._factors(nodes)])
+
+    def gas(self, coefficients: Tensor) -> Gas:
+        """The model, as a transfer takes it. The splines are held inside 3 Re, so only the envelope has to be."""
+
+        def held(nodes: Nodes) -> Tensor:
+            inside = (nodes.log_radius - math.log(INNER_RE)).clamp_max_(0)
+            return self.density(nodes, coefficients).mul_(inside.mul_(self.basis.exponent).exp_())
+
+        return held
 
     def rows(self, nodes: Nodes, weights: Tensor, first: int = 0, spare: int = 0) -> Tensor:
         """(R, size - first + spare): the weighted sum of each basis function from `first` on, then unset columns."""

@@ -17,7 +17,7 @@ from ..observations.solar import read_solar_flux
 from ..physics.constants import NOMINAL_G_FACTOR
 from ..progress import track
 from ..projector import ViewGeomCollection
-from ..times import DAY, iso
+from ..times import DAY, TT_AHEAD_OF_UTC, iso
 from .noise import FLOOR
 from .rays import retrieve_rays
 from .result import FrameFit, Retrieval
@@ -76,6 +76,14 @@ def _select(
         latest[info.camera] = k
         if other is not None and info.time - entries[other].info.time < _SAME_OBSERVATION:
             entries[min(k, other)].left_out, latest[info.camera] = DUPLICATE, max(k, other)
+    # Release 2 labels as TT the clock reading that release 1 gives as UTC.
+    for camera in latest:
+        own = [entry for entry in entries if entry.info.camera == camera]
+        newer = np.array([entry.info.time for entry in own if entry.file.parent["release"] > 1], "M8[ms]")
+        for entry in own:
+            apart = abs(entry.info.time - newer)
+            if entry.file.parent["release"] == 1 and (abs(apart - TT_AHEAD_OF_UTC) < _SAME_OBSERVATION).any():
+                entry.left_out = DUPLICATE
     return [entries[k] for k in order]
 
 

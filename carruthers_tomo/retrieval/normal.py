@@ -6,7 +6,7 @@ is eliminated by a block-tridiagonal sweep whose cost is linear in the number of
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -18,13 +18,17 @@ _PANEL = 192  # columns multiplied at a time, so that only the lower triangle is
 
 
 class NormalEquations:
-    """J'J and J'r, summed on the device from whitened rows."""
+    """J'J and J'r, summed on the device from whitened rows.
 
-    def __init__(self, state: State, device: torch.device) -> None:
+    With `ties`, the rows have more static columns than there are unknowns, and J is the rows times that matrix.
+    """
+
+    def __init__(self, state: State, device: torch.device, ties: Tensor | None = None) -> None:
         def zeros(*shape: int) -> Tensor:
             return torch.zeros(shape, dtype=torch.float64, device=device)
 
-        size, (knots, local) = len(state.static), state.change.shape
+        self._ties = ties
+        size, (knots, local) = len(state.static if ties is None else ties), state.change.shape
         self.static, self.static_rhs = zeros(size, size), zeros(size)
         self.cross, self.change_rhs = zeros(knots, local, size), zeros(knots, local)
         self.diagonal, self.beside = zeros(knots, local, local), zeros(knots, local, local)  # (k, k) and (k, k + 1)
@@ -47,8 +51,11 @@ class NormalEquations:
 
     def finish(self) -> None:
         for name, value in vars(self).items():
-            setattr(self, name, value.cpu())
+            setattr(self, name, value if value is None else value.cpu())
         self.static = mirrored(self.static)
+        if self._ties is not None and len(self._ties) > self._ties.shape[1]:
+            self.static = self._ties.T @ self.static @ self._ties
+            self.static_rhs, self.cross = self.static_rhs @ self._ties, self.cross @ self._ties
 
 
 def add_gram(total: Tensor, rows: Tensor) -> None:
@@ -89,6 +96,16 @@ class Posterior:
     loading: Tensor
     noise: Tensor  # (knot, local, local): the covariance of noise[k]
     noise_beside: Tensor  # its covariance with noise[k + 1]
+
+    def response(self, unknown: int) -> tuple[Tensor, Tensor]:
+        """How the static unknowns and the change would move with one of the static ones, if that were set."""
+        modes = self.factor[unknown] / self.factor[unknown].square().sum()
+        return self.factor @ modes, self.loading @ modes
+
+    def widened(self, static: Tensor, change: Tensor) -> Posterior:
+        """With one more independent error, whose 1 sigma moves the unknowns by so much."""
+        factor, loading = torch.cat([self.factor, static[:, None]], 1), torch.cat([self.loading, change[..., None]], 2)
+        return replace(self, factor=factor, loading=loading)
 
     def change_covariance(self, time: TimePrior) -> Tensor:
         """The sum over pairs of knots of the time prior's precision times their covariance."""

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..config import Config
 from ..physics.constants import INNER_RE, PRODUCT_OUTER_RE, RE_CM
-from ..physics.radiance import phase_function
+from ..physics.medium import phase_function
 from ..projector import SphericalGrid
 from ..projector._backend import choose_backend
 from .basis import Basis

@@ -48,6 +48,15 @@ def storm_change_bounds(degree: int, symmetric: bool) -> Bounds:
     return ((0.03, 0.5), (0.01, 0.5), (0.01, 0.5)) if degree == 0 else ((0.002, 0.1),) * 3
 
 
+def diffuse_bounds(degree: int, symmetric: bool) -> Bounds:
+    """The transfer's own error, as a fraction of the diffuse light. It is fixed, since the data hardly see it.
+
+    The core is not measured, and its temperature, thermosphere and shape each move that light by 2 to 4%.
+    """
+    rms = 0.05 if degree == 0 else 0.025 / degree
+    return ((rms, rms),) * 3
+
+
 @dataclass
 class _Group:
     degree: int

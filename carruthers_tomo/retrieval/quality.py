@@ -8,6 +8,7 @@ from enum import IntFlag
 import numpy as np
 
 from ..observations.polar import unit
+from ..physics.transfer.validity import VALID_DENSITY, VALID_KELVIN
 from .noise import FLOOR
 from .views import View
 
@@ -23,6 +24,7 @@ class QualityFlag(IntFlag):
     LOW_ANGULAR_COVERAGE = 4
     NOMINAL_G = 8
     MISSING_INPUT = 16
+    OUTSIDE_TRANSFER_RANGE = 32
 
     def meanings(self) -> list[str]:
         return [_MEANINGS[flag] for flag in self]
@@ -36,6 +38,10 @@ _MEANINGS = {
     ),
     QualityFlag.NOMINAL_G: "A nominal g was used. The density scales as 1/g, and that error is not in its uncertainty.",
     QualityFlag.MISSING_INPUT: "An input file for this window could not be read, and its frames are missing.",
+    QualityFlag.OUTSIDE_TRANSFER_RANGE: (
+        "The radiative transfer is used outside the range in which it was checked: {:g} to {:g} times the "
+        "solar-maximum density, at {:g} to {:g} K.".format(*VALID_DENSITY, *VALID_KELVIN)
+    ),
 }
 
 

@@ -14,6 +14,7 @@ from ..errors import ConfigError, InputError
 from ..physics import Medium
 from ..physics.albedo import read_albedo
 from ..physics.constants import NOMINAL_G_FACTOR
+from ..physics.transfer.validity import is_within_range
 from ..progress import log
 from ..projector import ViewGeom, ViewGeomCollection
 from ..projector._checks import as_device
@@ -40,7 +41,17 @@ def retrieval_device(config: Config) -> torch.device:
 
 def medium_of(config: Config) -> Medium:
     physics = config.physics
-    return Medium(physics.optical_depth, physics.temperature, read_albedo(physics.albedo) if physics.albedo else None)
+    if physics.albedo:
+        return Medium(physics.optical_depth, physics.temperature, read_albedo(physics.albedo), "line_centre")
+    return Medium(physics.optical_depth, physics.temperature, transfer=physics.transfer)
+
+
+def warn_of_albedo(config: Config) -> None:
+    if config.physics.albedo and config.physics.optical_depth:
+        log.warning(
+            "physics.albedo is used with line-centre extinction. The mission's table already holds the sunward loss "
+            "(tau1), which is then counted twice: remove the table to get full transfer"
+        )
 
 
 @dataclass(frozen=True)
@@ -83,7 +94,8 @@ def retrieve_rays(
     if g_factor is None and (g_factor := config.physics.g_factor) is None:
         g_factor, flags = NOMINAL_G_FACTOR, QualityFlag.NOMINAL_G
         log.warning("Using a nominal g of %g /s: set physics.solar_flux or physics.g_factor", g_factor)
-    storm = config.retrieval.mode == "storm"
+    storm, medium = config.retrieval.mode == "storm", medium_of(config)
+    warn_of_albedo(config)
     data = prepare(geom, radiance, variance, g_factor, times, cameras, storm)
 
     if config.retrieval.method == "paper":
@@ -92,10 +104,20 @@ def retrieve_rays(
         result = replace(_judged(data, estimate, predicted, kept), degrees_of_freedom=freedom)
     else:
         knots = len(data.times) if storm else len(data.views) * (len(data.views) > 2)
-        degree = config.retrieval.max_degree
-        problem = Problem(data.views, len(data.cameras), knots, storm, medium_of(config), degree, device, backend)
+        degree, opacity_sigma = (
+            config.retrieval.max_degree,
+            medium.opacity_sigma(config.physics.temperature_uncertainty),
+        )
+        problem = Problem(data.views, len(data.cameras), knots, storm, medium, degree, device, backend, opacity_sigma)
         result = _from_solution(data, invert(problem), storm)
-    return replace(result, quality=result.quality | flags, fitted=result.fitted.reshape(geom.shape))
+    if medium.model == "full" and not _is_within_range(medium, result):
+        flags |= QualityFlag.OUTSIDE_TRANSFER_RANGE
+    return replace(result, quality=result.quality | flags, fitted=result.fitted.reshape(geom.shape), medium=medium)
+
+
+def _is_within_range(medium: Medium, result: Retrieval) -> bool:
+    steps = range(len(result.times))
+    return is_within_range(medium, lambda radius: np.array([result.estimate.shell_mean(radius, k)[0] for k in steps]))
 
 
 def prepare(
@@ -186,8 +208,9 @@ def _from_solution(data: Measurements, solution: Solution, storm: bool) -> Retri
     kept = [~outliers & ~bad for outliers, bad in zip(weights.outliers, weights.discordant, strict=True)]
     result = _judged(data, estimate, solution.predicted, kept)
 
-    gain, offset = posterior.mean.static[basis.size :].view(2, -1).tolist()
-    gain_sigma, offset_sigma = posterior.factor[basis.size :].norm(dim=1).view(2, -1).tolist()
+    layout, spread = solution.model.layout, posterior.factor.norm(dim=1)
+    gain, offset = (posterior.mean.static[part].tolist() for part in (layout.gain, layout.offset))
+    gain_sigma, offset_sigma = (spread[part].tolist() for part in (layout.gain, layout.offset))
     scene = solution.model.at(posterior.mean)
 
     def predict(view: View, camera: str, time: np.datetime64) -> np.ndarray:
@@ -208,4 +231,5 @@ def _from_solution(data: Measurements, solution: Solution, storm: bool) -> Retri
         last_step_sigmas=solution.last_step_sigmas,
         prior_sigma=solution.prior.anisotropy,
         predict=predict,
+        by_scale=solution.by_scale,
     )

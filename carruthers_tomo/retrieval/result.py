@@ -6,9 +6,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..observations import FrameInfo
+from ..physics import Medium
 from .estimate import DensityEstimate
 from .quality import Misfit, QualityFlag
 
@@ -60,3 +62,13 @@ class Retrieval:
     span: tuple[np.datetime64, np.datetime64] | None = None
     frames: list[FrameFit] = field(default_factory=list)
     examples: dict[str, tuple[np.datetime64, np.ndarray, np.ndarray]] = field(default_factory=dict)
+    medium: Medium | None = None  # the physics that was used
+    # -d(coefficients) / d ln g. It exceeds the coefficients, as denser gas also loses more light. None means equal.
+    by_scale: Tensor | None = None
+
+    def scale_response(self, radius_re: np.ndarray) -> np.ndarray:
+        """The fraction by which the mean density on each sphere falls, for each fraction by which g rises."""
+        basis, mean = self.estimate.basis, self.estimate.mean
+        both = torch.stack([mean if self.by_scale is None else self.by_scale, mean], 1)
+        moved, density = basis.on_shells(torch.from_numpy(radius_re), both)[:, 0].T
+        return torch.where(density > 0, moved / density, 1).abs().numpy()

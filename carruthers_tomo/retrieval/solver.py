@@ -12,21 +12,34 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..errors import InputError
 from ..physics import Medium
 from ..physics.constants import INNER_RE, PRODUCT_OUTER_RE
 from ..progress import track
 from .basis import Basis
-from .forward import CHANGE_BASIS, ForwardModel, State
+from .forward import CHANGE_BASIS, ForwardModel, Layout, State
 from .noise import FLOOR, Weights, weigh
 from .normal import NormalEquations, Posterior, TimePrior, solve
-from .prior import GAIN_SIGMA, OFFSET_SIGMA_R, Prior, background_bounds, quiet_change_bounds, storm_change_bounds
+from .prior import (
+    GAIN_SIGMA,
+    OFFSET_SIGMA_R,
+    Prior,
+    background_bounds,
+    diffuse_bounds,
+    quiet_change_bounds,
+    storm_change_bounds,
+)
+from .response import DIFFUSE_BASIS
 from .views import View
 
 TOLERANCE_SIGMAS = 0.3  # converged: the last step moved the density by less than this everywhere
 MAX_ROUNDS = 12
 STORM_MEMORY_HOURS = 24.0
+# The data cannot tell the temperature from the transfer's other errors, so the opacity is held at its stated value. It
+# is carried as an unknown under this tight prior, whose covariance with the others gives their response to it.
+_HELD_OPACITY_SIGMA = 1e-5
 _EVIDENCE_STEPS = 4  # in each round
 _EVIDENCE_ROUNDS = 4  # after these the weights are held: what still drifts is too flat to matter
 _ROUGH = Basis((8, 4, 4), exponent=2.75, scale=1000.0)
@@ -43,6 +56,7 @@ class Problem:
     max_degree: int
     device: torch.device
     backend: str = "auto"
+    opacity_sigma: float = 0.0  # the relative uncertainty of the cross-section
 
 
 @dataclass(frozen=True)
@@ -55,6 +69,7 @@ class Solution:
     degrees_of_freedom: float
     rounds: int
     last_step_sigmas: float
+    by_scale: Tensor  # -d(coefficients) / d ln g
 
 
 def probe_points() -> Tensor:
@@ -66,12 +81,26 @@ def probe_points() -> Tensor:
     return radius[:, None] * torch.stack([(1 - z * z).sqrt() * azimuth.cos(), (1 - z * z).sqrt() * azimuth.sin(), z], 1)
 
 
+def _fixed_precision(layout: Layout) -> Tensor:
+    """The prior of the static unknowns that follow the density's."""
+    precision = torch.zeros(layout.unknowns, layout.unknowns, dtype=torch.float64)
+    sigmas = GAIN_SIGMA, OFFSET_SIGMA_R, _HELD_OPACITY_SIGMA
+    for part, sigma in zip((layout.gain, layout.offset, layout.opacity), sigmas, strict=True):
+        precision.diagonal()[part] = sigma**-2
+    if layout.diffuse.stop > layout.diffuse.start:
+        precision[layout.diffuse, layout.diffuse] = Prior(DIFFUSE_BASIS, diffuse_bounds).precision()
+    return precision[layout.density.stop :, layout.density.stop :]
+
+
 class _Fit:
     """Rounds of Gauss-Newton for one basis."""
 
-    def __init__(self, problem: Problem, basis: Basis, state: State) -> None:
-        self.problem, self.state = problem, state
-        self.model = ForwardModel(basis, problem.medium, problem.cameras, problem.device, problem.backend)
+    def __init__(self, problem: Problem, basis: Basis, state: State, rough: bool = False) -> None:
+        """Unknowns that `state` lacks at its end start at zero."""
+        self.problem = problem
+        self.model = ForwardModel(basis, problem.medium, problem.cameras, problem.device, problem.backend, rough)
+        self.state = replace(state, static=pad(state.static, (0, self.model.layout.unknowns - len(state.static))))
+        self.fixed_precision = _fixed_precision(self.model.layout)
         self.prior = Prior(basis, background_bounds)
         self.change_prior = Prior(CHANGE_BASIS, storm_change_bounds if problem.storm else quiet_change_bounds)
         self.time = TimePrior.markov(len(state.change), math.exp(-1 / STORM_MEMORY_HOURS) if problem.storm else 0.0)
@@ -79,9 +108,9 @@ class _Fit:
         self.excluded = np.zeros(len(problem.views), bool)
         self.rounds, self.last_step = 0, math.inf
 
-    def residuals(self, views: list[View], floor: float) -> tuple[list[np.ndarray], Weights]:
+    def residuals(self, views: list[View], floor: float, keep: bool = False) -> tuple[list[np.ndarray], Weights]:
         self.scene = self.model.at(self.state)
-        predicted = [self.scene.predict(view) for view in views]
+        predicted = [self.scene.predict(view, keep=keep) for view in views]
         weights = weigh(views, predicted, self.problem.cameras, floor)
         return predicted, replace(weights, discordant=weights.discordant | self.excluded)
 
@@ -90,8 +119,8 @@ class _Fit:
         if rays < math.inf:
             views = [view.thinned(max(int(rays / len(views)), 100)) for view in views]
         for done in range(rounds):
-            predicted, weights = self.residuals(views, floor)
-            equations = NormalEquations(self.state, self.problem.device)
+            predicted, weights = self.residuals(views, floor, keep=True)
+            equations = NormalEquations(self.state, self.problem.device, self.scene.ties)
             self.rounds += 1
             for k in track(np.flatnonzero(~weights.discordant), f"Solving, round {self.rounds}", len(views)):
                 residual = torch.from_numpy((views[k].radiance - predicted[k]) * weights.root[k])
@@ -104,10 +133,9 @@ class _Fit:
 
     def _step(self, equations: NormalEquations, coherence: float, evidence_steps: int) -> None:
         size, knots = self.model.basis.size, len(self.state.change)
-        calibration = torch.tensor([GAIN_SIGMA, OFFSET_SIGMA_R]).repeat_interleave(self.problem.cameras) ** -2
         for steps_left in reversed(range(evidence_steps)):
             precision = self.prior.precision()
-            static = torch.block_diag(precision, calibration.double().diag())
+            static = torch.block_diag(precision, self.fixed_precision)
             self.posterior = posterior = solve(equations, self.state, static, self.change_prior.precision(), self.time)
             mean, factor = posterior.mean, posterior.factor[:size]
             covariance = factor @ factor.T
@@ -151,7 +179,7 @@ def _rough_fit(problem: Problem) -> _Fit:
         raise InputError("most of the radiances are zero or negative: there is no signal to invert")
     if problem.storm:
         state = replace(state, change=_NO_CHANGE.new_zeros(problem.knots, CHANGE_BASIS.size))
-    fit = _Fit(problem, replace(_ROUGH, scale=_ROUGH.scale * ratio), state)
+    fit = _Fit(problem, replace(_ROUGH, scale=_ROUGH.scale * ratio), state, rough=True)
     fit.run(6000, 10, 1.0, floor=0.01)
     fit.excluded = fit.residuals([view.thinned(300) for view in problem.views], 0.01)[1].discordant
     return fit
@@ -194,7 +222,12 @@ def invert(problem: Problem) -> Solution:
     except torch.linalg.LinAlgError:
         raise InputError("no density explains these radiances: check their units, the pointing and g") from None
     predicted, weights = fit.residuals(problem.views, FLOOR)
-    posterior = replace(fit.posterior, mean=fit.state)
+    posterior, layout = replace(fit.posterior, mean=fit.state), fit.model.layout
+    by_scale = posterior.mean.static[layout.density]
+    if fit.model.transfer.shadows:
+        by_opacity, change_by_opacity = posterior.response(layout.opacity.start)
+        by_scale = by_scale + by_opacity[layout.density]  # a lower g is a denser gas with a larger cross-section
+        posterior = posterior.widened(problem.opacity_sigma * by_opacity, problem.opacity_sigma * change_by_opacity)
     return Solution(
-        fit.model, posterior, fit.prior, predicted, weights, fit.degrees_of_freedom, fit.rounds, fit.last_step
+        fit.model, posterior, fit.prior, predicted, weights, fit.degrees_of_freedom, fit.rounds, fit.last_step, by_scale
     )

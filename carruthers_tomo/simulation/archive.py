@@ -31,6 +31,7 @@ CAMERAS = {"NFI": (1024, 3.6), "WFI": (512, 18.0)}  # pixels and degrees across
 SPK_NAME = "carruthers_simulated.bsp"
 MAX_VIEWS = 20_000
 _SYNTHETIC = "Simulated by carruthers-tomo: not flight data"
+_ARCHIVE_UNITS = "1e6 photons/s/cm2"  # the Rayleigh
 _AXES = {(): (), (2,): ("xy",), (3,): ("xyz",), (4,): ("quaternion",)}
 
 
@@ -65,7 +66,7 @@ class Simulation:
 
 
 def simulate(out: str | Path, simulation: Simulation, config: Config | None = None) -> list[Path]:
-    """Write the files under `out` and return the L1C ones. `config.physics` sets g, the extinction and the albedo."""
+    """Write the files under `out` and return the L1C ones. `config.physics` sets g and the transfer."""
     out, config, times = Path(out), config or Config(), simulation.times
     truth, medium = make_truth(simulation.model, simulation.seed), medium_of(config)
     knots = np.arange(times[0] - DAY, times[-1] + 2 * DAY, DAY // 4)
@@ -182,7 +183,7 @@ def _write_frame(dataset: Any, place: int, frame: dict[str, Any], release: int) 
                 if axis not in dataset.dimensions:
                     dataset.createDimension(axis, size)
             dataset.createVariable(name, np.asarray(value).dtype.name, ("time", *axes))
-        dataset["images"].units = "Rayleighs"
+        dataset["images"].setncatts(dict.fromkeys(("units", "UNITS"), _ARCHIVE_UNITS))
         if release == 1:
             dataset.createVariable("mask_fov", "i1", ("row", "col"))[:] = np.isfinite(frame["images"])
     for name, value in frame.items():

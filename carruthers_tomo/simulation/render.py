@@ -8,21 +8,18 @@ import torch
 from ..physics import Medium
 from ..physics.constants import INNER_RE, OUTER_RE
 from ..physics.nodes import closest_approach, gauss_nodes
-from ..physics.radiance import Density
-from ..physics.sunward import fine_lines
+from ..physics.radiance import Density, as_gas
+from ..physics.transfer import choose_transfer
 
 _CUTS = torch.linspace(-1, 1, 31, dtype=torch.float64)
 _EARTH_SHADOW_RE = 1.2
-_CORE_RAYLEIGHS = 2e4  # a stand-in: the thick core is not modelled
+_CORE_RAYLEIGHS = 2e4  # a stand-in for the core's own pixels, which are masked
 
 
 class Renderer:
     def __init__(self, density: Density, medium: Medium) -> None:
-        self._density, self._medium = density, medium
-        if medium.optical_depth:
-            self._lines = fine_lines(torch.device("cpu"))
-            nodes = self._lines.nodes
-            self._depth = self._lines.table(medium.opacity(nodes) * density(nodes.points()))
+        self._density, self._shadowed = density, medium.model == "full"
+        self._light = choose_transfer(medium, torch.device("cpu")).illuminate(as_gas(density))
 
     def __call__(self, position_re: np.ndarray, rays: np.ndarray, g_factor: float) -> np.ndarray:
         """Rayleighs along unit GSE rays (..., 3), from a position outside the gas."""
@@ -33,10 +30,8 @@ class Renderer:
             nodes = gauss_nodes(toward, chunk, impact, torch.acosh(OUTER_RE / impact) * _CUTS)
             points = nodes.points()
             density = self._density(points)
-            depth = (
-                self._lines.interpolate(self._depth, self._lines.locate(nodes)) if self._medium.optical_depth else None
-            )
-            lit = (points[..., 0] > 0) | (torch.hypot(points[..., 1], points[..., 2]) > _EARTH_SHADOW_RE)
-            thin = g_factor * (self._medium.brightness(nodes, density, depth) * density * lit).sum(1)
-            parts.append(thin + _CORE_RAYLEIGHS * (1 - true_impact[:, 0] / INNER_RE).clamp_min(0))
+            emitted = self._light.shine(nodes, density).brightness * density
+            if not self._shadowed:
+                emitted *= (points[..., 0] > 0) | (torch.hypot(points[..., 1], points[..., 2]) > _EARTH_SHADOW_RE)
+            parts.append(g_factor * emitted.sum(1) + _CORE_RAYLEIGHS * (1 - true_impact[:, 0] / INNER_RE).clamp_min(0))
         return torch.cat(parts).numpy().reshape(rays.shape[:-1])

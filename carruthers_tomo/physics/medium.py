@@ -1,0 +1,76 @@
+"""What happens to the light, apart from the density itself."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from torch import Tensor
+
+from .albedo import Albedo, bracket
+from .constants import INNER_RE, OUTER_RE, RE_CM
+from .nodes import Nodes
+
+_CROSS_SECTION_CM2 = 5.9e-12  # at the line's centre, times the square root of the temperature in K
+_COLUMN_FALL_OFF = 1.75  # of the gas in each step of ln r
+
+
+def phase_function(rays: Tensor) -> Tensor:
+    """For sunlight scattered once into GSE unit rays. Its mean over all directions is 1."""
+    return 11 / 12 + rays[..., 0] ** 2 / 4
+
+
+@dataclass(frozen=True)
+class Medium:
+    """The fields mean what the `physics` keys of the same names do, and have the same defaults."""
+
+    optical_depth: bool = True
+    temperature: float | tuple[tuple[float, float], ...] = 1000.0  # K, or (Re, K) pairs
+    albedo: Albedo | None = None
+    transfer: Literal["full", "line_centre"] | None = None
+
+    def __post_init__(self) -> None:
+        if self.transfer not in (None, "full", "line_centre"):
+            raise ValueError(f"transfer must be 'full' or 'line_centre', not {self.transfer!r}")
+        if self.model == "full" and self.albedo is not None:
+            raise ValueError("full transfer computes the light that an albedo table stands for: give one or the other")
+
+    @property
+    def model(self) -> str:
+        """full, line_centre or thin."""
+        if not self.optical_depth:
+            return "thin"
+        return self.transfer or ("full" if self.albedo is None else "line_centre")
+
+    def kelvin_at(self, radius_re: np.ndarray) -> np.ndarray:
+        pairs = [(1.0, self.temperature)] if isinstance(self.temperature, int | float) else self.temperature
+        return np.interp(radius_re, *np.transpose(pairs))
+
+    def opacity_sigma(self, kelvin_sigma: float) -> float:
+        """The relative error of the depths, which go as 1 / sqrt(T), if all temperatures err together."""
+        radius = np.geomspace(INNER_RE, OUTER_RE, 100)
+        return kelvin_sigma / 2 * float(np.average(1 / self.kelvin_at(radius), weights=radius**-_COLUMN_FALL_OFF))
+
+    def opacity(self, nodes: Nodes) -> Tensor:
+        """The line-centre optical depth of each node, per cm^-3."""
+        if isinstance(self.temperature, int | float):
+            return nodes.ds * (_CROSS_SECTION_CM2 * RE_CM / self.temperature**0.5)
+        radii, kelvins = nodes.t.new_tensor(self.temperature).T.contiguous()
+        lower, upper, fraction = bracket(nodes.log_radius.exp(), radii)
+        return nodes.ds * (_CROSS_SECTION_CM2 * RE_CM) / kelvins[lower].lerp(kelvins[upper], fraction).sqrt()
+
+    def brightness(self, nodes: Nodes, density: Tensor, sunward_depth: Tensor | None) -> Tensor:
+        """The Rayleighs that each node sends to the camera, per cm^-3 and for g = 1/s. A Rayleigh holds the 4 pi.
+
+        This is the paper's Eq. 16, or without a sunward depth its Eq. 9.
+        """
+        weight = nodes.ds * (1e-6 * RE_CM * phase_function(nodes.along)[:, None])
+        if self.albedo is not None:
+            radius = nodes.log_radius.exp()
+            weight = weight * self.albedo(radius, (nodes.coordinate(0) / radius).clamp(-1, 1).acos().rad2deg())
+        if sunward_depth is not None:
+            own = self.opacity(nodes) * density
+            # Half of a node's own depth lies in front of it. The bound keeps a wild trial density finite.
+            weight = weight * (own / 2 - own.cumsum(1) - sunward_depth).clamp_max(2).exp()
+        return weight

@@ -1,0 +1,20 @@
+"""Radiative transfer: thin, line-centre or full, behind one protocol and chosen in one place."""
+
+from __future__ import annotations
+
+import torch
+
+from ..medium import Medium
+from .full import FINE, ROUGH, DiffuseLevel, Full
+from .line_centre import LineCentre
+from .protocol import Departure, Gas, Light, Shine, Slopes, Transfer
+from .thin import Thin
+
+__all__ = ["Departure", "DiffuseLevel", "Gas", "Light", "Shine", "Slopes", "Transfer", "choose_transfer"]
+
+
+def choose_transfer(medium: Medium, device: torch.device, rough: bool = False) -> Transfer:
+    """A `rough` one is quicker, and good enough for a first guess."""
+    if medium.model == "full":
+        return Full(medium, device, ROUGH if rough else FINE)
+    return LineCentre(medium, device) if medium.model == "line_centre" else Thin(medium)

@@ -1,0 +1,106 @@
+"""The light that has been scattered before: the transfer equation in 3D, by characteristics.
+
+Sunlight is followed down the sunbeams, and what the gas emits along lines in all directions. The intensity in each cell
+is projected on the modes (a Galerkin method), and scattered into the next source. That iteration would crawl in the
+thick core, so each step is corrected by the exact answer for isotropic light in the gas's spherical mean.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from .doppler import core_groups
+from .mesh import Mesh
+from .modes import COMPONENTS
+
+
+class _Cells:
+    """Cells of depths (turn, cell, impact, plane, group), each with an even source."""
+
+    def __init__(self, depth: Tensor, clear: Tensor) -> None:
+        self.absorbed = -torch.expm1(-depth)
+        self.mean_passed = self.absorbed / depth  # of what enters, averaged over the cell
+        self._clear = clear[:, None, None]
+
+    def entering(self, source: Tensor, start: float, backward: bool = False) -> Tensor:
+        """The intensity at each cell's entrance. The floor lies between the two halves of a line that meets it."""
+        cells = list(zip(source.unbind(1), self.absorbed.unbind(1), strict=True))[:: -1 if backward else 1]
+        found = [torch.full_like(cells[0][0], start)]
+        for count, (emitted, absorbed) in enumerate(cells[:-1], 1):
+            passed = torch.lerp(found[-1], emitted, absorbed)
+            found.append(passed * self._clear if 2 * count == len(cells) else passed)
+        return torch.stack(found[:: -1 if backward else 1], 1)
+
+    def intensity(self, source: Tensor) -> Tensor:
+        """The mean over each cell, and over both directions."""
+        entering = self.entering(source, 0).add_(self.entering(source, 0, backward=True)).mul_(0.5)
+        return torch.lerp(source, entering, self.mean_passed)
+
+
+class Diffuse:
+    """`sunlight` and `scattered` are the coefficients of the direct and the diffuse intensity, over the Sun's.
+
+    Args:
+        opacity: (sampled sphere, harmonic), of the line-centre depth per Re over the mesh's profile.
+    """
+
+    def __init__(self, mesh: Mesh, opacity: Tensor) -> None:
+        self._mesh, self._groups = mesh, core_groups(mesh.resolution.groups)
+        u = opacity.new_tensor(self._groups.opacity)
+        spherical = torch.cat([opacity[:, :1], torch.zeros_like(opacity[:, 1:])], 1)
+        mean_depth = mesh.sunbeams.depths(spherical)[0, :, :, 0, 0]
+        # Weighting by depth makes the projection conserve photons. The least keeps it regular where there is no gas.
+        self._mass = mesh.area * (mean_depth + 1e-6 * mesh.column * opacity[:, 0].abs().amax())
+        self._inverse = self._inverse_mass()
+
+        beams = _Cells(mesh.sunbeams.depths(opacity) * u, mesh.clear)
+        direct = beams.entering(torch.zeros_like(beams.absorbed), 1) * beams.mean_passed
+        self.sunlight = self._projected(mesh.sunbeams.moments(direct, self._mass))
+
+        cells = _Cells(mesh.everywhere.depths(opacity) * u, mesh.clear)
+        accelerate = self._acceleration(mean_depth.T * u[:, None, None])[mesh.degrees]
+        self.scattered = torch.zeros_like(self.sunlight)
+        for _ in range(mesh.resolution.sweeps):
+            source = mesh.everywhere.values(
+                self._by_component(self._groups.redistribution, self.sunlight + self.scattered)
+            )
+            step = self._projected(mesh.everywhere.moments(cells.intensity(source), self._mass)) - self.scattered
+            isotropic = (accelerate @ step[:, 0].flatten(1)[..., None]).view_as(step[:, :1])
+            self.scattered = self.scattered + torch.cat([isotropic, step[:, 1:]], 1)
+
+    def source(self, intensity: Tensor) -> Tensor:
+        """(harmonic, component, radial, spectral order): what an atom emits in that light, over g."""
+        return self._by_component(self._groups.to_spectra, intensity)
+
+    @staticmethod
+    def _by_component(matrices: object, coefficients: Tensor) -> Tensor:
+        return coefficients @ coefficients.new_tensor(matrices)[[0] + [1] * (COMPONENTS - 1)].mT
+
+    def _inverse_mass(self) -> Tensor:
+        """(degree, component and radial, the same)."""
+        mesh = self._mesh
+        pairs = (mesh.splines * self._mass.flatten()[:, None])[:, :, None] * mesh.splines[:, None]
+        gram = torch.einsum("labn,nrs->larbs", mesh.products, pairs).flatten(3).flatten(1, 2)
+        return torch.linalg.inv(gram + mesh.vanishes.repeat_interleave(pairs.shape[1], 1).double().diag_embed())
+
+    def _projected(self, moments: Tensor) -> Tensor:
+        return (self._inverse[self._mesh.degrees] @ moments.flatten(1, 2)).view_as(moments)
+
+    def _acceleration(self, depth: Tensor) -> Tensor:
+        """(degree, radial and group, the same): the sum of all orders, from depths (group, impact, cell)."""
+        mesh, cells = self._mesh, depth.shape[-1]
+        absorbed, leaving = -torch.expm1(-depth), depth.cumsum(-1)
+        between = ((leaving - depth)[..., None] - leaving[..., None, :]).clamp_min(0)
+        half = torch.arange(cells, device=depth.device) * 2 // cells
+        reaches = (mesh.clear[:, None, None] | (half[:, None] == half)).tril(-1)
+        passed = torch.exp(-between) * reaches
+        kernel = (passed + passed.mT) / 2 * (absorbed / depth)[..., None] * absorbed[..., None, :]
+        kernel = kernel + (1 - absorbed / depth).diag_embed()
+        splines = mesh.splines.view(cells, len(mesh.area), -1).transpose(0, 1)
+        tested = splines * self._mass.T[..., None]
+        moments = torch.einsum("pir,lgpis->lgrs", tested, (mesh.legendre[:, None] * kernel) @ splines)
+        once = torch.linalg.solve(torch.einsum("pir,pis->rs", tested, splines), moments)
+        step = torch.einsum("lgrs,gh->lrgsh", once, depth.new_tensor(self._groups.redistribution[0]))
+        step = step.flatten(3).flatten(1, 2)
+        return torch.linalg.inv(torch.eye(step.shape[1], dtype=step.dtype, device=step.device) - step)

@@ -1,0 +1,100 @@
+"""A Doppler line and every order of scattering, with the core as source and shadow.
+
+The first order is integrated along each ray, with the frequencies before and after the scattering correlated as they
+really are. The higher orders come from `Diffuse`.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cache
+
+import torch
+from torch import Tensor
+
+from ..constants import RE_CM
+from ..medium import Medium, phase_function
+from ..nodes import Nodes
+from ..sunward import SunwardLines, fine_lines
+from .core import FLOOR_RE, core_profile
+from .diffuse import Diffuse
+from .doppler import sight_groups
+from .glow import Glow
+from .mesh import Mesh, Resolution, radial_splines
+from .modes import solar_harmonics
+from .protocol import Departure, Gas, Shine, Slopes, behind
+from .spheres import Spheres
+
+FINE = Resolution(max_degree=4, plane_order=9, impacts=(4, 18), cells=20, intervals=10, groups=4, sweeps=4)
+ROUGH = Resolution(max_degree=3, plane_order=7, impacts=(2, 12), cells=9, intervals=6, groups=4, sweeps=2)
+_EARTH_DEPTH = 1e3  # of a node under the floor
+
+
+@cache
+def standard_mesh(resolution: Resolution, device: torch.device) -> Mesh:
+    return Mesh(resolution, device)
+
+
+class DiffuseLevel:
+    """A rough measure of the diffuse light at fixed nodes, quick enough to be differenced: its mean over directions."""
+
+    def __init__(self, medium: Medium, nodes: Nodes) -> None:
+        self._mesh = standard_mesh(ROUGH, nodes.t.device)
+        self._spheres, radius = Spheres(self._mesh, medium), nodes.log_radius.exp()
+        radial = radial_splines(radius.cpu().numpy().ravel(), ROUGH.intervals)
+        self._radial = radial.to(radius.device).view(*radius.shape, -1)
+        self._angular = solar_harmonics(nodes.points() / radius[..., None], ROUGH.max_degree)
+
+    def __call__(self, gas: Gas) -> Tensor:
+        diffuse = Diffuse(self._mesh, self._spheres.opacity(gas))
+        mean = diffuse.source(diffuse.scattered)[:, 0, :, 0]
+        return ((self._radial @ mean.T) * self._angular.movedim(0, -1)).sum(-1)
+
+
+class Full:
+    shadows = scatters_again = True
+
+    def __init__(self, medium: Medium, device: torch.device, resolution: Resolution = FINE) -> None:
+        self._medium, self._lines = medium, fine_lines(device, through_core=True)
+        self._mesh = standard_mesh(resolution, device)
+        self._spheres = Spheres(self._mesh, medium)
+        radius = self._lines.nodes.log_radius.exp()
+        self._opacity = medium.opacity(self._lines.nodes) * core_profile(radius)
+        self._earth = _EARTH_DEPTH * (radius < FLOOR_RE)
+
+    def illuminate(self, gas: Gas) -> _Light:
+        diffuse = Diffuse(self._mesh, self._spheres.opacity(gas))
+        depth = self._lines.table((self._opacity * gas(self._lines.nodes)).clamp_min(0) + self._earth)
+        return _Light(self._medium, self._lines, depth, Glow(diffuse.source(diffuse.scattered), self._mesh.resolution))
+
+
+@dataclass(frozen=True)
+class _Light:
+    medium: Medium
+    lines: SunwardLines
+    depth: Tensor
+    glow: Glow
+
+    def shine(self, nodes: Nodes, density: Tensor, departure: Departure | None = None, slopes: bool = False) -> Shine:
+        groups, places = sight_groups(), self.lines.locate(nodes)
+        sunward, glow = self.lines.interpolate(self.depth, places), self.glow.at(nodes, places[..., 1])
+        if departure and departure.sunward_depth:
+            sunward = sunward * departure.sunward_depth(places)
+        if departure and departure.diffuse is not None:
+            glow = glow * departure.diffuse[:, None]
+        opacity, u = self.medium.opacity(nodes), density.new_tensor(groups.opacity)
+        own, to_rayleighs = opacity * density, nodes.ds * (1e-6 * RE_CM)
+
+        # (R, group, N). Half of a node's own depth lies in front of it. The bound keeps a wild trial density finite.
+        seen = ((own / 2 - own.cumsum(1)).clamp_max(2)[:, None] * u[:, None]).exp()
+        lit = (sunward.clamp_min(0)[:, None] * -u[:, None]).exp()
+        joint = groups.joint(nodes.along[:, 0]) * phase_function(nodes.along)[:, None, None]
+        diffuse = (density.new_tensor(groups.spectra) @ glow) * seen
+        by_group = torch.addcmul(diffuse, joint @ lit, seen)
+        brightness = by_group.sum(1) * to_rayleighs
+        if not slopes:
+            return Shine(brightness)
+        atoms = to_rayleighs * density
+        by_density = brightness - opacity * behind((u @ by_group) * atoms)
+        by_sunward = (((joint * -u) @ lit) * seen).sum(1) * sunward * atoms
+        return Shine(brightness, Slopes(by_density, by_sunward, diffuse.sum(1) * atoms))

@@ -1,0 +1,57 @@
+"""What an atom emits in the diffuse light, as a table over place and direction that rays can read."""
+
+from __future__ import annotations
+
+import math
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..constants import INNER_RE, OUTER_RE
+from ..nodes import Nodes
+from ..sunward import sample_table
+from .mesh import Resolution, radial_splines
+from .modes import mode_values
+
+_RADII, _ZENITHS, _ANGLES = 29, 33, 33  # even in ln r, in the angle from the Sun and in the angle about the Sun line
+_FALL_OFF = 1.75  # the table holds the emission times r to this power, which is nearly flat
+_GOLDEN = (1 + 5**0.5) / 2
+# The axes of an icosahedron. The emission is quadratic in direction, so its values along these six fix it in all.
+_AXES = np.array([np.roll([0, side, _GOLDEN], k) for k in range(3) for side in (1, -1)]) / math.hypot(1, _GOLDEN)
+
+
+class _Layout(NamedTuple):
+    radial: Tensor  # (radius, radial)
+    angular: Tensor  # (axis, zenith, angle, harmonic, component)
+
+
+@cache
+def _layout(resolution: Resolution, device: torch.device) -> _Layout:
+    radius = np.geomspace(INNER_RE, OUTER_RE, _RADII)
+    zenith, angle = np.meshgrid(np.linspace(0, np.pi, _ZENITHS), np.linspace(0, 2 * np.pi, _ANGLES), indexing="ij")
+    places = np.stack([np.cos(zenith), np.sin(zenith) * np.cos(angle), np.sin(zenith) * np.sin(angle)], -1)
+    flat = torch.from_numpy(places).view(-1, 3)
+    angular = torch.stack([mode_values(flat, torch.from_numpy(axis), resolution.max_degree) for axis in _AXES])
+    radial = radial_splines(radius, resolution.intervals) * torch.from_numpy(radius**_FALL_OFF)[:, None]
+    return _Layout(radial.to(device), angular.unflatten(1, zenith.shape).to(device))
+
+
+class Glow:
+    def __init__(self, source: Tensor, resolution: Resolution) -> None:
+        """From the coefficients of `Diffuse.source`."""
+        layout = _layout(resolution, source.device)
+        on_spheres = torch.einsum("nr,hcrk->hckn", layout.radial, source)
+        self._table = torch.einsum("dzahc,hckn->dkzan", layout.angular, on_spheres).flatten(0, 1).contiguous()
+
+    def at(self, nodes: Nodes, about_sun: Tensor) -> Tensor:
+        """(R, spectral order, N), toward the camera. `about_sun` is the angle of `SunwardLines.locate`."""
+        log_radius = nodes.log_radius.clamp_min(math.log(INNER_RE))
+        zenith = (nodes.coordinate(0) * (-nodes.log_radius).exp_()).clamp_(-1, 1).acos_()
+        radial = (log_radius - math.log(INNER_RE)).mul_(2 / math.log(OUTER_RE / INNER_RE)).sub_(1)
+        found = sample_table(self._table, torch.stack([radial, about_sun, zenith.mul_(2 / math.pi).sub_(1)], -1))
+        weights = 1.25 * (nodes.along @ found.new_tensor(_AXES).T) ** 2 - 0.25  # 1 on its own axis, 0 on the others
+        total = found.view(len(_AXES), -1, *log_radius.shape).mul(weights.T[:, None, :, None]).sum(0)
+        return (total * (log_radius * -_FALL_OFF).exp_()).transpose(0, 1)

@@ -1,0 +1,26 @@
+"""Reads a gas on spheres, as the harmonics that the diffuse light's solver takes."""
+
+from __future__ import annotations
+
+from torch import Tensor
+
+from ..medium import Medium
+from ..nodes import sphere_rule, spokes
+from .mesh import SAMPLED_RE, Mesh
+from .modes import solar_harmonics
+from .protocol import Gas
+
+_ORDER = 23  # exact for the product of the solver's harmonics with a density up to degree 18
+
+
+class Spheres:
+    def __init__(self, mesh: Mesh, medium: Medium) -> None:
+        directions, weights = sphere_rule(_ORDER, mesh.device)
+        radius = weights.new_tensor(SAMPLED_RE)
+        self._nodes = spokes(directions, radius)
+        self._per_atom = medium.opacity(self._nodes) / mesh.profile(radius)
+        self._analysis = solar_harmonics(directions, mesh.resolution.max_degree) * weights
+
+    def opacity(self, gas: Gas) -> Tensor:
+        """(sampled sphere, harmonic)."""
+        return (self._analysis @ (self._per_atom * gas(self._nodes))).T

@@ -1,0 +1,30 @@
+"""The range over which the full transfer has been checked."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+
+from ..constants import INNER_RE, OUTER_RE
+from ..medium import Medium
+from ..nodes import sphere_rule
+from ..zoennchen import zoennchen2015
+
+VALID_KELVIN = (600.0, 1500.0)
+VALID_DENSITY = (0.25, 4.0)  # times the solar-maximum model
+_MARGIN = 1.1  # so that the retrieval's own error does not flag a gas at the very end of the range
+_RADII_RE = np.geomspace(INNER_RE, 8, 12)  # where that model was fitted, and most of the depth lies
+
+
+def is_within_range(medium: Medium, shell_mean: Callable[[np.ndarray], np.ndarray]) -> bool:
+    """`shell_mean` gives cm^-3 (time, radius) at radii in Re. Densities are compared by their vertical columns."""
+    directions, weights = sphere_rule(5, torch.device("cpu"))
+    standard = (zoennchen2015(torch.from_numpy(_RADII_RE)[:, None, None] * directions) @ weights).numpy()
+    ratio = np.trapezoid(shell_mean(_RADII_RE), _RADII_RE) / np.trapezoid(standard, _RADII_RE)
+    kelvins = medium.kelvin_at(np.geomspace(1, OUTER_RE, 200))
+    return bool(
+        VALID_DENSITY[0] / _MARGIN <= ratio.min() <= ratio.max() <= VALID_DENSITY[1] * _MARGIN
+        and VALID_KELVIN[0] <= kelvins.min() <= kelvins.max() <= VALID_KELVIN[1]
+    )
