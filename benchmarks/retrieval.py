@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import statistics
 import tempfile
 from pathlib import Path
 
@@ -9,7 +10,7 @@ import numpy as np
 import torch
 from scipy.interpolate import CubicSpline
 
-from carruthers_tomo.config import load_config
+from carruthers_tomo.config import Config, load_config
 from carruthers_tomo.observations import BinnedFile, FrameInfo
 from carruthers_tomo.observations.binned import write_binned
 from carruthers_tomo.observations.binning import Bins
@@ -68,9 +69,9 @@ def section6() -> None:
     print(f"  tomosphero: {setup:.0f} s of set-up, {step:.2f} s a step (3 timed), so {2000 * step:.0f} s for 2,000")
 
 
-def _write_window(folder: Path, frames: int) -> None:
+def _write_window(folder: Path, frames: int, config: Config) -> None:
     """Bins of the truth with 45 dB of noise, at the mission's cadence: NFI twice as often as WFI."""
-    config, rng = load_config(settings=["physics.g_factor=2e-3"]), np.random.default_rng(0)
+    rng = np.random.default_rng(0)
     times = START + np.arange(frames * 2 // 3 + 1) * 14 * DAY // (frames * 2 // 3)
     # The radiance is rendered once a day and interpolated, as it changes slowly.
     days = START + DAY * np.arange(15)
@@ -89,16 +90,30 @@ def _write_window(folder: Path, frames: int) -> None:
                 write_binned(folder / f"{camera}{day}.nc", infos, bins, (100, 50), {"release": 2})
 
 
-def _retrieve_window(folder: Path) -> tuple[int, float, float, Score]:
-    config, found = load_config(settings=["physics.g_factor=2e-3"]), []
-    grid, files = product_grid(config), [BinnedFile(path) for path in sorted(folder.iterdir())]
-    time = seconds(lambda: found.append(next(retrieve_frames(files, config).estimate.on_grid(grid))))
-    return sum(len(file.infos) for file in files), time, peak_mb(), Score.of(*found[0], on_grid(TRUTH, grid))
+def _retrieve_window(folder: Path, config: Config) -> tuple[float, float, int, Score]:
+    grid, files, results = product_grid(config), [BinnedFile(path) for path in sorted(folder.iterdir())], []
+
+    def work() -> None:
+        result = retrieve_frames(files, config)
+        results.append((result.rounds, next(result.estimate.on_grid(grid))))
+
+    time = seconds(work)
+    return time, peak_mb(), results[0][0], Score.of(*results[0][1], on_grid(TRUTH, grid))
 
 
 def window() -> None:
+    """Each transfer gets data made with itself, since a fit with the wrong physics takes more rounds."""
+    names, frames, repeats = ("line_centre", "full"), 820, 3
+    configs = {name: load_config(settings=["physics.g_factor=2e-3", f"physics.transfer={name}"]) for name in names}
     with tempfile.TemporaryDirectory() as folder:
-        isolated(_write_window, Path(folder), 820)
-        frames, time, peak, score = isolated(_retrieve_window, Path(folder))
-    print(f"A binned window of {frames} frames, with optical depths: {time:.0f} s (target 60 s, {verdict(time <= 60)})")
-    print(f"  process {peak:.0f} MB (target 2000 MB, {verdict(peak <= 2000)}); {score}")
+        for name in names:
+            isolated(_write_window, Path(folder, name), frames, configs[name])
+        runs = [{n: isolated(_retrieve_window, Path(folder, n), configs[n]) for n in names} for _ in range(repeats)]
+    print(f"A binned window of {frames} frames, in turn with each transfer; the median of {repeats} fresh processes")
+    times = {name: statistics.median(run[name][0] for run in runs) for name in names}
+    for name, time in times.items():
+        peak, (rounds, score) = max(run[name][1] for run in runs), runs[0][name][2:]
+        print(f"  {name}: {time:.1f} s (target 60 s, {verdict(time <= 60)}), {rounds} rounds; {score}")
+        print(f"    process {peak:.0f} MB (target 2000 MB, {verdict(peak <= 2000)})")
+    ratio = times["full"] / times["line_centre"]
+    print(f"  full takes {ratio:.2f}x as long as line_centre (target 1.5x, {verdict(ratio <= 1.5)})")

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torch.nn.functional import grid_sample, pad
 
 from .constants import INNER_RE, OUTER_RE
 from .nodes import Nodes
+from .table import Table
 
 _CORE_SKIN_RE = 2.6  # the density is continued this deep under the dayside, so that the table has no kink at 3 Re
 _EXTENT = 5  # the last ring is at asinh(axial / 3 Re) = 5 asinh(1), just past the gas
@@ -73,18 +74,11 @@ class SunwardLines:
         angle = torch.atan2(-z, -y).div_(math.pi)
         return torch.stack([ring, angle, x.div_(scale).atan_().div_(reach)], -1)
 
-    def interpolate(self, table: Tensor, places: Tensor) -> Tensor:
-        """The table at places from `locate`. Differentiable in the table."""
-        return sample_table(torch.cat([table, table[:, :1]], 1).permute(2, 1, 0)[None], places)[0]
-
-
-def sample_table(table: Tensor, places: Tensor) -> Tensor:
-    """(channel, ...): a table (channel, z, y, x) interpolated at places (..., 3), as x, y and z from -1 to 1."""
-    where = places.reshape(-1, 3)
-    parts = torch.get_num_threads()  # grid_sample only runs a batch in parallel
-    where = pad(where, (0, 0, 0, -len(where) % parts)).view(parts, 1, 1, -1, 3)
-    found = grid_sample(table.expand(parts, -1, -1, -1, -1), where, padding_mode="border", align_corners=True)
-    return found.transpose(0, 1).flatten(1)[:, : places.numel() // 3].reshape(-1, *places.shape[:-1])
+    @staticmethod
+    def lookup(table: Tensor, backend: str = "auto") -> Callable[[Tensor], Tensor]:
+        """The table as a function of places from `locate`. Differentiable in the table."""
+        wrapped = Table(torch.cat([table, table[:, :1]], 1)[..., None, None], backend)
+        return lambda places: wrapped(places)[:, 0]
 
 
 def _scale_and_reach(axial: Tensor) -> tuple[Tensor, Tensor]:

@@ -13,7 +13,7 @@ from ..retrieval import retrieve_frames
 from ..simulation import Simulation, simulate
 
 if __name__ == "__main__":
-    config = load_config(settings=["physics.g_factor=2e-3", "physics.optical_depth=false", "retrieval.max_degree=1"])
+    config = load_config(settings=["physics.g_factor=2e-3", "retrieval.max_degree=1"])
     with tempfile.TemporaryDirectory() as folder:
         first, _ = simulate(folder, Simulation(np.datetime64("2026-03-15", "ms"), views=1, shrink=16), config)
         retrieve_frames([bin_file(first, Path(folder, "binned.nc"), config)], config)

@@ -12,7 +12,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -82,8 +82,8 @@ class ForwardModel:
         backend: str = "auto",
         rough: bool = False,
     ) -> None:
-        self.basis, self.device = basis, device
-        self.transfer = choose_transfer(medium, device, rough)
+        self.basis, self.device, self.backend = basis, device, backend
+        self.transfer = choose_transfer(medium, device, backend, rough)
         self.design, self.change_design, self.shadow_design, self.diffuse_design = (
             Design(each, backend) for each in (basis, CHANGE_BASIS, SHADOW_BASIS, DIFFUSE_BASIS)
         )
@@ -164,7 +164,7 @@ class Scene:
             change = torch.stack([weight * self._change[knot] for knot, weight in view.knot_weights()]).sum(0)
             if model.transfer.shadows:  # as a ratio, in which the coarse table's errors cancel
                 growth = 1 + (self._depth_by_change @ change.float()).view_as(self._depth) / self._depth
-                deepen = partial(model.shadows.lines.interpolate, growth)
+                deepen = model.shadows.lines.lookup(growth, model.backend)
             if model.transfer.scatters_again:
                 diffuse = diffuse + _log_ratio(change) * (model.diffuse_by_change @ change)
         for part, nodes in model.nodes(view):

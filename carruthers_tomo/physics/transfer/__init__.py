@@ -13,8 +13,8 @@ from .thin import Thin
 __all__ = ["Departure", "DiffuseLevel", "Gas", "Light", "Shine", "Slopes", "Transfer", "choose_transfer"]
 
 
-def choose_transfer(medium: Medium, device: torch.device, rough: bool = False) -> Transfer:
+def choose_transfer(medium: Medium, device: torch.device, backend: str = "auto", rough: bool = False) -> Transfer:
     """A `rough` one is quicker, and good enough for a first guess."""
     if medium.model == "full":
-        return Full(medium, device, ROUGH if rough else FINE)
-    return LineCentre(medium, device) if medium.model == "line_centre" else Thin(medium)
+        return Full(medium, device, backend, ROUGH if rough else FINE)
+    return LineCentre(medium, device, backend) if medium.model == "line_centre" else Thin(medium)

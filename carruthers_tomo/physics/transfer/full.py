@@ -6,6 +6,7 @@ really are. The higher orders come from `Diffuse`.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 
@@ -54,7 +55,8 @@ class DiffuseLevel:
 class Full:
     shadows = scatters_again = True
 
-    def __init__(self, medium: Medium, device: torch.device, resolution: Resolution = FINE) -> None:
+    def __init__(self, medium: Medium, device: torch.device, backend: str, resolution: Resolution = FINE) -> None:
+        self._backend = backend
         self._medium, self._lines = medium, fine_lines(device, through_core=True)
         self._mesh = standard_mesh(resolution, device)
         self._spheres = Spheres(self._mesh, medium)
@@ -65,19 +67,19 @@ class Full:
     def illuminate(self, gas: Gas) -> _Light:
         diffuse = Diffuse(self._mesh, self._spheres.opacity(gas))
         depth = self._lines.table((self._opacity * gas(self._lines.nodes)).clamp_min(0) + self._earth)
-        return _Light(self._medium, self._lines, depth, Glow(diffuse.source(diffuse.scattered), self._mesh.resolution))
+        glow = Glow(diffuse.source(diffuse.scattered), self._mesh.resolution, self._backend)
+        return _Light(self._medium, SunwardLines.lookup(depth, self._backend), glow)
 
 
 @dataclass(frozen=True)
 class _Light:
     medium: Medium
-    lines: SunwardLines
-    depth: Tensor
+    depth: Callable[[Tensor], Tensor]
     glow: Glow
 
     def shine(self, nodes: Nodes, density: Tensor, departure: Departure | None = None, slopes: bool = False) -> Shine:
-        groups, places = sight_groups(), self.lines.locate(nodes)
-        sunward, glow = self.lines.interpolate(self.depth, places), self.glow.at(nodes, places[..., 1])
+        groups, places = sight_groups(), SunwardLines.locate(nodes)
+        sunward, glow = self.depth(places), self.glow.at(nodes, places[..., 1])
         if departure and departure.sunward_depth:
             sunward = sunward * departure.sunward_depth(places)
         if departure and departure.diffuse is not None:

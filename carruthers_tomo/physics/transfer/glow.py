@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..constants import INNER_RE, OUTER_RE
 from ..nodes import Nodes
-from ..sunward import sample_table
+from ..table import Table
 from .mesh import Resolution, radial_splines
 from .modes import mode_values
 
@@ -40,18 +40,17 @@ def _layout(resolution: Resolution, device: torch.device) -> _Layout:
 
 
 class Glow:
-    def __init__(self, source: Tensor, resolution: Resolution) -> None:
+    def __init__(self, source: Tensor, resolution: Resolution, backend: str = "auto") -> None:
         """From the coefficients of `Diffuse.source`."""
         layout = _layout(resolution, source.device)
         on_spheres = torch.einsum("nr,hcrk->hckn", layout.radial, source)
-        self._table = torch.einsum("dzahc,hckn->dkzan", layout.angular, on_spheres).flatten(0, 1).contiguous()
+        self._table = Table(torch.einsum("dzahc,hckn->zandk", layout.angular, on_spheres), backend)
 
     def at(self, nodes: Nodes, about_sun: Tensor) -> Tensor:
         """(R, spectral order, N), toward the camera. `about_sun` is the angle of `SunwardLines.locate`."""
         log_radius = nodes.log_radius.clamp_min(math.log(INNER_RE))
         zenith = (nodes.coordinate(0) * (-nodes.log_radius).exp_()).clamp_(-1, 1).acos_()
         radial = (log_radius - math.log(INNER_RE)).mul_(2 / math.log(OUTER_RE / INNER_RE)).sub_(1)
-        found = sample_table(self._table, torch.stack([radial, about_sun, zenith.mul_(2 / math.pi).sub_(1)], -1))
-        weights = 1.25 * (nodes.along @ found.new_tensor(_AXES).T) ** 2 - 0.25  # 1 on its own axis, 0 on the others
-        total = found.view(len(_AXES), -1, *log_radius.shape).mul(weights.T[:, None, :, None]).sum(0)
-        return (total * (log_radius * -_FALL_OFF).exp_()).transpose(0, 1)
+        places = torch.stack([zenith.mul_(2 / math.pi).sub_(1), about_sun, radial], -1)
+        weights = 1.25 * (nodes.along @ places.new_tensor(_AXES).T) ** 2 - 0.25  # 1 on its own axis, 0 on the others
+        return self._table(places, weights) * (log_radius * -_FALL_OFF).exp_()[:, None]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -17,23 +18,24 @@ from .protocol import Departure, Gas, Shine, Slopes, behind
 class LineCentre:
     shadows, scatters_again = True, False
 
-    def __init__(self, medium: Medium, device: torch.device) -> None:
+    def __init__(self, medium: Medium, device: torch.device, backend: str) -> None:
+        self._backend = backend
         self._medium, self._lines = medium, fine_lines(device)
         self._opacity = medium.opacity(self._lines.nodes) * core_profile(self._lines.nodes.log_radius.exp())
 
     def illuminate(self, gas: Gas) -> _Light:
-        return _Light(self._medium, self._lines, self._lines.table(self._opacity * gas(self._lines.nodes)))
+        depth = self._lines.table(self._opacity * gas(self._lines.nodes))
+        return _Light(self._medium, SunwardLines.lookup(depth, self._backend))
 
 
 @dataclass(frozen=True)
 class _Light:
     medium: Medium
-    lines: SunwardLines
-    depth: Tensor
+    depth: Callable[[Tensor], Tensor]
 
     def shine(self, nodes: Nodes, density: Tensor, departure: Departure | None = None, slopes: bool = False) -> Shine:
-        places = self.lines.locate(nodes)
-        depth = self.lines.interpolate(self.depth, places)
+        places = SunwardLines.locate(nodes)
+        depth = self.depth(places)
         if departure and departure.sunward_depth:
             depth = depth * departure.sunward_depth(places)
         brightness = self.medium.brightness(nodes, density, depth)
