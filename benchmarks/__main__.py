@@ -4,13 +4,14 @@ import sys
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the command line does
 
 if __name__ == "__main__":
-    from . import pipeline, projector, retrieval
+    from . import jacobian, pipeline, projector, retrieval
 
     parts = (
         projector.table3,
         projector.out_of_core,
         retrieval.section6,
         retrieval.window,
+        jacobian.jacobian,
         pipeline.ingest,
         pipeline.scaling,
     )

@@ -47,7 +47,9 @@ def test_looking_down_the_sunbeam_both_depths_are_the_same(temperature):
     sigma = 5.9e-12 / np.sqrt(800)
     depth = sigma * RE_CM * 2 * 9000 / 4 * np.arccos(4 / 100)
     expected = 1e-6 * 2e-3 * 7 / 6 * (1 - np.exp(-2 * depth)) / (2 * sigma)
-    found = radiance(inverse_square, ViewGeom((230, 0, 4), (-1, 0, 0)), 2e-3, Medium(True, temperature))
+    found = radiance(
+        inverse_square, ViewGeom((230, 0, 4), (-1, 0, 0)), 2e-3, Medium(True, temperature, transfer="line_centre")
+    )
     assert float(found) == pytest.approx(expected, rel=1e-3)
 
 
@@ -63,10 +65,14 @@ def test_albedo_is_interpolated_and_held_past_its_end():
     assert float(found) == pytest.approx(1e-6 * 2e-3 * 7 / 6 * RE_CM * column, rel=5e-4)
 
 
-def test_radiance_is_differentiable_through_both_depths():
+@pytest.mark.parametrize("transfer", ["full", "line_centre"])
+def test_radiance_is_differentiable_through_the_transfer(transfer):
     geom = ViewGeom((200, 90, 10), polar_rays(np.array([200.0, 90, 10]), np.array([4.0, 7]), np.array([0.0, 3])))
     point = torch.tensor([9000.0, 2.2], dtype=torch.float64, requires_grad=True)
-    assert torch.autograd.gradcheck(lambda p: radiance(lambda x: p[0] * x.norm(dim=-1) ** -p[1], geom), point)
+    medium = Medium(transfer=transfer)
+    assert torch.autograd.gradcheck(
+        lambda p: radiance(lambda x: p[0] * x.norm(dim=-1) ** -p[1], geom, 2e-3, medium), point
+    )
 
 
 @pytest.mark.parametrize("thick", [False, True])
@@ -77,12 +83,13 @@ def test_both_quadratures_match_the_independent_simulator(reference, thick):
     depth = reference.sunward_depth(reference.solar_max) if thick else None
     expected = reference.radiance(start, rays, reference.solar_max, depth)
     assert len(rays) > 20
-    np.testing.assert_allclose(radiance(zoennchen2015, ViewGeom(start, rays), 2e-3, Medium(thick)), expected, rtol=1e-3)
-    np.testing.assert_allclose(Renderer(zoennchen2015, Medium(thick))(start, rays, 2e-3), expected, rtol=1e-3)
+    medium = Medium(thick, transfer="line_centre")
+    np.testing.assert_allclose(radiance(zoennchen2015, ViewGeom(start, rays), 2e-3, medium), expected, rtol=1e-3)
+    np.testing.assert_allclose(Renderer(zoennchen2015, medium)(start, rays, 2e-3), expected, rtol=1e-3)
 
 
 def test_units_agree_with_the_flight_figure():
-    """WFI measured 5 kR at 5 Re on this day, of which the solar-maximum model explains 3 to 4 without albedo."""
+    """WFI measured 5 kR at 5 Re on this day, of which the solar-maximum model explains 3 to 4 as thin gas."""
     start = halo_position_re(np.datetime64("2026-03-15", "ms"))
     geom = ViewGeom(start, polar_rays(start, np.linspace(4.5, 5.5, 5)[:, None], np.linspace(0, 6, 12)))
     assert 3000 < radiance(zoennchen2015, geom, 2e-3, THIN).mean() < 4000

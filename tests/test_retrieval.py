@@ -51,6 +51,7 @@ def test_default_settings_on_the_independent_simulator(reference, tmp_path, wind
     reference.write_l1c(tmp_path, *window, reference.Scene(shrink=4, **scene), release)
     reference.write_spk(tmp_path / "c.bsp")
     settings = ["physics.g_factor=2e-3", f"physics.optical_depth={bool(scene)}", f"spice.kernels={tmp_path}"]
+    settings.append("physics.transfer=line_centre")  # as this simulator has it
     (file,) = retrieve([tmp_path], tmp_path / "p.nc", load_config(settings=settings)).files
     found = file.open().load().isel(time=0)
     truth = on_grid(lambda x: torch.tensor(reference.solar_max(x.numpy())), product_grid(load_config()))

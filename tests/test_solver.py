@@ -5,11 +5,10 @@ import pytest
 import torch
 
 from carruthers_tomo.observations.polar import polar_rays
-from carruthers_tomo.physics import Medium
 from carruthers_tomo.physics.nodes import ShellTracer
 from carruthers_tomo.retrieval.basis import Basis
 from carruthers_tomo.retrieval.design import Design
-from carruthers_tomo.retrieval.forward import CHANGE_BASIS, ForwardModel, Linearised, State
+from carruthers_tomo.retrieval.forward import Linearised, State
 from carruthers_tomo.retrieval.normal import NormalEquations, TimePrior, solve
 from carruthers_tomo.retrieval.views import View
 
@@ -40,24 +39,6 @@ def test_every_path_evaluates_the_basis_as_its_definition_does(path, basis):
     design, coefficients = Design(basis, path["backend"]), random(basis.size).to(path["device"])
     torch.testing.assert_close(design.density(nodes, coefficients) * nodes.ds, matrix @ coefficients * nodes.ds)
     torch.testing.assert_close(design.rows(nodes, nodes.ds), (matrix * nodes.ds[..., None]).sum(1))
-
-
-@pytest.mark.parametrize("thick", [False, True])
-def test_the_jacobian_matches_finite_differences(path, thick):
-    basis = Basis((8, 4, 4), 2.75, 900.0)
-    model = ForwardModel(basis, Medium(thick), 2, torch.device(path["device"]), path["backend"])
-    static = 0.05 * random(basis.size + 4)
-    static[basis.block(0)] += 1
-    state, rays = State(static, 0.01 * random(1, CHANGE_BASIS.size)), view()
-    state.change[0, CHANGE_BASIS.block(0)[0]] += 0.2
-    (rows,) = model.at(state).linearise(rays, np.ones(len(rays)))
-    # With optical depths it is exact for a change of scale, and near enough to converge for any other.
-    scale, other = State(static, 0 * state.change), State(random(len(static)), random(*state.change.shape))
-    for step, tolerance in ((scale, 1e-4), (other, 0.15 if thick else 1e-4)):
-        ends = [State(static + h * step.static, state.change + h * step.change) for h in (1e-3, -1e-3)]
-        numeric = np.subtract(*(model.at(end).predict(rays) for end in ends)) / 2e-3
-        analytic = rows.by_static.cpu() @ step.static[rows.first :] + rows.by_change.cpu() @ step.change[0]
-        assert np.linalg.norm(analytic.numpy() - numeric) < tolerance * np.linalg.norm(numeric)
 
 
 def test_the_block_solver_matches_a_dense_one():

@@ -29,7 +29,7 @@ from .response import DIFFUSE_BASIS, SHADOW_BASIS, Glows, Shadows
 from .views import View
 
 CHANGE_BASIS = Basis((8, 2))
-_KEPT_RAYS = 90_000  # about 400 MB of nodes and the light at them
+_KEPT_RAYS = 120_000  # about 600 MB of nodes and the light at them
 
 
 class Layout(NamedTuple):

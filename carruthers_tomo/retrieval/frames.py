@@ -12,20 +12,17 @@ from ..config import Config
 from ..config.schema import MAX_STORM_DAYS, MAX_WINDOW_DAYS
 from ..errors import ConfigError, InputError
 from ..observations import BinnedFile, BinnedFrame, FrameInfo
-from ..observations.polar import unit
 from ..observations.solar import read_solar_flux
 from ..physics.constants import NOMINAL_G_FACTOR
 from ..progress import track
 from ..projector import ViewGeomCollection
 from ..times import DAY, TT_AHEAD_OF_UTC, iso
-from .noise import FLOOR
 from .rays import retrieve_rays
+from .residuals import frame_residuals
 from .result import FrameFit, Retrieval
 from .stacking import Stack, plan_merge, plan_stacks, screen, signature
-from .views import View
 
 _SAME_OBSERVATION = np.timedelta64(1, "s")
-_RESIDUAL_RAYS = 200_000  # shared among the frames
 DUPLICATE = "a copy of another frame"
 DISCORDANT = "disagrees with the other frames"
 
@@ -157,10 +154,8 @@ def retrieve_frames(
         shown = [k for k, name in enumerate(cameras) if name == camera and not result.rejected_views[k]]
         for k in shown[len(shown) // 2 :][:1]:
             examples[camera] = times[k], radiance[k], result.fitted[k]
-    residuals = {
-        id(compared[k]): _residuals(result, frame, compared[k].g_factor, max(_RESIDUAL_RAYS // len(compared), 100))
-        for k, frame in _stream(compared, "Comparing frames")
-    }
+    found = frame_residuals(result, _stream(compared, "Comparing frames"), [entry.g_factor for entry in compared])
+    residuals = {id(compared[k]): values for k, values in found}
     return replace(
         result,
         times=result.times if storm else np.array([span[0] + (span[1] - span[0]) // 2]),
@@ -168,23 +163,3 @@ def retrieve_frames(
         frames=[FrameFit(e.info, e.left_out, e.g_factor, *residuals.get(id(e), ())) for e in entries],
         examples=examples,
     )
-
-
-def _residuals(result: Retrieval, frame: BinnedFrame, g_factor: float, rays: int) -> tuple[float, ...]:
-    """The mean and rms relative residual and the chi-squared, from an even sample of the frame's bins."""
-    info = frame.info
-    if result.predict is None or info.camera not in result.calibration:
-        return ()
-    pick = np.random.default_rng(0).permutation(frame.radiance.size)[:rays]
-    radiance, variance, directions = (
-        frame.radiance.flat[pick],
-        frame.variance.flat[pick],
-        frame.rays.reshape(-1, 3)[pick],
-    )
-    view = View.select(0, 0, np.array(info.position_re), unit(directions), radiance, variance, np.array(g_factor))
-    if not len(view):
-        return ()
-    fitted = result.predict(view, info.camera, info.time)
-    residual = view.radiance - fitted
-    chi2 = np.mean(residual**2 / (view.variance + (FLOOR * fitted) ** 2))
-    return float(np.mean(residual / fitted)), float(np.sqrt(np.mean((residual / fitted) ** 2))), float(chi2)

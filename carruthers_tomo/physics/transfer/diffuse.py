@@ -10,7 +10,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .doppler import core_groups
+from .doppler import CoreGroups, core_groups
 from .mesh import Mesh
 from .modes import COMPONENTS
 
@@ -43,10 +43,11 @@ class Diffuse:
 
     Args:
         opacity: (sampled sphere, harmonic), of the line-centre depth per Re over the mesh's profile.
+        groups: another law of scattering, for a comparison with codes that assume one.
     """
 
-    def __init__(self, mesh: Mesh, opacity: Tensor) -> None:
-        self._mesh, self._groups = mesh, core_groups(mesh.resolution.groups)
+    def __init__(self, mesh: Mesh, opacity: Tensor, groups: CoreGroups | None = None) -> None:
+        self._mesh, self._groups = mesh, groups or core_groups(mesh.resolution.groups)
         u = opacity.new_tensor(self._groups.opacity)
         spherical = torch.cat([opacity[:, :1], torch.zeros_like(opacity[:, 1:])], 1)
         mean_depth = mesh.sunbeams.depths(spherical)[0, :, :, 0, 0]

@@ -1,0 +1,130 @@
+"""The choice of physics: its keys, its share of the error bars, what products say of it, and what stored work keeps."""
+
+import json
+import shutil
+import tomllib
+from dataclasses import replace
+from pathlib import Path
+
+import netCDF4
+import numpy as np
+import pytest
+import xarray as xr
+from conftest import START, errors, flags, quick
+
+from carruthers_tomo import open_product
+from carruthers_tomo.config import Config, load_config, to_toml
+from carruthers_tomo.errors import ConfigError
+from carruthers_tomo.physics import Medium
+from carruthers_tomo.physics.transfer.validity import is_within_range
+from carruthers_tomo.pipeline import campaign, plan
+from carruthers_tomo.pipeline.job import Job
+from carruthers_tomo.products import write_product
+from carruthers_tomo.retrieval import QualityFlag
+from carruthers_tomo.simulation import make_truth
+from carruthers_tomo.simulation.experiments import observe
+from carruthers_tomo.simulation.truths import enhanced
+from carruthers_tomo.times import DAY
+
+FORMAT1 = Path(__file__).parent / "data/format1"
+TRUTH, FULL = make_truth("solar_max"), "physics.optical_depth=true"
+RADII = np.array([3.0, 4, 6])
+
+
+def observed(truth, *settings):
+    return observe(
+        lambda _: truth, START + 10 * DAY * np.arange(4), quick(FULL, *settings), np.random.default_rng(0), 60
+    )
+
+
+@pytest.fixture(scope="module")
+def hot():
+    """Gas at 1200 K, and its retrieval at the default 1000."""
+    data = observed(TRUTH, "physics.temperature=1200")
+    return data, data.retrieve(quick(FULL))
+
+
+def test_sigma_holds_the_shift_that_the_temperature_really_causes(hot):
+    data, usual = hot
+    known = data.retrieve(quick(FULL, "physics.temperature=1200", "physics.temperature_uncertainty=0"))
+    (density, sigma), (right, least) = (result.estimate.shell_mean(RADII) for result in (usual, known))
+    # 200 K is 10% of the depth at 1000 K, and 1200 K lowers it by 9.1%.
+    np.testing.assert_allclose(0.91 * np.sqrt(sigma**2 - least**2), density - right, rtol=0.2)
+    assert (density - right)[0] > 0.03 * right[0]
+    assert usual.quality == 0 and errors(usual, TRUTH, quick()).within_2_sigma > 0.9
+
+
+def test_the_error_of_scale_is_what_another_g_causes(hot, tmp_path):
+    data, usual = hot
+    other = replace(data, g_factor=2.06e-3).retrieve(quick(FULL))
+    write_product(tmp_path / "p.nc", usual, quick(FULL, "physics.scale_uncertainty=0.03"))
+    product = xr.load_dataset(tmp_path / "p.nc").isel(time=0, r=slice(6))
+    moved = usual.estimate.shell_mean(product.r)[0] / other.estimate.shell_mean(product.r)[0] - 1
+    np.testing.assert_allclose(product.relative_scale_uncertainty, moved, rtol=0.05)
+    assert moved[0] > 0.04 and product.transfer == "full" and open_product(tmp_path / "p.nc").biases == []
+
+
+def test_gas_outside_the_transfers_range_is_flagged():
+    def within(factors, temperature=1000.0):
+        return is_within_range(Medium(True, temperature), lambda r: np.outer(factors, 16840.9 * r**-2.7464))
+
+    assert within([0.25, 4], 600) and within([1], ((3, 700), (9, 1500)))
+    assert not (within([1, 0.2]) or within([4.6]) or within([1], 1600) or within([1], ((3, 900), (20, 500))))
+    dense = enhanced(TRUTH, 4.0)
+    result = observed(dense).retrieve(quick(FULL))
+    assert result.quality == QualityFlag.OUTSIDE_TRANSFER_RANGE and errors(result, dense, quick()).median < 0.05
+
+
+@pytest.fixture
+def albedo(tmp_path):
+    (tmp_path / "albedo.csv").write_text("r_re,sza_deg,albedo\n3,0,1.2\n3,180,1.1\n")
+    return f"physics.albedo={tmp_path / 'albedo.csv'}"
+
+
+def test_an_albedo_table_keeps_line_centre_extinction(albedo, tmp_path):
+    (tmp_path / "saved.toml").write_text(to_toml(Config()))
+    assert tomllib.loads(to_toml(Config()))["physics"]["transfer"] == Config().physics.transfer == "full"
+    for file, base in ((None, None), (tmp_path / "saved.toml", None), (None, Config())):
+        assert load_config(file, [albedo], base).physics.transfer == "line_centre"
+    assert load_config(None, ["physics.albedo="], load_config(settings=[albedo])).physics.transfer == "full"
+    assert load_config(settings=["physics.transfer=Line-Center"]).physics.transfer == "line_centre"
+    with pytest.raises(ConfigError, match="remove the table"):
+        load_config(settings=[albedo, "physics.transfer=full"])
+
+
+@pytest.mark.parametrize(("transfer", "way"), [("thin", "biased low"), ("line_centre", "biased high")])
+def test_biased_physics_is_stated_everywhere(archive, albedo, cli, tmp_path, transfer, way):
+    settings = [FULL, albedo] if transfer == "line_centre" else []
+    status, output, error = cli(
+        "retrieve", archive, "--end", "2026-03-11", "--out", tmp_path / "p.nc", *flags(*settings)
+    )
+    product = xr.load_dataset(tmp_path / "p.nc")
+    assert status == 0 and product.transfer == transfer and way in output and way in product.corrections
+    assert error.count("already holds the sunward loss") == bool(settings)
+
+
+def test_an_earlier_product_states_its_bias_beside_a_new_one(hot, cli, tmp_path):
+    assert "biased low" in open_product(FORMAT1 / "quiet.nc").biases[0]
+    with netCDF4.Dataset(shutil.copy(FORMAT1 / "quiet.nc", tmp_path), "a") as old:
+        old.configuration = old.configuration.replace("optical_depth = false", "optical_depth = true")
+    write_product(tmp_path / "new.nc", hot[1], quick(FULL))
+    assert [file.transfer for file in open_product(tmp_path).files] == ["line_centre", "full"]
+    assert cli("report", tmp_path)[0] == 0
+    page = (tmp_path / "report.html").read_text()
+    assert "biased high" in page and "Good: no" not in page
+
+
+def test_an_earlier_campaign_keeps_its_physics_and_its_work(tmp_path):
+    record = json.loads((FORMAT1 / "state/job.json").read_text())
+    record["config"]["physics"]["optical_depth"] = True
+    (tmp_path / "campaigns/old/state").mkdir(parents=True)
+    (tmp_path / "campaigns/old/state/job.json").write_text(json.dumps(record))
+    frozen = Job.load(tmp_path, "old")
+    assert (frozen.config.physics.transfer, frozen.config.physics.temperature_uncertainty) == ("line_centre", 0)
+    assert plan._settings(frozen.config)[1]["physics"] == {"g_factor": 2e-3, "optical_depth": True, "temperature": 1000}
+
+    repeated = Config.model_validate(record["config"])  # as the command that started it now reads
+    assert repeated.physics.transfer == "full" and plan._settings(repeated) != plan._settings(frozen.config)
+    assert campaign.define(tmp_path, "old", (), repeated, None, None) == frozen
+    with pytest.raises(ConfigError, match="differs in physics.transfer"):
+        campaign.define(tmp_path, "old", (), load_config(None, ["physics.transfer=full"], frozen.config), None, None)
