@@ -30,6 +30,14 @@ SHARED = Path(__file__).resolve().parents[2] / "shared"
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """In parallel, tests that share the Prefect server, or else a file, go to one worker."""
+    for item in items:
+        served = item.path.stem in ("test_docs", "test_failures", "test_incremental")
+        item.add_marker(pytest.mark.xdist_group("prefect" if served else item.path.stem))
+
+
 @pytest.fixture(scope="session")
 def shared():
     if not (SHARED / "reference").is_dir():

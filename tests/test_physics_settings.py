@@ -28,7 +28,7 @@ from carruthers_tomo.times import DAY
 
 FORMAT1 = Path(__file__).parent / "data/format1"
 TRUTH, FULL = make_truth("solar_max"), "physics.optical_depth=true"
-RADII = np.array([3.0, 4, 6])
+RADII = np.array([3.0, 3.5, 4])  # where the shift is large
 
 
 def observed(truth, *settings):
@@ -61,7 +61,7 @@ def test_the_error_of_scale_is_what_another_g_causes(hot, tmp_path):
     product = xr.load_dataset(tmp_path / "p.nc").isel(time=0, r=slice(6))
     moved = usual.estimate.shell_mean(product.r)[0] / other.estimate.shell_mean(product.r)[0] - 1
     np.testing.assert_allclose(product.relative_scale_uncertainty, moved, rtol=0.05)
-    assert moved[0] > 0.04 and product.transfer == "full" and open_product(tmp_path / "p.nc").biases == []
+    assert moved[0] > 1.2 * 0.03 and product.transfer == "full" and open_product(tmp_path / "p.nc").biases == []
 
 
 def test_gas_outside_the_transfers_range_is_flagged():

@@ -51,7 +51,7 @@ def test_default_settings_on_the_independent_simulator(reference, tmp_path, wind
     reference.write_l1c(tmp_path, *window, reference.Scene(shrink=4, **scene), release)
     reference.write_spk(tmp_path / "c.bsp")
     settings = ["physics.g_factor=2e-3", f"physics.optical_depth={bool(scene)}", f"spice.kernels={tmp_path}"]
-    settings.append("physics.transfer=line_centre")  # as this simulator has it
+    settings += ["physics.transfer=line_centre", "physics.temperature_uncertainty=0"]  # as this simulator has them
     (file,) = retrieve([tmp_path], tmp_path / "p.nc", load_config(settings=settings)).files
     found = file.open().load().isel(time=0)
     truth = on_grid(lambda x: torch.tensor(reference.solar_max(x.numpy())), product_grid(load_config()))
@@ -156,7 +156,7 @@ def test_g_follows_the_irradiance_file(tmp_path):
     assert QualityFlag.NOMINAL_G not in result.quality and errors(result, TRUTH, config).median < 0.1
 
 
-@pytest.mark.parametrize(("reach_re", "thick"), [(np.inf, True), (4.0, False)])
+@pytest.mark.parametrize(("reach_re", "thick"), [(np.inf, True), (4.0, True), (4.0, False)])
 def test_a_twelve_hour_storm_is_recovered_across_a_gap(reach_re, thick):
     config = quick("retrieval.mode=storm", f"physics.optical_depth={thick}")
     storm = Simulation(START, days=1.5, storm=0.3)
@@ -171,6 +171,7 @@ def test_a_twelve_hour_storm_is_recovered_across_a_gap(reach_re, thick):
     density, sigma = np.array(list(result.estimate.on_grid(grid))).swapaxes(0, 1)
     known = np.array([on_grid(truth_at(time), grid) for time in result.times])
     assert np.diff(result.times).tolist() == [HOUR.item()] * 36 and not result.rejected_views.any()
+    assert result.quality == QualityFlag.LOW_ANGULAR_COVERAGE
     assert abs(density / density[0] - known / known[0])[:, known[0] >= 25].max() < 0.05
     assert abs(density.mean((1, 2, 3)).argmax() - 18) <= 1
     assert sigma[30].mean() > sigma[35].mean()

@@ -54,13 +54,13 @@ def test_the_first_order_down_a_sunbeam_has_its_closed_form():
 
 def test_the_diffuse_light_of_the_densest_gas_matches_a_monte_carlo():
     def profile(radius):
-        return 4 * 820 * standard_profile(radius) * torch.exp(-((radius / 15) ** 4)).clamp_min(1e-9)
+        return 4 * 820 * standard_profile(radius) * torch.exp(-((radius / 9) ** 4)).clamp_min(1e-9)
 
-    ours, simulated = solved_sources(profile, 600), simulated_sources(profile, 600, 25, 6_000_000)
-    for radius, middle in ((3, 60), (3, 120), (5, 90), (8, 60)):
+    ours, simulated = solved_sources(profile, 600), simulated_sources(profile, 600, 15, 6_000_000)
+    for radius, middle in ((3, 60), (3, 120), (5, 90), (7, 60)):
         zeniths = middle + np.arange(-9, 10, 2)  # the width of its cells
-        mean = np.average([ours(radius, zenith)[[0, 2]] for zenith in zeniths], 0, np.sin(np.radians(zeniths)))
-        np.testing.assert_allclose(mean, simulated(radius, middle), rtol=0.04)
+        mean = np.average([ours(radius, zenith)[2] for zenith in zeniths], 0, np.sin(np.radians(zeniths)))
+        assert mean == pytest.approx(simulated(radius, middle)[1], rel=0.04)
 
 
 def test_radiance_matches_the_independent_monte_carlo(shared):

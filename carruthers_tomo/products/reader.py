@@ -95,7 +95,7 @@ class Product:
         self.files = sorted(map(ProductFile, paths), key=lambda file: file.summary["time"].values[0])
         self._steps = [(file, k) for file in self.files for k in range(file.summary.sizes["time"])]
         self.summary: xr.Dataset = xr.concat(
-            [file.summary for file in self.files], "time", combine_attrs="drop_conflicts"
+            [file.summary for file in self.files], "time", join="outer", combine_attrs="drop_conflicts"
         )
         self.times = self.summary["time"].values.astype("datetime64[ms]")
         for k in np.flatnonzero(self.times[1:] <= self.times[:-1]):

@@ -23,6 +23,7 @@ class Weights:
     discordant: np.ndarray  # for each view
     inflation: np.ndarray  # for each camera: the variance used over the variance stated
     coherence: float  # the largest factor in it that is due to correlated residuals
+    seen_coherence: np.ndarray  # for each camera: what these residuals alone show
 
 
 def _spread(z: np.ndarray) -> float:
@@ -40,7 +41,19 @@ def _cells(view: View, size: tuple[float, float]) -> np.ndarray:
     return ring * (round(1 / size[1]) + 1) + sector
 
 
-def weigh(views: list[View], predicted: list[np.ndarray], cameras: int, floor: float = FLOOR) -> Weights:
+def weigh(
+    views: list[View],
+    predicted: list[np.ndarray],
+    cameras: int,
+    floor: float = FLOOR,
+    before: Weights | None = None,
+    keep_all: bool = False,
+) -> Weights:
+    """`before` is the last round's. `keep_all` only lowers the weight of a view that disagrees.
+
+    A step of the fit leaves a coherent residual of its own, which the next step removes. Taken for noise, it would
+    move the answer and so cause another. So coherence counts only as far as two rounds in a row show it.
+    """
     residual = [view.radiance - y for view, y in zip(views, predicted, strict=True)]
     sigma = [np.sqrt(view.variance + (floor * y) ** 2 + 1e-12) for view, y in zip(views, predicted, strict=True)]
     spread = np.array([_spread(r / s) for r, s in zip(residual, sigma, strict=True)])
@@ -53,20 +66,21 @@ def weigh(views: list[View], predicted: list[np.ndarray], cameras: int, floor: f
     camera_of = np.array([view.camera for view in views])
     root, outliers = [np.empty(0)] * len(views), [np.empty(0, bool)] * len(views)
     discordant, inflation = np.zeros(len(views), bool), np.full(cameras, np.nan)
-    most_coherent = 1.0
+    most_coherent, seen = 1.0, np.ones(cameras)
     for camera in np.unique(camera_of):
         members = np.flatnonzero(camera_of == camera)
-        discordant[members] = discord[members] > max(2, _VIEW_RATIO * np.median(discord[members]))
+        discordant[members] = (discord[members] > max(2, _VIEW_RATIO * np.median(discord[members]))) & (not keep_all)
         typical = max(np.median(spread[members]), 0.5)
         z = {k: residual[k] / sigma[k] / max(typical, spread[k]) for k in members}
 
         # Residuals that agree across a cell of the image do not average down like noise.
         kept = members[~discordant[members]]
         clipped = [z[k].clip(-_FULL_WEIGHT_SIGMAS, _FULL_WEIGHT_SIGMAS) for k in kept]
-        coherence = max(1.0, *(_coherence([_cells(views[k], size) for k in kept], clipped) for size in _CELLS))
+        seen[camera] = max(1.0, *(_coherence([_cells(views[k], size) for k in kept], clipped) for size in _CELLS))
+        coherence = min(seen[camera], before.seen_coherence[camera]) if before else seen[camera]
         inflation[camera], most_coherent = typical**2 * coherence, max(most_coherent, coherence)
         for k in members:
             outliers[k] = abs(z[k]) > OUTLIER_SIGMAS
             taper = (_FULL_WEIGHT_SIGMAS / np.maximum(abs(z[k]), _FULL_WEIGHT_SIGMAS)) ** 2
             root[k] = taper * ~discordant[k] / (sigma[k] * max(typical, spread[k]) * np.sqrt(coherence))
-    return Weights(root, outliers, discordant, inflation, most_coherent)
+    return Weights(root, outliers, discordant, inflation, most_coherent, seen)

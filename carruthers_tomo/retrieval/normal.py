@@ -15,6 +15,7 @@ from .forward import Linearised, State
 from .views import View
 
 _PANEL = 192  # columns multiplied at a time, so that only the lower triangle is computed
+_ANCHOR = 1e6  # a precision, beside the unit one of the process
 
 
 class NormalEquations:
@@ -81,6 +82,10 @@ class TimePrior:
         beside = torch.full((knots,), -correlation / (1 - correlation**2), dtype=torch.float64)
         beside[-1:] = 0
         return cls(1 - correlation * (beside + beside.roll(1)), beside)
+
+    def anchored(self, knot: int) -> TimePrior:
+        """The same process, given that it is all but zero at one knot."""
+        return replace(self, diagonal=self.diagonal + _ANCHOR * (torch.arange(len(self.diagonal)) == knot))
 
     def times(self, series: Tensor) -> Tensor:
         diagonal, beside = self.diagonal[:, None], self.beside[:, None]

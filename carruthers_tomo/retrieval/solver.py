@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -95,31 +96,34 @@ def _fixed_precision(layout: Layout) -> Tensor:
 class _Fit:
     """Rounds of Gauss-Newton for one basis."""
 
-    def __init__(self, problem: Problem, basis: Basis, state: State, rough: bool = False) -> None:
+    def __init__(self, problem: Problem, basis: Basis, state: State, time: TimePrior, rough: bool = False) -> None:
         """Unknowns that `state` lacks at its end start at zero."""
-        self.problem = problem
+        self.problem, self.time = problem, time
         self.model = ForwardModel(basis, problem.medium, problem.cameras, problem.device, problem.backend, rough)
         self.state = replace(state, static=pad(state.static, (0, self.model.layout.unknowns - len(state.static))))
         self.fixed_precision = _fixed_precision(self.model.layout)
         self.prior = Prior(basis, background_bounds)
         self.change_prior = Prior(CHANGE_BASIS, storm_change_bounds if problem.storm else quiet_change_bounds)
-        self.time = TimePrior.markov(len(state.change), math.exp(-1 / STORM_MEMORY_HOURS) if problem.storm else 0.0)
         self.probes, self.change_probes = basis.matrix(probe_points()), CHANGE_BASIS.matrix(probe_points())
         self.excluded = np.zeros(len(problem.views), bool)
         self.rounds, self.last_step = 0, math.inf
+        self.weights: Weights | None = None  # of the last round
 
-    def residuals(self, views: list[View], floor: float, keep: bool = False) -> tuple[list[np.ndarray], Weights]:
+    def predict(self, views: list[View], keep: bool = False) -> list[np.ndarray]:
         self.scene = self.model.at(self.state)
-        predicted = [self.scene.predict(view, keep=keep) for view in views]
-        weights = weigh(views, predicted, self.problem.cameras, floor)
-        return predicted, replace(weights, discordant=weights.discordant | self.excluded)
+        return [self.scene.predict(view, keep=keep) for view in views]
 
-    def run(self, rays: float, rounds: int, tolerance: float, floor: float = FLOOR) -> None:
-        views = self.problem.views
+    def weigh(self, views: list[View], predicted: list[np.ndarray], floor: float, **options: Any) -> Weights:
+        weights = weigh(views, predicted, self.problem.cameras, floor, **options)
+        return replace(weights, discordant=weights.discordant | self.excluded)
+
+    def run(self, rays: float, rounds: int, tolerance: float, floor: float = FLOOR, keep_all: bool = False) -> None:
+        views, self.weights = self.problem.views, None
         if rays < math.inf:
             views = [view.thinned(max(int(rays / len(views)), 100)) for view in views]
         for done in range(rounds):
-            predicted, weights = self.residuals(views, floor, keep=True)
+            predicted = self.predict(views, keep=True)
+            self.weights = weights = self.weigh(views, predicted, floor, before=self.weights, keep_all=keep_all)
             equations = NormalEquations(self.state, self.problem.device, self.scene.ties)
             self.rounds += 1
             for k in track(np.flatnonzero(~weights.discordant), f"Solving, round {self.rounds}", len(views)):
@@ -168,20 +172,35 @@ def _monopole_state(basis: Basis, spline_values: Tensor, calibration: Tensor, ch
     return State(torch.cat([coefficients, calibration]), change)
 
 
+def _storm_prior(knots: int, views: list[View], brightness: list[np.ndarray]) -> TimePrior:
+    """The background is the density at an hour of median brightness.
+
+    A lasting change and a denser background are the same gas, and with both free the fit would wander between them.
+    """
+    camera = np.bincount([view.camera for view in views]).argmax()
+    ranked = sorted(
+        (np.median(b), view.knot) for view, b in zip(views, brightness, strict=True) if view.camera == camera
+    )
+    return TimePrior.markov(knots, math.exp(-1 / STORM_MEMORY_HOURS)).anchored(round(ranked[(len(ranked) - 1) // 2][1]))
+
+
 def _rough_fit(problem: Problem) -> _Fit:
     """A low-order fit, started from the power law with the data's median brightness."""
     calibration = torch.zeros(2 * problem.cameras, dtype=torch.float64)
     state = _monopole_state(_ROUGH, calibration.new_ones(1), calibration, _NO_CHANGE)
     thin = ForwardModel(_ROUGH, Medium(False), problem.cameras, problem.device, problem.backend).at(state)
     sample = [view.thinned(50) for view in problem.views[:: max(len(problem.views) // 41, 1)]]
-    ratio = float(np.median(np.concatenate([view.radiance / thin.predict(view) for view in sample])))
+    ratios = [view.radiance / thin.predict(view) for view in sample]
+    ratio, time = float(np.median(np.concatenate(ratios))), TimePrior.markov(0, 0.0)
     if not ratio > 0:
         raise InputError("most of the radiances are zero or negative: there is no signal to invert")
     if problem.storm:
         state = replace(state, change=_NO_CHANGE.new_zeros(problem.knots, CHANGE_BASIS.size))
-    fit = _Fit(problem, replace(_ROUGH, scale=_ROUGH.scale * ratio), state, rough=True)
-    fit.run(6000, 10, 1.0, floor=0.01)
-    fit.excluded = fit.residuals([view.thinned(300) for view in problem.views], 0.01)[1].discordant
+        time = _storm_prior(problem.knots, sample, ratios)
+    fit = _Fit(problem, replace(_ROUGH, scale=_ROUGH.scale * ratio), state, time, rough=True)
+    fit.run(6000, 10, 1.0, floor=0.01, keep_all=problem.storm)  # until it is fitted, a storm's peak disagrees too
+    sample = [view.thinned(300) for view in problem.views]
+    fit.excluded = fit.weigh(sample, fit.predict(sample), 0.01).discordant
     return fit
 
 
@@ -207,7 +226,9 @@ def _full_fit(problem: Problem, rough: _Fit) -> _Fit:
     for degree in range(min(old.max_degree, basis.max_degree) + 1):
         static[basis.block(degree)] = fitted[:, degree**2 : (degree + 1) ** 2].T
     change = state.change if problem.storm else _NO_CHANGE.new_zeros(problem.knots, CHANGE_BASIS.size)
-    fit = _Fit(problem, basis, State(static, change))
+    fit = _Fit(
+        problem, basis, State(static, change), rough.time if problem.storm else TimePrior.markov(problem.knots, 0.0)
+    )
     fit.excluded, fit.rounds = rough.excluded, rough.rounds
     return fit
 
@@ -221,7 +242,8 @@ def invert(problem: Problem) -> Solution:
         fit.run(math.inf, MAX_ROUNDS, TOLERANCE_SIGMAS)
     except torch.linalg.LinAlgError:
         raise InputError("no density explains these radiances: check their units, the pointing and g") from None
-    predicted, weights = fit.residuals(problem.views, FLOOR)
+    predicted = fit.predict(problem.views)
+    weights = fit.weigh(problem.views, predicted, FLOOR, before=fit.weights)
     posterior, layout = replace(fit.posterior, mean=fit.state), fit.model.layout
     by_scale = posterior.mean.static[layout.density]
     if fit.model.transfer.shadows:
