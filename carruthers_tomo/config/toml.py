@@ -68,10 +68,8 @@ def load_config(path: str | Path | None = None, settings: Iterable[str] = (), ba
         section, _, name = key.rpartition(".")
         (nested.setdefault(section, {}) if section else nested)[name] = value
     # An albedo table overrides the transfer of an earlier source, such as a saved copy of the defaults.
-    overridden = values.get("physics.albedo") and origins.get("physics.transfer") not in (
-        "--set",
-        origins["physics.albedo"],
-    )
+    table_from = values.get("physics.albedo") and origins["physics.albedo"]
+    overridden = table_from and origins.get("physics.transfer") not in ("--set", table_from)
     if overridden or values.get("physics.transfer") == "":
         nested["physics"].pop("transfer", None)
     try:

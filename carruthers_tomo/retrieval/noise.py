@@ -77,7 +77,7 @@ def weigh(
         kept = members[~discordant[members]]
         clipped = [z[k].clip(-_FULL_WEIGHT_SIGMAS, _FULL_WEIGHT_SIGMAS) for k in kept]
         seen[camera] = max(1.0, *(_coherence([_cells(views[k], size) for k in kept], clipped) for size in _CELLS))
-        coherence = min(seen[camera], before.seen_coherence[camera]) if before else seen[camera]
+        coherence = float(min(seen[camera], before.seen_coherence[camera]) if before else seen[camera])
         inflation[camera], most_coherent = typical**2 * coherence, max(most_coherent, coherence)
         for k in members:
             outliers[k] = abs(z[k]) > OUTLIER_SIGMAS

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -110,14 +111,20 @@ def retrieve_rays(
         )
         problem = Problem(data.views, len(data.cameras), knots, storm, medium, degree, device, backend, opacity_sigma)
         result = _from_solution(data, invert(problem), storm)
-    if medium.model == "full" and not _is_within_range(medium, result):
+    if medium.model == "full" and not is_within_range(medium, partial(_shell_means, result.estimate)):
         flags |= QualityFlag.OUTSIDE_TRANSFER_RANGE
     return replace(result, quality=result.quality | flags, fitted=result.fitted.reshape(geom.shape), medium=medium)
 
 
-def _is_within_range(medium: Medium, result: Retrieval) -> bool:
-    steps = range(len(result.times))
-    return is_within_range(medium, lambda radius: np.array([result.estimate.shell_mean(radius, k)[0] for k in steps]))
+def _shell_means(estimate: DensityEstimate, radius_re: np.ndarray) -> np.ndarray:
+    """(time, radius). Without their sigma, which is slow over a storm's many hours."""
+    radius = torch.from_numpy(radius_re)
+    background = estimate.basis.on_shells(radius, estimate.mean)
+    means = background[:, :1]
+    if estimate.change is not None:
+        change = estimate.change.basis.on_shells(radius, estimate.change.mean.T)
+        means = means + (background[:, : change.shape[1], None] * change).sum(1)
+    return means.T.numpy()
 
 
 def prepare(

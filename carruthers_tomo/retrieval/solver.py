@@ -226,9 +226,8 @@ def _full_fit(problem: Problem, rough: _Fit) -> _Fit:
     for degree in range(min(old.max_degree, basis.max_degree) + 1):
         static[basis.block(degree)] = fitted[:, degree**2 : (degree + 1) ** 2].T
     change = state.change if problem.storm else _NO_CHANGE.new_zeros(problem.knots, CHANGE_BASIS.size)
-    fit = _Fit(
-        problem, basis, State(static, change), rough.time if problem.storm else TimePrior.markov(problem.knots, 0.0)
-    )
+    time = rough.time if problem.storm else TimePrior.markov(problem.knots, 0.0)
+    fit = _Fit(problem, basis, State(static, change), time)
     fit.excluded, fit.rounds = rough.excluded, rough.rounds
     return fit
 

@@ -10,7 +10,7 @@ PERIOD_DAYS = 178.0
 SWING_END = np.datetime64("2026-11-17T00:00", "ms")  # the spacecraft is furthest toward dawn
 
 
-def halo_position_re(times: np.ndarray) -> np.ndarray:
+def halo_position_re(times: np.ndarray | np.datetime64) -> np.ndarray:
     """(..., 3) in GSE."""
     phase = 2 * np.pi * ((times - SWING_END) / DAY) / PERIOD_DAYS
     x = 214.5 - 25.5 * np.sin(phase)
