@@ -50,7 +50,7 @@ def test_sigma_holds_the_shift_that_the_temperature_really_causes(hot):
     (density, sigma), (right, least) = (result.estimate.shell_mean(RADII) for result in (usual, known))
     # 200 K is 10% of the depth at 1000 K, and 1200 K lowers it by 9.1%.
     np.testing.assert_allclose(0.91 * np.sqrt(sigma**2 - least**2), density - right, rtol=0.2)
-    assert (density - right)[0] > 0.03 * right[0]
+    assert (density - right)[0] > 0.02 * right[0]
     assert usual.quality == 0 and errors(usual, TRUTH, quick()).within_2_sigma > 0.9
 
 

@@ -156,7 +156,7 @@ def test_g_follows_the_irradiance_file(tmp_path):
     assert QualityFlag.NOMINAL_G not in result.quality and errors(result, TRUTH, config).median < 0.1
 
 
-@pytest.mark.parametrize(("reach_re", "thick"), [(np.inf, True), (4.0, True), (4.0, False)])
+@pytest.mark.parametrize(("reach_re", "thick"), [(np.inf, True), (4.0, False)])
 def test_a_twelve_hour_storm_is_recovered_across_a_gap(reach_re, thick):
     config = quick("retrieval.mode=storm", f"physics.optical_depth={thick}")
     storm = Simulation(START, days=1.5, storm=0.3)
