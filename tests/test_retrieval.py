@@ -117,6 +117,13 @@ def test_an_unflagged_bad_view_and_hot_bins_are_rejected(fault):
     assert result.quality == 0 and errors(result, TRUTH, quick()).worst < 0.08
 
 
+def test_a_bad_view_is_rejected_in_storm_mode_too():
+    config = quick("retrieval.mode=storm")
+    data = experiment(config, times=START + HOUR * np.arange(6))
+    data.radiance[5] *= 1.2
+    assert np.flatnonzero(data.retrieve(config).rejected_views).tolist() == [5]
+
+
 def test_unknown_day_to_day_changes_in_g_do_not_become_structure():
     data = experiment(quick())
     wobble = 1 + 0.03 * np.random.default_rng(1).normal(size=8).repeat(2)[:, None, None]

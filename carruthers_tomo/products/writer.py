@@ -39,9 +39,8 @@ def write_product(
     bounds = np.array([result.span or [result.times[0]] * 2])
     if result.estimate.change is not None:
         bounds = result.times[:, None] + [-HOUR // 2, HOUR // 2]
-    steps = iter(
-        track(_steps(result, grid, bounds, config.physics.scale_uncertainty), "Writing the product", len(result.times))
-    )
+    scale_sigma = config.physics.scale_uncertainty
+    steps = iter(track(_steps(result, grid, bounds, scale_sigma), "Writing the product", len(result.times)))
 
     first = next(steps)
     dimensions = {3: ("time", *_SPACE), 1: ("time", "bound"), 0: ("time",)}

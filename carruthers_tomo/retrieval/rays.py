@@ -105,10 +105,8 @@ def retrieve_rays(
         result = replace(_judged(data, estimate, predicted, kept), degrees_of_freedom=freedom)
     else:
         knots = len(data.times) if storm else len(data.views) * (len(data.views) > 2)
-        degree, opacity_sigma = (
-            config.retrieval.max_degree,
-            medium.opacity_sigma(config.physics.temperature_uncertainty),
-        )
+        degree = config.retrieval.max_degree
+        opacity_sigma = medium.opacity_sigma(config.physics.temperature_uncertainty)
         problem = Problem(data.views, len(data.cameras), knots, storm, medium, degree, device, backend, opacity_sigma)
         result = _from_solution(data, invert(problem), storm)
     if medium.model == "full" and not is_within_range(medium, partial(_shell_means, result.estimate)):
