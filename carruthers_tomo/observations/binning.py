@@ -10,7 +10,7 @@ from numba import njit, prange, uint64
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..config.schema import Binning
-from ..projector._compiled import use_torch_threads
+from ..projector.devices import use_torch_threads
 from .l1c import Frame
 from .masks import Vector, crosses_shadow, passes_within
 from .polar import FALL_OFF, OUTER_RING_RE, polar_rays, sky_axes

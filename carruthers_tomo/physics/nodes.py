@@ -11,7 +11,7 @@ from scipy.integrate import lebedev_rule
 from torch import Tensor
 
 from ..projector import SphericalGrid
-from ..projector._backend import choose_backend
+from ..projector.backends import choose_backend
 
 _GAUSS = (0.5 - 12**-0.5, 0.5 + 12**-0.5)
 _NEAR_TANGENT = (-0.45, -0.2, 0.0, 0.2, 0.45)  # extra cuts in asinh(t / impact), where a shell's chord is long

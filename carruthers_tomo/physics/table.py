@@ -10,7 +10,7 @@ from numba import njit, prange, uint64
 from torch import Tensor
 from torch.nn.functional import grid_sample, pad
 
-from ..projector._compiled import use_torch_threads
+from ..projector.devices import use_torch_threads
 
 
 class Table:

@@ -15,7 +15,7 @@ from ..errors import ConfigError, TomoError
 from ..files import digest
 from ..observations import find_l1c
 from ..progress import log
-from ..projector._memory import available_bytes
+from ..projector.devices import available_bytes
 from .job import Job
 from .plan import Plan, arriving_files
 from .server import local_server

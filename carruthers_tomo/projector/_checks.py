@@ -49,20 +49,3 @@ def as_shape(value: Any, lengths: tuple[int, ...]) -> tuple[int, ...]:
     if len(shape) not in lengths or min(shape) < 1:
         raise ValueError(f"shape must be {' or '.join(map(str, lengths))} positive integers, not {value!r}")
     return shape
-
-
-def as_device(device: str | torch.device) -> torch.device:
-    """The device, once it is known to exist. "auto" is CUDA where there is one."""
-    if device == "auto":
-        device = "cuda" if torch.cuda.is_available() else "cpu"
-    try:
-        found = torch.device(device)
-    except (RuntimeError, TypeError):
-        found = None
-    if found is None or found.type not in ("cpu", "cuda"):
-        raise ValueError(f"device must be 'cpu', 'cuda', 'cuda:N' or 'auto', not {device!r}")
-    if found.type == "cpu":
-        return torch.device("cpu")
-    if (found.index or 0) >= torch.cuda.device_count():
-        raise ValueError(f"device '{found}' is not available: torch finds {torch.cuda.device_count()} CUDA devices")
-    return torch.device("cuda", torch.cuda.current_device() if found.index is None else found.index)

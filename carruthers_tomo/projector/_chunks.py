@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from torch import Tensor
 
-from ._backend import Backend, Segments
+from ._segments import Backend, Segments
 from .geometry import ViewGeom
 
 _MAX_CHUNK_BYTES = 2**27

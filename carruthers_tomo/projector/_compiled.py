@@ -2,25 +2,15 @@
 
 from __future__ import annotations
 
-import numba
 import numpy as np
 import torch
 from numba import njit, prange, uint32, uint64
 from torch import Tensor
 
-from ._backend import Segments, cos_sin, is_whole_turn
+from ._segments import Segments, cos_sin, is_whole_turn
 from ._walk import FACE, OUTSIDE, walk
+from .devices import use_torch_threads
 from .grid import SphericalGrid
-
-
-def use_torch_threads() -> int:
-    """Make Numba follow `torch.set_num_threads`, and return the count."""
-    wanted = torch.get_num_threads()
-    threads = min(wanted, numba.config.NUMBA_NUM_THREADS)
-    numba.set_num_threads(threads)
-    if torch.get_num_threads() != wanted:  # starting Numba's pool resets the OpenMP runtime that the two share
-        torch.set_num_threads(wanted)
-    return threads
 
 
 def _shares(offsets: np.ndarray, parts: int) -> np.ndarray:

@@ -4,29 +4,13 @@ from __future__ import annotations
 
 import math
 import re
-from pathlib import Path
 
-import psutil
 import torch
+
+from .devices import available_bytes
 
 MIN_BUDGET = 10_000
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12, "ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
-_CGROUPS = (("memory.max", "memory.stat", "anon"), ("memory/memory.limit_in_bytes", "memory/memory.stat", "total_rss"))
-
-
-def available_bytes(device: torch.device) -> int:
-    """Free memory on the device, within a container's limit where there is one."""
-    if device.type == "cuda":
-        return torch.cuda.mem_get_info(device)[0]
-    free = psutil.virtual_memory().available
-    root = Path("/sys/fs/cgroup")
-    for limit, stat, key in _CGROUPS:
-        try:
-            used = dict(line.split() for line in (root / stat).read_text().splitlines())[key]
-            free = min(free, int((root / limit).read_text()) - int(used))
-        except (OSError, ValueError, KeyError):
-            continue
-    return free
 
 
 def budget_bytes(budget: float | str | None, device: torch.device) -> int:

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._backend import Segments, cos_sin, is_whole_turn
+from ._segments import Segments, cos_sin, is_whole_turn
 from ._walk import FACE, ON_AXIS, SLIVER
 from .grid import SphericalGrid
 

@@ -3,18 +3,33 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, ClassVar, Protocol
 
 import matplotlib.pyplot as plt
 import numpy as np
 import torch
 from matplotlib.animation import FuncAnimation
 from mpl_toolkits.mplot3d.art3d import Line3DCollection
-
-from .geometry import ViewGeom, ViewGeomCollection, ZippedGeom
-from .grid import SphericalGrid
+from torch import Tensor
 
 _LINES = 13  # of a wireframe, along each angle
+
+
+class Grid(Protocol):
+    @property
+    def r_b(self) -> Tensor: ...
+    @property
+    def e_b(self) -> Tensor: ...
+    @property
+    def a_b(self) -> Tensor: ...
+
+
+class Rays(Protocol):
+    _is_series: ClassVar[bool]
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+    def _flat(self, start: int, stop: int) -> tuple[Tensor, ...]: ...
 
 
 def cartesian(r: Any, e: Any, a: Any) -> np.ndarray:
@@ -25,7 +40,7 @@ def _thin(values: np.ndarray, most: int) -> np.ndarray:
     return values[np.unique(np.linspace(0, len(values) - 1, most).round().astype(int))]
 
 
-def _wireframe(grid: SphericalGrid) -> list[np.ndarray]:
+def _wireframe(grid: Grid) -> list[np.ndarray]:
     r_b, e_b, a_b = grid.r_b.numpy(), grid.e_b.numpy(), grid.a_b.numpy()
     e_arc, a_arc = np.linspace(e_b[0], e_b[-1], 40), np.linspace(a_b[0], a_b[-1], 80)
     lines = []
@@ -35,7 +50,7 @@ def _wireframe(grid: SphericalGrid) -> list[np.ndarray]:
     return lines + [cartesian(r_b[[0, -1]], e, a) for e in e_b[[0, -1]] for a in a_b[[0, -1]]]
 
 
-def _sample_rays(geom: ViewGeom, first: int, shape: tuple[int, ...], reach: float) -> np.ndarray:
+def _sample_rays(geom: Rays, first: int, shape: tuple[int, ...], reach: float) -> np.ndarray:
     """(n, 2, 3): the ends of a lattice of one view's rays, each drawn a little past the origin."""
     picks = [_thin(np.arange(n), 25 if len(shape) == 1 else 5) for n in shape]
     indices = np.ravel_multi_index(np.ix_(*picks), shape).ravel() if shape else np.zeros(1, int)
@@ -45,7 +60,7 @@ def _sample_rays(geom: ViewGeom, first: int, shape: tuple[int, ...], reach: floa
     return np.stack([starts, starts + length * rays / np.linalg.norm(rays, axis=1, keepdims=True)], 1)
 
 
-def draw(grid: SphericalGrid | None, geom: ViewGeom | None, ax: Any, path: bool = True) -> Any:
+def draw(grid: Grid | None, geom: Rays | None, ax: Any, path: bool = True) -> Any:
     """The axes, or an animation over the views of a collection."""
     ax = ax or plt.figure().add_subplot(projection="3d")
     points = [np.zeros((1, 3))]
@@ -55,7 +70,7 @@ def draw(grid: SphericalGrid | None, geom: ViewGeom | None, ax: Any, path: bool 
         points += lines
     result = ax
     if geom is not None:
-        animated = isinstance(geom, ViewGeomCollection | ZippedGeom)
+        animated = geom._is_series
         count, shape = (geom.shape[0], geom.shape[1:]) if animated else (1, geom.shape)
         reach = 0.0 if grid is None else float(grid.r_b[-1])
         views = [_sample_rays(geom, k * math.prod(shape), shape, reach) for k in range(count)]

@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._backend import choose_backend
-from ._checks import as_device
 from ._chunks import Chunks
-from ._memory import available_bytes, budget_bytes
+from ._memory import budget_bytes
+from .backends import choose_backend
+from .devices import as_device, available_bytes
 from .geometry import ConeCircGeom, ConeRectGeom, ParallelGeom, ViewGeom, ViewGeomCollection, ZippedGeom
 from .grid import SphericalGrid
 

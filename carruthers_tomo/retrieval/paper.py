@@ -14,7 +14,7 @@ from ..config import Config
 from ..physics.constants import INNER_RE, PRODUCT_OUTER_RE, RE_CM
 from ..physics.medium import phase_function
 from ..projector import SphericalGrid
-from ..projector._backend import choose_backend
+from ..projector.backends import choose_backend
 from .basis import Basis
 from .estimate import DensityEstimate, grid_directions
 from .normal import add_gram, mirrored

@@ -18,7 +18,7 @@ from ..physics.constants import NOMINAL_G_FACTOR
 from ..physics.transfer.validity import is_within_range
 from ..progress import log
 from ..projector import ViewGeom, ViewGeomCollection
-from ..projector._checks import as_device
+from ..projector.devices import as_device
 from ..times import DAY, HOUR
 from .estimate import Change, DensityEstimate
 from .forward import CHANGE_BASIS

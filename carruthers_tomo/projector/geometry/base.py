@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from copy import copy
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -23,6 +23,8 @@ class ViewGeom:
         rays: (..., 3) directions of any length. The two arrays broadcast against each other.
         mask: True where a ray's measurement is valid. Losses honour it; the operator projects every ray.
     """
+
+    _is_series: ClassVar[bool] = False  # whether the first axis runs over views
 
     _ray_starts: Tensor
     _rays: Tensor
@@ -138,6 +140,7 @@ class _Composite(ViewGeom):
     """Geometries of one shape, stacked along `_axis`. Their rays are only gathered when asked for."""
 
     _axis: int
+    _is_series = True
 
     def __init__(self, *geoms: ViewGeom) -> None:
         if not geoms or not all(isinstance(geom, ViewGeom) for geom in geoms):

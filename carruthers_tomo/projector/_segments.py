@@ -1,4 +1,4 @@
-"""The seam between the operator and the two implementations of tracing and projection."""
+"""Traced rays, and what an implementation of tracing and projection offers."""
 
 from __future__ import annotations
 
@@ -53,19 +53,6 @@ class Backend(Protocol):
 
     def back_project(self, segments: Segments, images: Tensor, out: Tensor, spare_bytes: int) -> None:
         """Add the adjoint of images (batch, rays) to out (batch, voxels), in at most `spare_bytes` of scratch."""
-
-
-def choose_backend(grid: SphericalGrid, dtype: torch.dtype, device: torch.device, name: str = "auto") -> Backend:
-    from ._compiled import CompiledBackend
-    from ._portable import TorchBackend
-
-    if name not in ("auto", "compiled", "torch"):
-        raise ValueError(f"backend must be 'auto', 'compiled' or 'torch', not {name!r}")
-    if name == "compiled" and device.type != "cpu":
-        raise ValueError("backend='compiled' runs on the CPU only")
-    if name == "torch" or device.type != "cpu":
-        return TorchBackend(grid, dtype, device)
-    return CompiledBackend(grid, dtype)
 
 
 def cos_sin(angles: Tensor) -> tuple[np.ndarray, np.ndarray]:

@@ -1,0 +1,20 @@
+"""The choice between the two implementations of tracing and projection."""
+
+from __future__ import annotations
+
+import torch
+
+from ._compiled import CompiledBackend
+from ._portable import TorchBackend
+from ._segments import Backend
+from .grid import SphericalGrid
+
+
+def choose_backend(grid: SphericalGrid, dtype: torch.dtype, device: torch.device, name: str = "auto") -> Backend:
+    if name not in ("auto", "compiled", "torch"):
+        raise ValueError(f"backend must be 'auto', 'compiled' or 'torch', not {name!r}")
+    if name == "compiled" and device.type != "cpu":
+        raise ValueError("backend='compiled' runs on the CPU only")
+    if name == "torch" or device.type != "cpu":
+        return TorchBackend(grid, dtype, device)
+    return CompiledBackend(grid, dtype)
