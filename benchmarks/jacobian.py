@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -10,7 +11,10 @@ import torch
 from carruthers_tomo.observations.polar import polar_rays
 from carruthers_tomo.physics import Medium
 from carruthers_tomo.retrieval.basis import Basis
-from carruthers_tomo.retrieval.forward import CHANGE_BASIS, ForwardModel, State
+from carruthers_tomo.retrieval.forward import ForwardModel, State
+from carruthers_tomo.retrieval.forward.gas import GasModel
+from carruthers_tomo.retrieval.terms.change import CHANGE_BASIS
+from carruthers_tomo.retrieval.terms.instrument import instrument_terms
 from carruthers_tomo.retrieval.views import View
 
 PLACES_RE = {"middle": (190.0, 5.0, -22.0), "end": (214.0, -112.0, 4.0)}  # of the swing
@@ -22,44 +26,46 @@ class Differences:
     """About a lopsided gas of solar-maximum density, raised by a fifth by the change in time."""
 
     def __init__(self, medium: Medium, device: str = "cpu", backend: str = "auto") -> None:
-        self._model = model = ForwardModel(_BASIS, medium, 2, torch.device(device), backend)
-        self._state = state = self._zero()
-        state.static[_BASIS.block(0)], state.static[_BASIS.block(1)], state.static[_BASIS.block(2)] = 1, 0.05, -0.03
-        state.change[0, CHANGE_BASIS.block(0)] = 0.2
-        self._views, self._columns, scene = [], [], model.at(state)
-        for start in map(np.array, PLACES_RE.values()):
+        self._views = []
+        for number, start in enumerate(map(np.array, PLACES_RE.values())):
             rays = polar_rays(start, np.geomspace(3.1, 25, 20)[:, None], np.arange(16) * np.pi / 8)
             view = View.select(1, 0, start, rays, np.ones((20, 16)), np.array(1.0), np.array(2e-3))
+            self._views.append(replace(view, number=number))
+        gas = GasModel(_BASIS, medium, False, torch.device(device), backend)
+        self._model = model = ForwardModel(gas, instrument_terms(self._views), 2)
+        self._state = state = model.zero(1, len(self._views))
+        state.static[_BASIS.block(0)], state.static[_BASIS.block(1)], state.static[_BASIS.block(2)] = 1, 0.05, -0.03
+        state.change[0, CHANGE_BASIS.block(0)] = 0.2
+        self._columns, scene = [], model.at(state)
+        for view in self._views:
             (rows,) = scene.linearise(view, np.ones(len(view)))
             assert rows.by_change is not None
-            self._views.append(view)
-            self._columns.append((rows.by_static.cpu() @ scene.ties[rows.first :], rows.by_change.cpu()))
-
-    def _zero(self) -> State:
-        sizes = (self._model.layout.unknowns,), (1, CHANGE_BASIS.size)
-        return State(*(torch.zeros(size, dtype=torch.float64) for size in sizes))
+            by_column = torch.zeros(len(view), model.columns, dtype=torch.float64)
+            by_column[:, rows.places[rows.first :]] = rows.by_static.cpu()
+            self._columns.append(State(scene.fold(by_column), rows.by_change.cpu(), rows.by_own.cpu()))
 
     def errors(self, kind: str | int, seed: int = 0) -> list[float]:
         """For each place, |Jacobian - difference| / |difference|, along a random step of one kind of unknown.
 
-        The kind is a degree of the density, "scale" for all of it together, "change", or a field of the layout.
+        The kind is a degree of the density, "scale" for all of it together, or the name of another term.
         """
-        step, state, rng = self._zero(), self._state, np.random.default_rng(seed)
+        model, state, rng = self._model, self._state, np.random.default_rng(seed)
+        step = model.zero(1, len(self._views))
         if kind == "scale":
             step.static[: _BASIS.size] = state.static[: _BASIS.size]
         elif kind == "change":
             step.change[0] = torch.from_numpy(rng.normal(size=CHANGE_BASIS.size))
+        elif isinstance(kind, int):
+            step.static[_BASIS.block(kind)] = torch.from_numpy(rng.normal(size=_BASIS.block(kind).shape))
         else:
-            where = _BASIS.block(kind) if isinstance(kind, int) else getattr(self._model.layout, kind)
-            step.static[where] = torch.from_numpy(rng.normal(size=step.static[where].shape))
-        ends = [
-            self._model.at(State(state.static + h * step.static, state.change + h * step.change))
-            for h in (_STEP, -_STEP)
-        ]
+            (term,) = (term for term in model.layout if term.name == kind)
+            step.static[model.layout[term]] = torch.from_numpy(rng.normal(size=term.size))
+        ahead = State(state.static + step.static, state.change + step.change, state.own + step.own)
+        ends = [model.at(state.toward(ahead, share)) for share in (_STEP, -_STEP)]
         found = []
-        for view, (by_static, by_change) in zip(self._views, self._columns, strict=True):
+        for view, by in zip(self._views, self._columns, strict=True):
             numeric = (ends[0].predict(view) - ends[1].predict(view)) / (2 * _STEP)
-            analytic = (by_static @ step.static + by_change @ step.change[0]).numpy()
+            analytic = (by.static @ step.static + by.change @ step.change[0] + by.own @ step.own[view.number]).numpy()
             found.append(float(np.linalg.norm(analytic - numeric) / np.linalg.norm(numeric)))
         return found
 

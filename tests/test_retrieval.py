@@ -14,10 +14,11 @@ from carruthers_tomo.observations import bin_file, find_l1c
 from carruthers_tomo.physics import Medium, radiance
 from carruthers_tomo.physics.harmonics import harmonics
 from carruthers_tomo.pipeline.single import retrieve
-from carruthers_tomo.retrieval import QualityFlag, retrieve_frames, retrieve_rays, solver
+from carruthers_tomo.retrieval import QualityFlag, retrieve_frames, retrieve_rays
 from carruthers_tomo.retrieval.estimate import grid_directions
-from carruthers_tomo.retrieval.frames import DISCORDANT, DUPLICATE
 from carruthers_tomo.retrieval.paper import product_grid
+from carruthers_tomo.retrieval.solve import stages
+from carruthers_tomo.retrieval.stacks.selection import DISCORDANT, DUPLICATE
 from carruthers_tomo.simulation import Simulation, make_truth, simulate
 from carruthers_tomo.simulation.experiments import Score, observe, on_grid
 from carruthers_tomo.simulation.truths import enhanced
@@ -103,7 +104,7 @@ def test_rays_from_inside_the_exosphere():
 
 
 def test_an_iteration_cut_short_is_flagged(monkeypatch):
-    monkeypatch.setattr(solver, "MAX_ROUNDS", 1)
+    monkeypatch.setattr(stages, "MAX_ROUNDS", 1)
     assert QualityFlag.NOT_CONVERGED in experiment(quick()).retrieve(quick()).quality
 
 

@@ -1,5 +1,7 @@
 """The pieces of the solver, against direct computation."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -9,7 +11,8 @@ from carruthers_tomo.physics.nodes import ShellTracer
 from carruthers_tomo.retrieval.basis import Basis
 from carruthers_tomo.retrieval.design import Design
 from carruthers_tomo.retrieval.forward import Linearised, State
-from carruthers_tomo.retrieval.normal import NormalEquations, TimePrior, solve
+from carruthers_tomo.retrieval.solve.equations import NormalEquations
+from carruthers_tomo.retrieval.solve.normal import Precisions, TimePrior, solve
 from carruthers_tomo.retrieval.views import View
 
 CPU = torch.device("cpu")
@@ -42,29 +45,34 @@ def test_every_path_evaluates_the_basis_as_its_definition_does(path, basis):
 
 
 def test_the_block_solver_matches_a_dense_one():
-    size, knots, local = 230, 5, 3
-    state = State(random(size), random(knots, local))
-    equations, dense, residuals = NormalEquations(state, CPU), [], []
-    for knot in (0.0, 0.3, 1.9, 4.0):
-        rows, residual = Linearised(slice(None), 0, random(90, size), random(90, local)), random(90)
-        equations.add(view(knot), rows, residual)
-        weights = np.maximum(1 - abs(np.arange(knots) - knot), 0)
-        dense.append(torch.cat([rows.by_static, *(w * rows.by_change for w in weights)], 1))
-        residuals.append(residual)
-    equations.finish()
-    static, each, time = (
-        torch.eye(size).double(),
-        torch.tensor([1.0, 2, 3]).double().diag(),
-        TimePrior.markov(knots, 0.8),
-    )
-    found = solve(equations, state, static, each, time)
+    size, knots, local, views, own = 230, 5, 3, 4, 2
+    state = State(random(size), random(knots, local), random(views, own))
+    equations, dense, residuals = NormalEquations(state, size, CPU), [], []
+    for number, knot in enumerate((0.0, 0.3, 1.9, 4.0)):
+        places, first = (*range(200), *range(200 + number % 2, size, 2)), 7 * number  # as for two cameras
+        rows = Linearised(slice(None), places, first, random(90, 215 - first), random(90, local), random(90, own))
+        residuals.append(random(90))
+        equations.add(replace(view(knot), number=number), rows, residuals[-1])
+        by_static = torch.zeros(90, size, dtype=torch.float64)
+        by_static[:, places[first:]] = rows.by_static
+        by_change = (w * rows.by_change for w in np.maximum(1 - abs(np.arange(knots) - knot), 0))
+        dense.append(torch.cat([by_static, *by_change, *((k == number) * rows.by_own for k in range(views))], 1))
+    equations.finish(lambda columns: columns)
+    each, time = torch.tensor([1.0, 2, 3]).double().diag(), TimePrior.markov(knots, 0.8)
+    priors = Precisions(torch.eye(size).double(), each, time, random(views, own).exp())
+    found = solve(equations, state, priors)
+
+    def flat(values):
+        return torch.cat([values.static, values.change.flatten(), values.own.flatten()])
 
     in_time = torch.tensor(0.8 ** abs(np.arange(knots) - np.arange(knots)[:, None])).inverse().contiguous()
-    prior, jacobian = torch.block_diag(static, torch.kron(in_time, each)), torch.cat(dense)
-    covariance, start = (jacobian.T @ jacobian + prior).inverse(), torch.cat([state.static, state.change.flatten()])
-    mean = covariance @ jacobian.T @ (torch.cat(residuals) + jacobian @ start)
-    torch.testing.assert_close(torch.cat([found.mean.static, found.mean.change.flatten()]), mean)
-    torch.testing.assert_close(found.factor @ found.factor.T, covariance[:size, :size])
-    torch.testing.assert_close(found.loading.flatten(0, 1) @ found.factor.T, covariance[size:, :size])
-    blocks = covariance[size:, size:].reshape(knots, local, knots, local)
+    prior = torch.block_diag(priors.static, torch.kron(in_time, each), priors.own.flatten().diag())
+    jacobian, change = torch.cat(dense), slice(size, size + knots * local)
+    covariance = (jacobian.T @ jacobian + prior).inverse()
+    mean = covariance @ jacobian.T @ (torch.cat(residuals) + jacobian @ flat(state))
+    torch.testing.assert_close(flat(found.mean), mean)
+    modes = torch.cat([found.factor, found.loading.flatten(0, 1), found.own_loading.flatten(0, 1)])
+    torch.testing.assert_close(modes @ found.factor.T, covariance[:, :size])
+    torch.testing.assert_close(found.own_variance.flatten(), covariance.diagonal()[change.stop :])
+    blocks = covariance[change, change].reshape(knots, local, knots, local)
     torch.testing.assert_close(found.change_covariance(time), torch.einsum("ab,aibj->ij", in_time, blocks))

@@ -108,7 +108,7 @@ def test_the_jacobian_matches_finite_differences(medium):
         "full": {"scale": 0.015, 0: 0.07, 2: 0.07, 7: 0.15, "change": 0.03, "opacity": 0.08, "diffuse": 1e-4},
         "line_centre": {"scale": 1e-3, 0: 0.12, 2: 0.12, "change": 0.04, "opacity": 1e-3},
         "thin": dict.fromkeys(("scale", 2, 7, "change"), 1e-6),
-    }[medium.model] | {"gain": 1e-6, "offset": 1e-6}
+    }[medium.model] | {"gain": 1e-6, "background": 1e-6}
     found = {kind: max(differences.errors(kind)) for kind in bounds}
     assert {kind: error for kind, error in found.items() if not error < bounds[kind]} == {}
 

@@ -40,7 +40,7 @@ def _print_plan(plan: Plan) -> None:
 
 def _print_outcome(job: Job, plan: Plan) -> None:
     from ..products.bias import corrections
-    from ..retrieval.rays import medium_of
+    from ..retrieval.configured import medium_of
 
     print(plan.summary())
     if plan.windows:

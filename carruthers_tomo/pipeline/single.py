@@ -12,26 +12,21 @@ from ..config import Config
 from ..errors import ConfigError
 from ..files import check_writable
 from ..observations import Ephemeris, L1CName, bin_file, find_l1c
-from ..observations.solar import read_solar_flux
 from ..products import Product, open_product, write_product
 from ..products.figures import Figures, save_figure
 from ..products.provenance import Provenance
 from ..progress import track
-from ..retrieval import retrieve_frames
-from ..retrieval.frames import check_span
-from ..retrieval.rays import medium_of, retrieval_device, warn_of_albedo
+from ..retrieval.configured import load_setup
+from ..retrieval.frames import check_span, invert_frames
+from ..retrieval.setup import Setup
 from ..times import DAY
 
 
-def check_resources(config: Config) -> None:
+def check_resources(config: Config) -> Setup:
     """Fail now, and not after the slow part, if the device or a file that the configuration names is unusable."""
-    retrieval_device(config)
-    medium_of(config)
-    warn_of_albedo(config)
-    if config.physics.solar_flux:
-        read_solar_flux(config.physics.solar_flux)
+    setup = load_setup(config)
     with Ephemeris(config.spice.kernels, config.spice.body_id):
-        pass
+        return setup
 
 
 def retrieve(
@@ -49,8 +44,8 @@ def retrieve(
         raise ConfigError(f"{out}: the output must not be named like an L1C file")
     names = [name for name in find_l1c(inputs) if name.may_hold(start, end)]
     if names:
-        check_span(config, names[0].day + DAY, names[-1].day - DAY)
-    check_resources(config)
+        check_span(config.retrieval.mode == "storm", names[0].day + DAY, names[-1].day - DAY)
+    setup = check_resources(config)
     check_writable(out)
     with tempfile.TemporaryDirectory(prefix="carruthers-tomo-") as folder:
         files = [
@@ -58,7 +53,7 @@ def retrieve(
             for k, name in track(enumerate(names), "Reading files", len(names))
         ]
         files = [file for file in files if file.infos]
-        write_product(out, retrieve_frames(files, config, start, end), config, Provenance.of(files, config))
+        write_product(out, invert_frames(files, setup, start, end), config, Provenance.of(files, config))
     product = open_product(out)
     save_figure(Figures(product).overview(), out.with_suffix(".png"))
     return product

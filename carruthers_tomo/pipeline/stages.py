@@ -16,7 +16,9 @@ from ..products import open_product, write_product
 from ..products.figures import Figures, save_figure
 from ..products.provenance import Provenance
 from ..products.report import write_report
-from ..retrieval import Retrieval, retrieve_frames
+from ..retrieval import Retrieval
+from ..retrieval.configured import load_setup
+from ..retrieval.frames import invert_frames
 from ..times import duration
 from .arrival import stamp
 from .job import Job, write_record
@@ -71,7 +73,7 @@ def _retrieve(job: Job, window: WindowItem) -> None:
     config, figure, report = job.config, *(window.product.with_suffix(suffix) for suffix in SIDECARS)
     if stored_key(window.product) != window.key:
         files = [BinnedFile(path) for path in window.binned]
-        result = retrieve_frames(files, config, window.start, window.end)
+        result = invert_frames(files, load_setup(config), window.start, window.end)
         if config.retrieval.mode == "storm":
             result = _middle_hours(result, window, duration(config.windows.step_hours))
         for outdated in (figure, report):

@@ -20,7 +20,7 @@ from ..observations.kernels import list_kernels
 from ..observations.spice import BUILT_IN_KERNELS
 from ..physics.constants import NOMINAL_G_FACTOR
 from ..retrieval import Retrieval
-from ..retrieval.rays import medium_of
+from ..retrieval.configured import medium_of
 from ..times import compact, iso
 from .bias import corrections
 

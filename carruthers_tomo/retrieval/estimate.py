@@ -97,6 +97,16 @@ class DensityEstimate:
         value = (by_background @ self.mean).clamp_min(0)
         return (value + outside).numpy(), (self._spread(by_background, by_change, step) + outside).numpy()
 
+    def shell_means(self, radius_re: np.ndarray) -> np.ndarray:
+        """(time, radius): the means over spheres without their sigma, which is slow over a storm's many hours."""
+        radius = torch.from_numpy(radius_re)
+        background = self.basis.on_shells(radius, self.mean)
+        means = background[:, :1]
+        if self.change is not None:
+            change = self.change.basis.on_shells(radius, self.change.mean.T)
+            means = means + (background[:, : change.shape[1], None] * change).sum(1)
+        return means.T.numpy()
+
     def column(self, geom: ViewGeom, step: int = 0) -> Pair:
         """Atoms per cm^2 along GSE rays, of the modelled gas only: none below 3 Re."""
         trace, design = ShellTracer(self.basis.shells_re, torch.device("cpu")), Design(self.basis)

@@ -17,7 +17,7 @@ from ..projector import SphericalGrid
 from ..projector.backends import choose_backend
 from .basis import Basis
 from .estimate import DensityEstimate, grid_directions
-from .normal import add_gram, mirrored
+from .solve.equations import add_gram, mirrored
 from .views import View
 
 
@@ -26,11 +26,14 @@ def product_grid(config: Config) -> SphericalGrid:
     return SphericalGrid(shape, size_r=(INNER_RE, PRODUCT_OUTER_RE), spacing="log")
 
 
+def _chunks(view: View) -> list[tuple[slice, Tensor, Tensor]]:
+    return [(part, torch.from_numpy(piece.starts), torch.from_numpy(piece.rays)) for part, piece in view.pieces]
+
+
 class PaperProblem:
     """The normal equations, which serve for any lambda."""
 
-    def __init__(self, views: list[View], config: Config, device: torch.device) -> None:
-        grid, degree = product_grid(config), config.retrieval.max_degree
+    def __init__(self, views: list[View], grid: SphericalGrid, degree: int, device: torch.device) -> None:
         self._views, self._shells = views, grid.shape.r
         self._basis = Basis((grid.shape.r,) * (degree + 1), 0.0, 1.0, 0, PRODUCT_OUTER_RE, PRODUCT_OUTER_RE)
         self._backend = choose_backend(grid, torch.float64, device)
@@ -38,7 +41,7 @@ class PaperProblem:
         size = self._basis.size
         matrix, rhs = self._angular.new_zeros(size, size), self._angular.new_zeros(size)
         for view in views:
-            for part, starts, rays in view.chunks():
+            for part, starts, rays in _chunks(view):
                 segments = self._backend.trace(starts, rays, self._backend.slots(starts, rays, len(rays)))
                 if not len(segments.voxel):
                     continue
@@ -78,7 +81,7 @@ class PaperProblem:
         density, predicted = self._density(mean).view(1, -1).to(self._angular.device), []
         for view in self._views:
             columns = density.new_empty(1, len(view))
-            for part, starts, rays in view.chunks():
+            for part, starts, rays in _chunks(view):
                 segments = self._backend.trace(starts, rays, self._backend.slots(starts, rays, len(rays)))
                 self._backend.project(segments, density, columns[:, part])
                 columns[:, part] *= self._to_radiance(view, part, rays)

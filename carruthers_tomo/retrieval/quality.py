@@ -9,7 +9,7 @@ import numpy as np
 
 from ..observations.polar import unit
 from ..physics.transfer.validity import VALID_DENSITY, VALID_KELVIN
-from .noise import FLOOR
+from .solve.noise import FLOOR
 from .views import View
 
 MIN_COVERAGE_DEG = 5.0

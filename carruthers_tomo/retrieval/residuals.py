@@ -9,12 +9,11 @@ import numpy as np
 
 from ..observations import BinnedFrame
 from ..observations.polar import unit
-from .noise import FLOOR
 from .result import Retrieval
-from .views import View
+from .solve.noise import FLOOR
+from .views import PIECE_RAYS, View
 
 _RAYS = 200_000  # shared among the frames
-_BATCH_RAYS = 2500
 
 
 def frame_residuals(
@@ -22,7 +21,7 @@ def frame_residuals(
 ) -> Iterator[tuple[int, tuple[float, float, float]]]:
     """(place, the mean and rms relative residual and the chi-squared), from an even sample of each frame's bins."""
     rays = max(_RAYS // len(g_factors), 100)
-    together = max(_BATCH_RAYS // rays, 1) if result.estimate.change is None else 1  # a quiet density has no time
+    together = max(PIECE_RAYS // rays, 1) if result.estimate.change is None else 1  # a quiet density has no time
     for camera, own in groupby(frames, lambda pair: pair[1].info.camera):
         while result.predict and camera in result.calibration and (batch := list(islice(own, together))):
             places, members = zip(*batch, strict=True)

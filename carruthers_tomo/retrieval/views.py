@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-import torch
 
 from ..observations.masks import is_modelled
 from ..observations.polar import closest_points, sky_axes
 
-_CHUNK_RAYS = 2500
+PIECE_RAYS = 2500
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +27,7 @@ class View:
     variance: np.ndarray
     g_factor: np.ndarray
     polar: np.ndarray  # (n, 2): ln(impact), and the angle about Earth in turns
+    number: int = 0  # its place among the views
 
     @classmethod
     def select(cls, camera: int, knot: float, starts: np.ndarray, rays: np.ndarray, *values: np.ndarray) -> View:
@@ -52,15 +52,18 @@ class View:
         """At most so many of the rays, spread over the image and the same on every run."""
         if len(self) <= most:
             return self
-        keep = np.sort(np.random.default_rng(len(self)).choice(len(self), most, replace=False))
-        arrays: dict[str, Any] = {k: v[keep] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
+        return self._of(np.sort(np.random.default_rng(len(self)).choice(len(self), most, replace=False)))
+
+    def _of(self, rays: np.ndarray | slice) -> View:
+        arrays: dict[str, Any] = {k: v[rays] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
         return replace(self, **arrays)
 
-    def chunks(self) -> Iterator[tuple[slice, torch.Tensor, torch.Tensor]]:
-        count = -(-len(self) // _CHUNK_RAYS)
-        for k in range(count):
-            part = slice(k * len(self) // count, (k + 1) * len(self) // count)
-            yield part, torch.from_numpy(self.starts[part]), torch.from_numpy(self.rays[part])
+    @cached_property
+    def pieces(self) -> list[tuple[slice, View]]:
+        """Runs of its rays, few enough to be worked on at once."""
+        count = -(-len(self) // PIECE_RAYS)
+        parts = (slice(k * len(self) // count, (k + 1) * len(self) // count) for k in range(count))
+        return [(part, self._of(part)) for part in parts]
 
     def knot_weights(self) -> list[tuple[int, float]]:
         knot, fraction = int(self.knot), self.knot % 1

@@ -20,8 +20,7 @@ from ..observations.polar import sky_axes, unit
 from ..observations.spice import write_spk
 from ..physics.constants import RE_KM
 from ..progress import track
-from ..retrieval.frames import g_factors
-from ..retrieval.rays import medium_of
+from ..retrieval.configured import medium_of, sunlight_of
 from ..times import DAY, HOUR, duration, tt_seconds
 from .orbit import halo_position_re
 from .render import Renderer
@@ -73,7 +72,7 @@ def simulate(out: str | Path, simulation: Simulation, config: Config | None = No
     with Ephemeris() as ephemeris:
         sky, knot_sky = ephemeris.sky(times), ephemeris.sky(knots)
     infos = [FrameInfo("", time, "", sun_distance_au=au) for time, au in zip(times, sky.sun_distance_au, strict=True)]
-    g, quiet = g_factors(config, infos), Renderer(truth, medium)
+    g, quiet = sunlight_of(config).g_factors(infos), Renderer(truth, medium)
     # Release 2 cuts its days in TT.
     seconds = tt_seconds(times)
     clock = (

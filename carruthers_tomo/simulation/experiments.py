@@ -14,8 +14,8 @@ from ..physics.radiance import Density
 from ..products.planes import REQUIRED_ABOVE_CM3
 from ..projector import SphericalGrid, ViewGeom, ViewGeomCollection
 from ..retrieval import Retrieval, retrieve_rays
+from ..retrieval.configured import medium_of
 from ..retrieval.estimate import grid_directions
-from ..retrieval.rays import medium_of
 from .archive import CAMERAS
 from .orbit import halo_position_re
 from .render import Renderer

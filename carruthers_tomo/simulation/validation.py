@@ -16,8 +16,9 @@ from ..physics.radiance import Density
 from ..products.figures import save_figure
 from ..products.planes import REQUIRED_ABOVE_CM3, draw_planes
 from ..progress import log, track
+from ..retrieval.configured import retrieval_device
+from ..retrieval.measurements import prepare
 from ..retrieval.paper import PaperProblem, product_grid
-from ..retrieval.rays import prepare, retrieval_device
 from ..times import DAY, duration, iso
 from .experiments import Experiment, Score, observe, on_grid
 from .orbit import PERIOD_DAYS, SWING_END
@@ -82,13 +83,12 @@ def compare_with_paper(name: str, seed: int, config: Config, figure_path: Path |
     config = config.model_copy(
         update={"physics": config.physics.model_copy(update={"optical_depth": False, "albedo": None})}
     )
-    baseline = config.model_copy(update={"retrieval": config.retrieval.model_copy(update={"max_degree": 3})})
     truth, grid = make_truth(name, seed), product_grid(config)
     data = _experiment(truth, _PAPER_START + np.arange(10) * 30 * DAY // 9, config, np.random.default_rng(seed), 45)
     known = on_grid(truth, grid)
     density, sigma = next(data.retrieve(config).estimate.on_grid(grid))
     views = prepare(data.geom, data.radiance, data.variance, data.g_factor, None, None, False).views
-    problem = PaperProblem(views, baseline, retrieval_device(config))
+    problem = PaperProblem(views, grid, 3, retrieval_device(config))
     scores = {weight: Score.of(problem.density(weight).reshape(known.shape), sigma, known) for weight in _LAMBDAS}
     best = min(scores, key=lambda weight: scores[weight].worst)
     if figure_path:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .views import View
+from ..views import View
 
 FLOOR = 3e-4  # of the radiance: what binning and quadrature leave
 OUTLIER_SIGMAS = 5.0
@@ -44,7 +44,6 @@ def _cells(view: View, size: tuple[float, float]) -> np.ndarray:
 def weigh(
     views: list[View],
     predicted: list[np.ndarray],
-    cameras: int,
     floor: float = FLOOR,
     before: Weights | None = None,
     keep_all: bool = False,
@@ -64,6 +63,7 @@ def weigh(
         ]
     )
     camera_of = np.array([view.camera for view in views])
+    cameras = 1 + camera_of.max()
     root, outliers = [np.empty(0)] * len(views), [np.empty(0, bool)] * len(views)
     discordant, inflation = np.zeros(len(views), bool), np.full(cameras, np.nan)
     most_coherent, seen = 1.0, np.ones(cameras)

@@ -17,44 +17,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .basis import Basis
+from ..basis import Basis
 
 _LENGTH = 0.5  # l above, in ln r
 _NARROWEST = 3.0  # the most rms over the least, when the residuals are coherent
-GAIN_SIGMA = 0.3
-OFFSET_SIGMA_R = 200.0
 
 Bounds = tuple[tuple[float, float], ...]  # the least and the most rms of a group, for size, slope and curvature
-
-
-def background_bounds(degree: int, symmetric: bool) -> Bounds:
-    """The least keeps unseen terms in the error bars; the most stops the fit from chasing what it cannot represent."""
-    if degree == 0:
-        return (10, 10), (0.1, 3), (0.02, 3)
-    if degree <= 2:  # published models hold 10 to 25% in each of these
-        least = (0.2 if degree == 1 else 0.15) if symmetric else 0.1 / degree
-        return ((least, 3 * least),) * 3
-    least = (0.012 if symmetric else 0.01) * (3 / degree) ** 1.5
-    return ((least, (3 if symmetric else 15) * least),) * 3
-
-
-def quiet_change_bounds(degree: int, symmetric: bool) -> Bounds:
-    """A nuisance, which may vanish."""
-    return ((2e-4, 0.3 if degree == 0 else 0.03),) * 3
-
-
-def storm_change_bounds(degree: int, symmetric: bool) -> Bounds:
-    """The signal, which must stay open across a gap."""
-    return ((0.03, 0.5), (0.01, 0.5), (0.01, 0.5)) if degree == 0 else ((0.002, 0.1),) * 3
-
-
-def diffuse_bounds(degree: int, symmetric: bool) -> Bounds:
-    """The transfer's own error, as a fraction of the diffuse light. It is fixed, since the data hardly see it.
-
-    The core is not measured, and its temperature, thermosphere and shape each move that light by 2 to 4%.
-    """
-    rms = 0.05 if degree == 0 else 0.025 / degree
-    return ((rms, rms),) * 3
 
 
 @dataclass
@@ -79,7 +47,7 @@ class _Group:
         return (self.penalties * matrix[self.block].sum(0)).sum((1, 2))
 
 
-class Prior:
+class Profiles:
     """A zero-mean prior on a basis's coefficients."""
 
     def __init__(self, basis: Basis, bounds: Callable[[int, bool], Bounds]) -> None:
@@ -99,6 +67,10 @@ class Prior:
                     start = (lightest * heaviest).sqrt().maximum(heaviest / _NARROWEST)
                     self._groups.append(_Group(degree, own, len(own) * penalties, lightest, heaviest, start))
 
+    @property
+    def size(self) -> int:
+        return self._basis.size
+
     def precision(self) -> Tensor:
         matrix = torch.zeros(self._basis.size, self._basis.size, dtype=torch.float64)
         for group in self._groups:
@@ -106,9 +78,8 @@ class Prior:
         return matrix
 
     def update(self, outer: Tensor, covariance: Tensor, copies: int = 1, coherence: float = 1.0) -> float:
-        """One Fellner-Schall step toward the evidence's maximum. Returns the largest change of a log weight.
+        """One Fellner-Schall step toward the evidence's maximum.
 
-        `outer` is x x' of the posterior mean; it and `covariance` are summed over `copies` independent vectors.
         Coherent residuals show structure that the model lacks. The evidence would loosen the prior to chase it, so
         they narrow the bounds.
         """

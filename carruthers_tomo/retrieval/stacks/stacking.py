@@ -1,4 +1,4 @@
-"""Stacks binned frames in time, where that loses nothing, and screens out frames that differ from their neighbours."""
+"""Stacks binned frames in time, where that loses nothing."""
 
 from __future__ import annotations
 
@@ -6,11 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..observations import BinnedFrame, FrameInfo
-from ..observations.binning import finite_median
-from ..observations.polar import FALL_OFF, aim, closest_points, unit
-from ..projector import ViewGeom
-from ..times import DAY, HOUR
+from ...observations import BinnedFrame, FrameInfo
+from ...observations.polar import FALL_OFF, aim, closest_points, unit
+from ...projector import ViewGeom
+from ...times import DAY, HOUR
 
 MAX_RAYS = 120_000  # neighbouring bins are merged to stay under this
 _MOST_TURN_DEG = 1.5  # the mean over so short an arc errs by about 1e-5
@@ -86,34 +85,3 @@ class Stack:
         position, side = means[..., 4:7], means[..., 7:]
         rays = aim(position, means[..., 3] ** (-1 / FALL_OFF), side)
         return ViewGeom(position, rays, valid), np.where(valid, means[..., 1], np.nan), 1 / sums[..., 0], means[..., 2]
-
-
-def signature(frame: BinnedFrame, g_factor: float) -> np.ndarray:
-    """A frame's brightness in about 10 x 5 patches, with the fall-off and g taken out."""
-    impact = np.linalg.norm(closest_points(np.array(frame.info.position_re), unit(frame.rays)), axis=-1)
-    flat = frame.radiance * impact**FALL_OFF / g_factor
-    block = max(flat.shape[0] // 10, 1), max(flat.shape[1] // 5, 1)
-    total, count = block_sums(np.nan_to_num(flat), block), block_sums(np.isfinite(flat).astype(float), block)
-    return np.where(count > 0, total / np.maximum(count, 1), np.nan).ravel()
-
-
-def screen(infos: Sequence[FrameInfo], signatures: np.ndarray, storm: bool) -> np.ndarray:
-    """Frames that stand out from the same camera's just before and after, which a stack would otherwise hide.
-
-    In a storm only the two nearest have a say, and the bar is higher, so that a real peak passes.
-    """
-    reach, span, least = (1, 2.5 * HOUR, 0.08) if storm else (4, DAY, 0.03)
-    times, cameras = np.array([info.time for info in infos]), np.array([info.camera for info in infos])
-    score, bad = np.full(len(infos), np.nan), np.zeros(len(infos), bool)
-    for camera in set(cameras):
-        members = np.flatnonzero(cameras == camera)
-        for place, k in enumerate(members):
-            near = members[max(place - reach, 0) : place + reach + 1]
-            near = near[abs(times[near] - times[k]) <= span]
-            if len(near) >= 3:
-                with np.errstate(divide="ignore", invalid="ignore"):
-                    departure = abs(signatures[k] / finite_median(signatures[near].T) - 1)
-                score[k] = np.quantile(departure[np.isfinite(departure)], 0.8) if np.isfinite(departure).any() else 0
-        if np.isfinite(score[members]).any():
-            bad[members] = score[members] > max(least, 5 * np.nanmedian(score[members]))
-    return bad

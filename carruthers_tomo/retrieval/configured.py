@@ -1,0 +1,109 @@
+"""The edge of the retrieval: turns a configuration, and the files that it names, into values."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..config import Config
+from ..errors import ConfigError
+from ..observations import BinnedFile
+from ..observations.solar import read_solar_flux
+from ..physics import Medium
+from ..physics.albedo import read_albedo
+from ..progress import log
+from ..projector import ViewGeom
+from ..projector.devices import as_device
+from .frames import invert_frames
+from .measurements import prepare
+from .paper import product_grid
+from .rays import choose_g, invert_rays
+from .result import Retrieval
+from .setup import Paper, Setup, Sunlight
+
+
+def retrieval_device(config: Config) -> torch.device:
+    try:
+        return as_device(config.retrieval.device)
+    except ValueError as error:
+        raise ConfigError(f"retrieval.device: {error}") from None
+
+
+def medium_of(config: Config) -> Medium:
+    physics = config.physics
+    if physics.albedo:
+        return Medium(physics.optical_depth, physics.temperature, read_albedo(physics.albedo), "line_centre")
+    return Medium(physics.optical_depth, physics.temperature, transfer=physics.transfer)
+
+
+def sunlight_of(config: Config) -> Sunlight:
+    flux = config.physics.solar_flux
+    return Sunlight(config.physics.g_factor, read_solar_flux(flux).g_factor if flux else None)
+
+
+def load_setup(config: Config) -> Setup:
+    """Fails at once if the device or a file that the configuration names is unusable."""
+    device, medium, chosen = retrieval_device(config), medium_of(config), config.retrieval
+    if config.physics.albedo and config.physics.optical_depth:
+        log.warning(
+            "physics.albedo is used with line-centre extinction. The mission's table already holds the sunward loss "
+            "(tau1), which is then counted twice: remove the table to get full transfer"
+        )
+    return Setup(
+        medium,
+        sunlight_of(config),
+        device,
+        storm=chosen.mode == "storm",
+        max_degree=chosen.max_degree,
+        include_flagged=chosen.include_flagged,
+        opacity_sigma=medium.opacity_sigma(config.physics.temperature_uncertainty),
+        paper=Paper(product_grid(config), chosen.paper_lambda) if chosen.method == "paper" else None,
+    )
+
+
+def retrieve_frames(
+    files: Sequence[BinnedFile],
+    config: Config | None = None,
+    start: np.datetime64 | None = None,
+    end: np.datetime64 | None = None,
+) -> Retrieval:
+    """Retrieve from the frames between `start` and `end`, both included; by default all of them."""
+    return invert_frames(files, load_setup(config or Config()), start, end)
+
+
+def retrieve_rays(
+    geom: ViewGeom,
+    radiance: Any,
+    variance: Any = None,
+    *,
+    config: Config | None = None,
+    times: Any = None,
+    cameras: Any = None,
+    g_factor: Any = None,
+    backend: str = "auto",
+) -> Retrieval:
+    """Retrieve the density from radiances along rays in GSE and Re. Rays may start inside the exosphere.
+
+    Args:
+        geom: a collection has a view for each member; anything else is one view. Masked rays are left out, as are
+            NaN radiances and rays through the core or its shadow.
+        radiance: Rayleighs, in the geometry's shape.
+        variance: of the radiances. Without it they are taken to be good to 3%. Either way the weights' scale comes
+            from the residuals.
+        times: UTC of each view; needed in storm mode.
+        cameras: a name for each view. Each camera gets a background, and a gain relative to the first by name.
+        g_factor: 1/s, broadcastable to the radiances; by default `physics.g_factor`, or else a nominal value.
+        backend: "torch" runs the GPU's code on any device.
+    """
+    config = config or Config()
+    if config.physics.solar_flux is not None:
+        if g_factor is None:
+            raise ConfigError("physics.solar_flux applies to frames; give retrieve_rays a g_factor")
+        config = config.model_copy(update={"physics": config.physics.model_copy(update={"solar_flux": None})})
+    setup = replace(load_setup(config), backend=backend)
+    g_factor, flags = choose_g(g_factor, setup.sunlight)
+    return invert_rays(prepare(geom, radiance, variance, g_factor, times, cameras, setup.storm), setup, flags)

@@ -1,0 +1,172 @@
+"""From the density, through the transfer, to the light that arrives at a camera.
+
+density  = background(c) * (1 + change(d at the view's time))
+radiance = g * integral of brightness * density
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...physics import Medium
+from ...physics.nodes import Nodes, ShellTracer
+from ...physics.transfer import Departure, Slopes, choose_transfer
+from ..basis import Basis
+from ..design import Design
+from ..terms.base import Sight
+from ..terms.change import CHANGE_BASIS, TimeChange, log_ratio
+from ..terms.density import Density
+from ..terms.response import SHADOW_BASIS, Glows, Shadows
+from ..terms.transfer import DiffuseError, Opacity
+from ..views import View
+from .state import Layout, State
+
+_KEPT_RAYS = 120_000  # about 600 MB of nodes and the light at them
+
+
+class GasModel:
+    """Its Jacobian has a column for each unknown, and then the shadows' columns, which `LitGas.ties` folds in."""
+
+    def __init__(
+        self, basis: Basis, medium: Medium, storm: bool, device: torch.device, backend: str, rough: bool = False
+    ) -> None:
+        self.basis, self.device, self.backend = basis, device, backend
+        self.transfer = transfer = choose_transfer(medium, device, backend, rough)
+        self.density, self.change = Density(basis, backend), TimeChange(storm, backend)
+        self.opacity, self.diffuse = Opacity(transfer.shadows), DiffuseError(transfer.scatters_again, backend)
+        self.layout = Layout((term, term.size) for term in (self.density, self.opacity, self.diffuse))
+        self.columns = self.layout.size + SHADOW_BASIS.size * transfer.shadows
+        self._trace = ShellTracer(basis.shells_re, device, backend)
+        self._traced: WeakKeyDictionary[View, Nodes] = WeakKeyDictionary()
+        if transfer.shadows:
+            self.shadows = Shadows(medium, self.density.design, device)
+            self.shadow_design = Design(SHADOW_BASIS, backend)
+        if transfer.scatters_again:
+            response = Glows(medium, basis, device, backend)
+            self.diffuse_by_density, self.diffuse_by_change = response.tie(basis), response.tie(CHANGE_BASIS).to(device)
+
+    def nodes(self, piece: View) -> Nodes:
+        """Kept from round to round while the piece lives and there is room."""
+        if piece in self._traced:
+            return self._traced[piece]
+        nodes = self._trace(torch.from_numpy(piece.starts), torch.from_numpy(piece.rays))
+        if sum(map(len, self._traced)) < _KEPT_RAYS:
+            self._traced[piece] = nodes
+        return nodes
+
+
+@dataclass(frozen=True)
+class _Shone:
+    nodes: Nodes
+    background: Tensor
+    factor: Tensor | float
+    emitted: Tensor
+    slopes: Slopes | None
+
+
+@dataclass(frozen=True)
+class GasColumns:
+    first: int  # the density's columns before this are zero, and left out
+    by_static: Tensor
+    by_change: Tensor | None
+
+
+class LitGas:
+    """The gas at one state. Its methods take a piece of a view."""
+
+    def __init__(self, model: GasModel, state: State) -> None:
+        self._model, self._change, layout = model, state.change.to(model.device), model.layout
+        self._kept: WeakKeyDictionary[View, _Shone] = WeakKeyDictionary()  # for `columns`
+        self._coefficients, self._diffuse = (
+            state.static[layout[term]].to(model.device) for term in (model.density, model.diffuse)
+        )
+        # The light depends on the density and the cross-section only through their product.
+        self._opacity = math.exp(float(state.static[layout[model.opacity]].sum()))
+        self._light = model.transfer.illuminate(model.density.design.gas(self._opacity * self._coefficients))
+        if model.transfer.shadows:
+            shadows = model.shadows
+            self._own_depth = shadows.opacity * model.density.design.density(shadows.lines.nodes, self._coefficients)
+            self._depth = shadows.lines.table(self._own_depth).clamp_min(1e-6)
+
+    @cached_property
+    def _depth_by_change(self) -> Tensor:
+        return self._model.shadows.table(self._model.change.design, self._own_depth)
+
+    @cached_property
+    def _shadow_ties(self) -> list[Tensor]:
+        """By the density, and by the change if there is one."""
+        shadows = self._model.shadows
+        return shadows.ties(self._depth, shadows.by_density, *([self._depth_by_change] if len(self._change) else []))
+
+    @property
+    def ties(self) -> Tensor:
+        """(column past the density's, unknown): what each of those columns adds to the Jacobian of the others."""
+        model, layout = self._model, self._model.layout
+        ties = torch.zeros(model.columns, layout.size, dtype=torch.float64)
+        density, diffuse = layout[model.density], layout[model.diffuse]
+        if model.transfer.shadows:
+            ties[layout.size :, density] = self._shadow_ties[0].cpu()
+        if model.transfer.scatters_again:
+            ties[diffuse, density] = model.diffuse_by_density
+            ties[diffuse, layout[model.opacity]] = model.diffuse_by_density @ self._coefficients.cpu()[:, None]
+        return ties[density.stop :]
+
+    def _shine(self, piece: View, steady: bool, slopes: bool) -> _Shone:
+        model, diffuse, nodes = self._model, self._diffuse, self._model.nodes(piece)
+        background, deepen = model.density.design.density(nodes, self._coefficients), None
+        factor: Tensor | float = 1.0
+        if len(self._change) and not steady:
+            change = torch.stack([weight * self._change[knot] for knot, weight in piece.knot_weights()]).sum(0)
+            factor = model.change.design.density(nodes, change).add_(1)
+            if model.transfer.shadows:  # as a ratio, in which the coarse table's errors cancel
+                growth = 1 + (self._depth_by_change @ change.float()).view_as(self._depth) / self._depth
+                deepen = model.shadows.lines.lookup(growth, model.backend)
+            if model.transfer.scatters_again:
+                diffuse = diffuse + log_ratio(change) * (model.diffuse_by_change @ change)
+        density = background * factor
+        brighten = model.diffuse.design.density(nodes, diffuse).clamp_(-2, 2).exp_() if len(diffuse) else None
+        shine = self._light.shine(nodes, self._opacity * density, Departure(deepen, brighten), slopes)
+        return _Shone(nodes, background, factor, (shine.brightness * density).sum(1), shine.slopes)
+
+    def radiance(self, piece: View, steady: bool = False, keep: bool = False) -> np.ndarray:
+        """Rayleighs. `steady` leaves out the change in time, and `keep` saves work for `columns`."""
+        keep = keep and sum(map(len, self._kept)) < _KEPT_RAYS
+        shone = self._shine(piece, steady, keep)
+        if keep:
+            self._kept[piece] = shone
+        return piece.g_factor * shone.emitted.cpu().numpy()
+
+    def columns(self, piece: View, scale: np.ndarray, spare: int) -> GasColumns:
+        """With each ray's row multiplied by its `scale`, and `spare` unset columns after the static ones."""
+        model, layout = self._model, self._model.layout
+        shone = self._kept.pop(piece, None) or self._shine(piece, False, True)
+        nodes, slopes = shone.nodes, shone.slopes
+        assert slopes is not None
+        row_scale = nodes.t.new_tensor(scale * piece.g_factor)[:, None]
+        sight = Sight(nodes, shone.background, shone.factor, shone.emitted, slopes, self._opacity, row_scale)
+
+        first = model.basis.first_reaching(float(nodes.impact.min()))
+        by_static = model.density.columns(sight, first, model.columns - model.basis.size + spare)
+
+        def part(where: slice) -> Tensor:
+            return by_static[:, where.start - first : where.stop - first]
+
+        for term in (model.opacity, model.diffuse):
+            if term.size:
+                part(layout[term])[:] = term.columns(sight)
+        shadow = part(slice(layout.size, model.columns))
+        if slopes.log_sunward_depth is not None:
+            shadow[:] = model.shadow_design.rows(nodes, slopes.log_sunward_depth * (row_scale / self._opacity))
+        if not len(self._change):
+            return GasColumns(first, by_static, None)
+        afar = shadow @ self._shadow_ties[1] if model.transfer.shadows else None
+        if afar is not None and model.transfer.scatters_again:
+            afar += part(layout[model.diffuse]) @ model.diffuse_by_change
+        return GasColumns(first, by_static, model.change.columns(sight, afar))

@@ -1,0 +1,76 @@
+"""Checks rays and radiances at the door, and splits them into views."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..config.schema import MAX_STORM_DAYS
+from ..errors import ConfigError, InputError
+from ..projector import ViewGeom, ViewGeomCollection
+from ..times import DAY, HOUR
+from .views import View
+
+MAX_VIEWS = 2000
+_ASSUMED_NOISE = 0.03  # of the radiance, where no variance is given
+_FEWEST_RAYS = 100
+
+
+@dataclass(frozen=True)
+class Measurements:
+    views: list[View]  # those with usable rays
+    members: list[int]  # their places in the geometry
+    count: int  # of the geometry's views
+    shape: tuple[int, ...]  # the geometry's
+    cameras: list[str]
+    times: np.ndarray  # of the result
+
+
+def prepare(
+    geom: ViewGeom, radiance: Any, variance: Any, g_factor: Any, times: Any, cameras: Any, storm: bool
+) -> Measurements:
+    """Check the arguments of `retrieve_rays`, and split them into views."""
+    geoms = list(geom) if isinstance(geom, ViewGeomCollection) else [geom]
+    shape = (len(geoms), *geoms[0].shape)
+    radiance = np.asarray(radiance, float)
+    if radiance.shape != tuple(geom.shape):
+        raise ValueError(f"radiance has shape {radiance.shape}, but the geometry has shape {tuple(geom.shape)}")
+    if len(geoms) > MAX_VIEWS:
+        raise ValueError(f"{len(geoms)} views are more than the limit of {MAX_VIEWS}: stack them in time")
+    if variance is None:
+        variance = (_ASSUMED_NOISE * np.maximum(abs(radiance), np.nanmedian(abs(radiance)) / 10)) ** 2
+    variance, g_factor = (
+        np.broadcast_to(np.asarray(a, float), geom.shape).reshape(shape) for a in (variance, g_factor)
+    )
+    if (variance < 0).any() or not (g_factor > 0).all():
+        raise ValueError("variance must not be negative, and g_factor must be positive")
+    names = np.array(["camera"] * len(geoms) if cameras is None else cameras, str, ndmin=1)
+    stamps = np.array(["NaT"] * len(geoms) if times is None else times, "datetime64[ms]", ndmin=1)
+    if not len(names) == len(stamps) == len(geoms):
+        raise ValueError(f"times and cameras need one entry for each of the {len(geoms)} views")
+
+    images = np.where(geom.mask.numpy(), radiance, np.nan).reshape(shape)
+    selected = {
+        k: view
+        for k, g in enumerate(geoms)
+        if len(view := View.select(0, 0, g.ray_starts.numpy(), g.rays.numpy(), images[k], variance[k], g_factor[k]))
+    }
+    if sum(map(len, selected.values())) < _FEWEST_RAYS:
+        raise InputError(f"fewer than {_FEWEST_RAYS} usable rays: the rest are masked, or cross the core or its shadow")
+    members = list(selected)
+    first, last = stamps.min(), stamps.max()
+    knots, result_times = np.arange(len(members)), np.array([first + (last - first) // 2])
+    if storm:
+        if not last - first <= MAX_STORM_DAYS * DAY:
+            raise ConfigError(f"storm mode needs the time of every view, and takes at most {MAX_STORM_DAYS} days")
+        origin = first.astype("datetime64[h]").astype("datetime64[ms]")
+        knots = (stamps[members] - origin) / HOUR
+        result_times = origin + HOUR * np.arange(int(np.ceil((last - origin) / HOUR)) + 1)
+    known = sorted(set(names[members].tolist()))
+    views = [
+        replace(selected[k], camera=known.index(names[k]), knot=float(knot), number=number)
+        for number, (k, knot) in enumerate(zip(members, knots, strict=True))
+    ]
+    return Measurements(views, members, len(geoms), tuple(geom.shape), known, result_times)

@@ -1,0 +1,7 @@
+"""Gaussian priors of zero mean, whose widths the evidence chooses within bounds."""
+
+from .bands import Band, Bands
+from .profiles import Bounds, Profiles
+from .protocol import Prior
+
+__all__ = ["Band", "Bands", "Bounds", "Prior", "Profiles"]

@@ -1,0 +1,52 @@
+"""Independent unknowns, in bands that each share one width."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+# The typical width counts as this many measured values, so that a band which the data cannot see keeps it.
+_TYPICAL_WEIGHT = 0.5
+
+
+@dataclass(frozen=True)
+class Band:
+    """Each of `size` unknowns has a 1 sigma from `least` to `most`."""
+
+    size: int
+    least: float
+    typical: float
+    most: float
+
+    @classmethod
+    def fixed(cls, size: int, sigma: float) -> Band:
+        return cls(size, sigma, sigma, sigma)
+
+
+class Bands:
+    def __init__(self, *bands: Band) -> None:
+        self._bands = bands
+        self._member = torch.from_numpy(np.repeat(np.arange(len(bands)), [band.size for band in bands]).astype(int))
+        self._sigma = torch.tensor([band.typical for band in bands], dtype=torch.float64)
+
+    @property
+    def size(self) -> int:
+        return len(self._member)
+
+    def precision(self) -> Tensor:
+        return (self._sigma**-2)[self._member].diag()
+
+    def update(self, outer: Tensor, covariance: Tensor, copies: int = 1, coherence: float = 1.0) -> float:
+        """MacKay's step: the sum of squares over the number of values that the data determine."""
+        moved = 0.0
+        for k, band in enumerate(self._bands):
+            own, before = self._member == k, float(self._sigma[k])
+            determined = max(band.size * copies - float(covariance.diagonal()[own].sum()) / before**2, 0)
+            squares = float(outer.diagonal()[own].sum()) + _TYPICAL_WEIGHT * band.typical**2
+            self._sigma[k] = sigma = min(max((squares / (determined + _TYPICAL_WEIGHT)) ** 0.5, band.least), band.most)
+            moved = max(moved, 2 * abs(math.log(sigma / before)))
+        return moved

@@ -1,0 +1,36 @@
+"""What the terms say of themselves in a product."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .forward import Layout
+from .solve.normal import Posterior
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """Something that was fitted beside the density, with its 1 sigma."""
+
+    camera: str | None
+    name: str
+    meaning: str
+    units: str
+    axes: dict[str, np.ndarray]
+    value: np.ndarray
+    sigma: np.ndarray
+
+
+def quantities(layout: Layout, posterior: Posterior, cameras: list[str]) -> list[Quantity]:
+    found = []
+    for term, part in layout.items():
+        mean, factor = posterior.mean.static[part].numpy(), posterior.factor[part].numpy()
+        camera = None if term.camera is None else cameras[term.camera]
+        for report in term.reports():
+            matrix = report.matrix
+            sigma = np.sqrt(np.maximum((matrix @ (factor @ factor.T) * matrix).sum(-1), 0))
+            value = report.base + matrix @ mean
+            found.append(Quantity(camera, report.name, report.meaning, report.units, report.axes, value, sigma))
+    return found

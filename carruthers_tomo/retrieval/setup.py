@@ -1,0 +1,49 @@
+"""What a retrieval needs besides its measurements, as values."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from ..observations import FrameInfo
+from ..physics import Medium
+from ..physics.constants import NOMINAL_G_FACTOR
+from ..projector import SphericalGrid
+
+
+@dataclass(frozen=True)
+class Sunlight:
+    """One source of g, or neither for the nominal value."""
+
+    g_factor: float | None = None
+    by_time: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None  # from UTC, and the Sun's distance in AU
+
+    def g_factors(self, infos: Sequence[FrameInfo]) -> np.ndarray:
+        """g in 1/s for each frame."""
+        if self.by_time is None or not infos:
+            return np.full(len(infos), self.g_factor or NOMINAL_G_FACTOR)
+        return self.by_time(np.array([i.time for i in infos]), np.array([i.sun_distance_au for i in infos]))
+
+
+@dataclass(frozen=True)
+class Paper:
+    """The settings of the paper's Eq. 10."""
+
+    grid: SphericalGrid
+    weight: float
+
+
+@dataclass(frozen=True)
+class Setup:
+    medium: Medium
+    sunlight: Sunlight
+    device: torch.device
+    storm: bool
+    max_degree: int
+    include_flagged: bool
+    opacity_sigma: float  # the relative uncertainty of the cross-section
+    paper: Paper | None = None  # in place of the Bayesian method
+    backend: str = "auto"

@@ -1,0 +1,101 @@
+"""Rounds of Gauss-Newton on one forward model, with the evidence choosing the priors' widths as it goes."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...physics.constants import INNER_RE, PRODUCT_OUTER_RE
+from ...progress import track
+from ..forward import ForwardModel, State
+from ..views import View
+from .equations import NormalEquations
+from .noise import FLOOR, Weights, weigh
+from .normal import Precisions, TimePrior, solve
+
+TOLERANCE_SIGMAS = 0.3  # converged: the last step moved the density by less than this everywhere
+_EVIDENCE_STEPS = 4  # in each round
+_EVIDENCE_ROUNDS = 4  # after these the weights are held: what still drifts is too flat to matter
+_SETTLED = 0.1  # a change in the log of a prior's weight
+
+
+def probe_points() -> Tensor:
+    """Points spread through the product's volume."""
+    count = 600
+    k = torch.arange(count, dtype=torch.float64)
+    z, azimuth = 1 - (2 * k + 1) / count, k * math.pi * (3 - 5**0.5)
+    radius = INNER_RE * (PRODUCT_OUTER_RE / INNER_RE) ** (k % 12 / 11)
+    return radius[:, None] * torch.stack([(1 - z * z).sqrt() * azimuth.cos(), (1 - z * z).sqrt() * azimuth.sin(), z], 1)
+
+
+class Fit:
+    def __init__(self, model: ForwardModel, views: list[View], state: State, time: TimePrior, storm: bool) -> None:
+        self.model, self.views, self.state, self.time, self._storm = model, views, state, time, storm
+        self._probes = model.gas.basis.matrix(probe_points())
+        self.excluded = np.zeros(len(views), bool)
+        self.rounds, self.last_step = 0, math.inf
+        self.weights: Weights | None = None  # of the last round
+
+    def predict(self, views: list[View], keep: bool = False) -> list[np.ndarray]:
+        self.scene = self.model.at(self.state)
+        return [self.scene.predict(view, keep=keep) for view in views]
+
+    def weigh(self, views: list[View], predicted: list[np.ndarray], floor: float, **options: Any) -> Weights:
+        weights = weigh(views, predicted, floor, **options)
+        return replace(weights, discordant=weights.discordant | self.excluded)
+
+    def run(self, rays: float, rounds: int, tolerance: float, floor: float = FLOOR, keep_all: bool = False) -> None:
+        views, self.weights = self.views, None
+        if rays < math.inf:
+            views = [view.thinned(max(int(rays / len(views)), 100)) for view in views]
+        for done in range(rounds):
+            predicted = self.predict(views, keep=True)
+            self.weights = weights = self.weigh(views, predicted, floor, before=self.weights, keep_all=keep_all)
+            equations = NormalEquations(self.state, self.model.columns, self.model.gas.device)
+            self.rounds += 1
+            for k in track(np.flatnonzero(~weights.discordant), f"Solving, round {self.rounds}", len(views)):
+                residual = torch.from_numpy((views[k].radiance - predicted[k]) * weights.root[k])
+                for rows in self.scene.linearise(views[k], weights.root[k]):
+                    equations.add(views[k], rows, residual[rows.part])
+            equations.finish(self.scene.fold)
+            for steps_left in reversed(range(_EVIDENCE_STEPS if done < _EVIDENCE_ROUNDS else 1)):
+                self.precisions = self._precisions()
+                self.posterior = solve(equations, self.state, self.precisions)
+                if not steps_left or self._update_priors(weights) < _SETTLED:
+                    break
+            self._step()
+            if self.last_step < tolerance:
+                break
+
+    def _precisions(self) -> Precisions:
+        static = torch.block_diag(*(term.prior.precision() for term in self.model.layout))
+        own = torch.ones_like(self.state.own)  # what a view lacks is left at zero
+        return Precisions(static, self.model.gas.change.prior.precision(), self.time, own)
+
+    def _update_priors(self, weights: Weights) -> float:
+        posterior, mean, moved = self.posterior, self.posterior.mean, []
+        for term, part in self.model.layout.items():
+            values, factor = mean.static[part], posterior.factor[part]
+            moved.append(term.prior.update(values.outer(values), factor @ factor.T, 1, weights.coherence))
+        if knots := len(mean.change):
+            outer = mean.change.T @ self.time.times(mean.change)
+            moved.append(self.model.gas.change.prior.update(outer, posterior.change_covariance(self.time), knots))
+        return max(moved)
+
+    def _step(self) -> None:
+        posterior, mean, part = self.posterior, self.posterior.mean, self.model.layout[self.model.gas.density]
+        density, moved_by = (
+            self._probes @ values[part] for values in (self.state.static, mean.static - self.state.static)
+        )
+        self.last_step = float((moved_by / (self._probes @ posterior.factor[part]).norm(dim=1)).abs().max())
+        if self._storm:
+            sigma = (posterior.noise.diagonal(dim1=1, dim2=2) + posterior.loading.square().sum(2)).sqrt()
+            self.last_step = max(self.last_step, float(((mean.change - self.state.change) / sigma).abs().max()))
+        # Far from the answer the optical depths make the linear step too bold.
+        share = min(1.0, float(density.abs().median() / moved_by.abs().median().clamp_min(1e-300)))
+        self.state = self.state.toward(mean, share)

@@ -1,0 +1,156 @@
+"""From a power law to the full posterior.
+
+A rough fit to a sample of the rays finds the radial law, the calibration and the bad views. The full model is then
+fitted to a larger sample and last to every ray, so that the costly rounds are few.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...errors import InputError
+from ...physics import Medium
+from ...physics.constants import INNER_RE
+from ..basis import Basis
+from ..forward import ForwardModel, Scene, State
+from ..forward.gas import GasModel
+from ..terms.base import InstrumentTerm
+from ..views import View
+from .iteration import TOLERANCE_SIGMAS, Fit
+from .noise import FLOOR, Weights
+from .normal import Posterior, TimePrior
+
+MAX_ROUNDS = 12
+STORM_MEMORY_HOURS = 24.0
+_ROUGH = Basis((8, 4, 4), exponent=2.75, scale=1000.0)
+_ROUGH_FLOOR = 0.01  # of the radiance: what so low an order leaves
+
+
+@dataclass(frozen=True)
+class Problem:
+    views: list[View]
+    instrument: Sequence[InstrumentTerm]
+    knots: int
+    storm: bool
+    medium: Medium
+    max_degree: int
+    device: torch.device
+    backend: str = "auto"
+    opacity_sigma: float = 0.0  # the relative uncertainty of the cross-section
+
+    def model(self, basis: Basis, rough: bool = False) -> ForwardModel:
+        gas = GasModel(basis, self.medium, self.storm, self.device, self.backend, rough)
+        return ForwardModel(gas, self.instrument, 1 + max(view.camera for view in self.views))
+
+
+@dataclass(frozen=True)
+class Solution:
+    scene: Scene  # at the posterior's mean
+    posterior: Posterior
+    predicted: list[np.ndarray]
+    weights: Weights
+    degrees_of_freedom: float
+    rounds: int
+    last_step_sigmas: float
+    by_scale: Tensor  # -d(coefficients) / d ln g
+
+
+def _power_law(model: ForwardModel, knots: int, views: int) -> State:
+    state = model.zero(knots, views)
+    state.static[model.layout[model.gas.density]][model.gas.basis.block(0)[0]] = 1
+    return state
+
+
+def _storm_prior(knots: int, views: list[View], brightness: list[np.ndarray]) -> TimePrior:
+    """The background is the density at an hour of median brightness.
+
+    A lasting change and a denser background are the same gas, and with both free the fit would wander between them.
+    """
+    camera = np.bincount([view.camera for view in views]).argmax()
+    ranked = sorted(
+        (np.median(b), view.knot) for view, b in zip(views, brightness, strict=True) if view.camera == camera
+    )
+    return TimePrior.markov(knots, math.exp(-1 / STORM_MEMORY_HOURS)).anchored(round(ranked[(len(ranked) - 1) // 2][1]))
+
+
+def _rough_fit(problem: Problem) -> Fit:
+    """A low-order fit, started from the power law with the data's median brightness."""
+    views = problem.views
+    thin = replace(problem, medium=Medium(False)).model(_ROUGH)
+    scene, sample = (
+        thin.at(_power_law(thin, 0, len(views))),
+        [v.thinned(50) for v in views[:: max(len(views) // 41, 1)]],
+    )
+    ratios = [view.radiance / scene.predict(view) for view in sample]
+    ratio = float(np.median(np.concatenate(ratios)))
+    if not ratio > 0:
+        raise InputError("most of the radiances are zero or negative: there is no signal to invert")
+    knots = problem.knots * problem.storm
+    time = _storm_prior(knots, sample, ratios) if problem.storm else TimePrior.markov(0, 0.0)
+    model = problem.model(replace(_ROUGH, scale=_ROUGH.scale * ratio), rough=True)
+    fit = Fit(model, views, _power_law(model, knots, len(views)), time, problem.storm)
+    fit.run(6000, 10, 1.0, _ROUGH_FLOOR, keep_all=problem.storm)  # until it is fitted, a storm's peak disagrees too
+    sample = [view.thinned(300) for view in views]
+    fit.excluded = fit.weigh(sample, fit.predict(sample), _ROUGH_FLOOR).discordant
+    return fit
+
+
+def _full_basis(old: Basis, coefficients: Tensor, max_degree: int) -> tuple[Basis, Tensor]:
+    """A density restated in the full basis, under the power law that suits its mean profile."""
+    radius = torch.from_numpy(np.geomspace(INNER_RE, old.last_knot_re, 100))
+    profiles = old.on_shells(radius, coefficients)
+    measured = (radius < 20) & (profiles[:, 0] > 0)
+    exponent, scale = old.exponent, old.scale
+    if measured.sum() > 10:
+        x, y = (radius[measured] / INNER_RE).log().numpy(), profiles[measured, 0].log().numpy()
+        exponent = float(np.clip(-np.polyfit(x, y, 1)[0], 1.5, 4.5))
+        scale = float(np.exp(np.mean(y + exponent * x)))
+    zonal = max_degree // 2  # a geotail is narrow
+    intervals = tuple(16 if degree <= 2 else 8 if degree <= 5 else 4 for degree in range(max_degree + zonal + 1))
+    basis = Basis(intervals, exponent, scale, zonal=zonal)
+    splines = basis.radial(radius.log())[:, : intervals[0] + 3] / basis.envelope(radius.log())[:, None]
+    fitted = torch.linalg.lstsq(splines, profiles / basis.envelope(radius.log())[:, None], driver="gels").solution
+    restated = fitted.new_zeros(basis.size)
+    for degree in range(min(old.max_degree, basis.max_degree) + 1):
+        restated[basis.block(degree)] = fitted[:, degree**2 : (degree + 1) ** 2].T
+    return basis, restated
+
+
+def _full_fit(problem: Problem, rough: Fit) -> Fit:
+    size = rough.model.gas.density.size  # the density comes first, and the other terms are the same in both
+    basis, coefficients = _full_basis(rough.model.gas.basis, rough.state.static[:size], problem.max_degree)
+    state, time = replace(rough.state, static=torch.cat([coefficients, rough.state.static[size:]])), rough.time
+    if not problem.storm:
+        state = replace(state, change=state.change.new_zeros(problem.knots, state.change.shape[1]))
+        time = TimePrior.markov(problem.knots, 0.0)
+    fit = Fit(problem.model(basis), problem.views, state, time, problem.storm)
+    fit.excluded, fit.rounds = rough.excluded, rough.rounds
+    return fit
+
+
+def invert(problem: Problem) -> Solution:
+    try:
+        fit = _full_fit(problem, _rough_fit(problem))
+        total = sum(map(len, problem.views))
+        if total > 30_000:
+            fit.run(max(12_000, total / 10), 3, 1.0)
+        fit.run(math.inf, MAX_ROUNDS, TOLERANCE_SIGMAS)
+    except torch.linalg.LinAlgError:
+        raise InputError("no density explains these radiances: check their units, the pointing and g") from None
+    predicted = fit.predict(problem.views)
+    weights = fit.weigh(problem.views, predicted, FLOOR, before=fit.weights)
+    posterior, gas = replace(fit.posterior, mean=fit.state), fit.model.gas
+    density = gas.layout[gas.density]
+    factor, by_scale = posterior.factor[density], posterior.mean.static[density]
+    freedom = len(factor) - float((factor @ factor.T * fit.precisions.static[density, density]).sum())
+    if gas.opacity.size:
+        by_opacity = posterior.response(gas.layout[gas.opacity].start)
+        by_scale = by_scale + factor @ by_opacity  # a lower g is a denser gas with a larger cross-section
+        posterior = posterior.widened(problem.opacity_sigma * by_opacity)
+    return Solution(fit.scene, posterior, predicted, weights, freedom, fit.rounds, fit.last_step, by_scale)

@@ -1,0 +1,1 @@
+"""From binned frames to the stacks that are fitted: selection, screening and averaging."""

@@ -1,0 +1,70 @@
+"""Chooses a window's frames from binned files, and reads them in turn."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import groupby
+
+import numpy as np
+
+from ...observations import BinnedFile, BinnedFrame, FrameInfo
+from ...progress import track
+from ...times import TT_AHEAD_OF_UTC
+
+_SAME_OBSERVATION = np.timedelta64(1, "s")
+DUPLICATE = "a copy of another frame"
+DISCORDANT = "disagrees with the other frames"
+
+
+@dataclass
+class Entry:
+    file: BinnedFile
+    index: int
+    left_out: str
+    g_factor: float = np.nan
+
+    @property
+    def info(self) -> FrameInfo:
+        return self.file.infos[self.index]
+
+
+def select(
+    files: Sequence[BinnedFile], include_flagged: bool, start: np.datetime64 | None, end: np.datetime64 | None
+) -> list[Entry]:
+    """The window's frames in time order. Of two copies, the later release wins, and then the later file."""
+    entries = [
+        Entry(file, k, info.fault or ("" if include_flagged else info.flags))
+        for file in sorted(files, key=lambda file: file.parent["release"])
+        for k, info in enumerate(file.infos)
+        if (start is None or info.time >= start) and (end is None or info.time <= end)
+    ]
+    latest: dict[str, int] = {}
+    order = sorted(range(len(entries)), key=lambda k: entries[k].info.time)
+    for k in order:
+        info, other = entries[k].info, latest.get(entries[k].info.camera)
+        latest[info.camera] = k
+        if other is not None and info.time - entries[other].info.time < _SAME_OBSERVATION:
+            entries[min(k, other)].left_out, latest[info.camera] = DUPLICATE, max(k, other)
+    # Release 2 labels as TT the clock reading that release 1 gives as UTC.
+    for camera in latest:
+        own = [entry for entry in entries if entry.info.camera == camera]
+        newer = np.array([entry.info.time for entry in own if entry.file.parent["release"] > 1], "M8[ms]")
+        for entry in own:
+            apart = abs(entry.info.time - newer)
+            if entry.file.parent["release"] == 1 and (abs(apart - TT_AHEAD_OF_UTC) < _SAME_OBSERVATION).any():
+                entry.left_out = DUPLICATE
+    return [entries[k] for k in order]
+
+
+def stream(entries: Sequence[Entry], description: str) -> Iterator[tuple[int, BinnedFrame]]:
+    """(place in `entries`, frame), opening each file once."""
+
+    def frames() -> Iterator[tuple[int, BinnedFrame]]:
+        rank = {id(entry.file): k for k, entry in reversed(list(enumerate(entries)))}
+        order = sorted(range(len(entries)), key=lambda k: rank[id(entries[k].file)])
+        for file, group in groupby(order, lambda k: entries[k].file):
+            places = list(group)
+            yield from zip(places, file.read([entries[k].index for k in places]), strict=True)
+
+    return track(frames(), description, len(entries))

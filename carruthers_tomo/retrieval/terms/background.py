@@ -1,0 +1,28 @@
+"""A level that is left in all of a camera's pixels."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..priors import Band, Bands
+from .base import RAYLEIGH, Derivatives, Image, InstrumentTerm, Report
+
+_SIGMA_R = 200.0  # a third of the interplanetary glow that was subtracted
+
+
+class Background(InstrumentTerm):
+    name = "background"
+
+    def __init__(self, camera: int) -> None:
+        self.camera, self.prior = camera, Bands(Band.fixed(1, _SIGMA_R))
+
+    def apply(self, image: Image, values: np.ndarray, own: np.ndarray) -> np.ndarray:
+        return image.radiance + values[0]
+
+    def derivatives(self, image: Image, values: np.ndarray, own: np.ndarray) -> Derivatives:
+        return Derivatives(np.ones((len(image.radiance), 1)))
+
+    def reports(self) -> Iterator[Report]:
+        yield Report("background", "Background, in Rayleighs", RAYLEIGH, np.ones(1))

@@ -1,0 +1,98 @@
+"""What a term is, and what passes between the forward model and its terms."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from enum import StrEnum
+
+import numpy as np
+from torch import Tensor
+
+from ...physics.nodes import Nodes
+from ...physics.transfer import Slopes
+from ..priors import Bands, Prior
+from ..views import View
+
+RAYLEIGH = "1e10 m-2 s-1"  # as a product spells it
+
+
+class Cause(StrEnum):
+    """Of an error in the density."""
+
+    NOISE = "noise"
+    STRUCTURE = "structure"
+    INSTRUMENT = "instrument"
+    TRANSFER = "transfer"
+
+
+@dataclass(frozen=True)
+class Report:
+    """A quantity for the product: `base` + `matrix` times a term's unknowns."""
+
+    name: str
+    meaning: str
+    units: str
+    matrix: np.ndarray  # (..., unknown)
+    base: np.ndarray | float = 0.0
+    axes: dict[str, np.ndarray] = field(default_factory=dict)  # the leading ones of `matrix`, by name
+
+
+class Term:
+    """A named set of unknowns under one prior."""
+
+    name: str
+    cause: Cause  # of the error that they leave, as far as the data do not fix them
+    prior: Prior
+    camera: int | None = None  # the one that it belongs to
+
+    @property
+    def size(self) -> int:
+        return self.prior.size
+
+    def reports(self) -> Iterator[Report]:
+        return iter(())
+
+
+@dataclass(frozen=True)
+class Sight:
+    """The gas and its light along some rays, for the columns of the gas's terms. Arrays are (ray, node)."""
+
+    nodes: Nodes
+    background: Tensor  # cm^-3
+    factor: Tensor | float  # 1 + change
+    emitted: Tensor  # (ray,) Rayleighs, for g = 1/s
+    slopes: Slopes  # of the transfer, which saw `opacity` times the density
+    opacity: float
+    scale: Tensor  # (ray, 1): from Rayleighs at g = 1/s to a row of the Jacobian
+
+
+@dataclass(frozen=True)
+class Image:
+    """Some rays of a view, on their way through the instrument."""
+
+    view: View
+    radiance: np.ndarray  # as it reaches a term
+
+
+@dataclass(frozen=True)
+class Derivatives:
+    """Of the radiance that leaves a term."""
+
+    by_values: np.ndarray  # (ray, unknown)
+    by_own: np.ndarray | None = None  # (ray, unknown of this view)
+    by_radiance: np.ndarray | float = 1.0
+
+
+class InstrumentTerm(Term):
+    """A stage between the light and the measurement. It acts on the views of its camera, or without one on all."""
+
+    cause = Cause.INSTRUMENT
+    own_prior = Bands()  # of the unknowns that each view has for itself
+
+    def apply(self, image: Image, values: np.ndarray, own: np.ndarray) -> np.ndarray:
+        """The radiance that leaves."""
+        raise NotImplementedError
+
+    def derivatives(self, image: Image, values: np.ndarray, own: np.ndarray) -> Derivatives:
+        raise NotImplementedError

@@ -1,0 +1,33 @@
+"""The density, or in a storm the background that the change multiplies."""
+
+from __future__ import annotations
+
+from torch import Tensor
+
+from ..basis import Basis
+from ..design import Design
+from ..priors import Bounds, Profiles
+from .base import Cause, Sight, Term
+
+
+def _bounds(degree: int, symmetric: bool) -> Bounds:
+    """The least keeps unseen terms in the error bars; the most stops the fit from chasing what it cannot represent."""
+    if degree == 0:
+        return (10, 10), (0.1, 3), (0.02, 3)
+    if degree <= 2:  # published models hold 10 to 25% in each of these
+        least = (0.2 if degree == 1 else 0.15) if symmetric else 0.1 / degree
+        return ((least, 3 * least),) * 3
+    least = (0.012 if symmetric else 0.01) * (3 / degree) ** 1.5
+    return ((least, (3 if symmetric else 15) * least),) * 3
+
+
+class Density(Term):
+    name, cause = "density", Cause.STRUCTURE
+    prior: Profiles
+
+    def __init__(self, basis: Basis, backend: str) -> None:
+        self.basis, self.design, self.prior = basis, Design(basis, backend), Profiles(basis, _bounds)
+
+    def columns(self, sight: Sight, first: int, spare: int) -> Tensor:
+        """From coefficient `first` on, and then `spare` unset ones. The gas off each ray is left to the ties."""
+        return self.design.rows(sight.nodes, sight.slopes.density * sight.scale * sight.factor, first, spare)
