@@ -32,7 +32,7 @@ class Differences:
             view = View.select(1, 0, start, rays, np.ones((20, 16)), np.array(1.0), np.array(2e-3))
             self._views.append(replace(view, number=number))
         gas = GasModel(_BASIS, medium, False, torch.device(device), backend)
-        self._model = model = ForwardModel(gas, instrument_terms(self._views), 2)
+        self._model = model = ForwardModel(gas, instrument_terms(self._views, {}), 2)
         self._state = state = model.zero(1, len(self._views))
         state.static[_BASIS.block(0)], state.static[_BASIS.block(1)], state.static[_BASIS.block(2)] = 1, 0.05, -0.03
         state.change[0, CHANGE_BASIS.block(0)] = 0.2

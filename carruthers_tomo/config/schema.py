@@ -18,7 +18,17 @@ _Transfer = BeforeValidator(
     )
 )
 # What stored jobs that lack these keys were run with.
-PHYSICS_BEFORE_FULL_TRANSFER = {"transfer": "line_centre", "temperature_uncertainty": 0.0}
+EARLIER_SETTINGS: dict[str, dict[str, Any]] = {
+    "physics": {"transfer": "line_centre", "temperature_uncertainty": 0.0},
+    "instrument": {"fit": False},
+}
+# The keys that name a table or an image, by section.
+AUXILIARY_KEYS = (
+    ("physics", "solar_flux"),
+    ("physics", "albedo"),
+    ("instrument", "nfi_psf"),
+    ("instrument", "wfi_psf"),
+)
 
 
 class _Section(BaseModel):
@@ -78,6 +88,27 @@ class Physics(_Section):
                 "physics.transfer=full computes the light that physics.albedo stands for: "
                 "remove the table, or set physics.transfer=line_centre"
             )
+        return self
+
+
+class Instrument(_Section):
+    fit: bool = Field(
+        True,
+        description="Fit pointing, flat field, blur, sky and each frame's gain. If false, they are taken as perfect.",
+    )
+    nfi_psf: Path | None = Field(
+        None, examples=["nfi_psf.csv"], description="NFI's point-spread function: a CSV by radius, or an image."
+    )
+    wfi_psf: Path | None = Field(None, examples=["wfi_psf.csv"], description="The same for WFI.")
+
+    @property
+    def psf_files(self) -> dict[str, Path | None]:
+        return {"NFI": self.nfi_psf, "WFI": self.wfi_psf}
+
+    @model_validator(mode="after")
+    def _psf_is_used(self) -> Self:
+        if not self.fit and (self.nfi_psf or self.wfi_psf):
+            raise ValueError("a point-spread function needs instrument.fit=true")
         return self
 
 
@@ -152,6 +183,7 @@ class Config(_Section):
 
     format_version: Literal[1] = 1
     physics: Physics = Physics.model_construct()
+    instrument: Instrument = Instrument.model_construct()
     spice: Spice = Spice.model_construct()
     binning: Binning = Binning.model_construct()
     retrieval: Retrieval = Retrieval.model_construct()

@@ -17,8 +17,9 @@ from ..files import atomic
 from ..locks import open_netcdf
 from ..projector import ViewGeom, ViewGeomCollection
 from .binning import Bins
+from .detector import LIGHT_CELLS, Detector, Raster
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # version 1 lacks the attitude and the light
 _IMAGES = {"radiance": ("R", ()), "variance": ("R2", ()), "rays": ("1", ("xyz",))}
 
 
@@ -41,6 +42,19 @@ class BinnedFrame:
     radiance: np.ndarray  # (ring, sector) Rayleighs, NaN where empty
     variance: np.ndarray
     rays: np.ndarray  # (ring, sector, 3) GSE
+    # A file of format 1 has neither of these.
+    raster: Raster | None = None
+    light: np.ndarray | None = None  # see `map_light`
+
+    @property
+    def pixels(self) -> np.ndarray | None:
+        """(ring, sector, 2): each bin's column and row in the image."""
+        return self.raster.pixels(self.rays) if self.raster else None
+
+    @property
+    def detector(self) -> Detector | None:
+        position = np.array(self.info.position_re)
+        return Detector.of(self.info.camera, self.raster, position, self.light) if self.raster else None
 
     @property
     def geom(self) -> ViewGeom:
@@ -76,6 +90,29 @@ def write_binned(
             for index, frame in enumerate(bins):
                 if frame is not None:
                     variable[index] = getattr(frame, name)
+        _write_rasters(dataset, bins)
+
+
+def _write_rasters(dataset: netCDF4.Dataset, bins: Sequence[Bins | None]) -> None:
+    for name, size in {"pixel": 3, "axis": 2, "east": LIGHT_CELLS, "north": LIGHT_CELLS}.items():
+        dataset.createDimension(name, size)
+    attitude = dataset.createVariable("pixel_to_gse", "f8", ("frame", "xyz", "pixel"), fill_value=np.nan)
+    shape = dataset.createVariable("image_shape", "i4", ("frame", "axis"), fill_value=0)
+    light = dataset.createVariable("light", "f4", ("frame", "east", "north"), fill_value=np.nan)
+    light.units = "R"
+    for index, frame in enumerate(bins):
+        if frame is not None and frame.raster is not None:
+            attitude[index], shape[index] = frame.raster.pixel_to_gse, frame.raster.shape
+        if frame is not None and frame.light is not None:
+            light[index] = frame.light
+
+
+def _read_rasters(dataset: netCDF4.Dataset) -> dict[int, Raster]:
+    """By frame, for those that have one."""
+    if dataset.format_version < 2:
+        return {}
+    pairs = enumerate(zip(dataset["pixel_to_gse"][:], dataset["image_shape"][:].tolist(), strict=True))
+    return {k: Raster(matrix, tuple(shape)) for k, (matrix, shape) in pairs if np.isfinite(matrix).all()}
 
 
 class BinnedFile:
@@ -86,6 +123,7 @@ class BinnedFile:
         try:
             with self._open() as dataset:
                 self.parent: dict[str, Any] = json.loads(dataset.getncattr("parent"))
+                self.format_version = int(dataset.format_version)
                 columns = {name: dataset[name][:].tolist() for name in _COLUMNS}
         except (OSError, RuntimeError, AttributeError, IndexError) as error:
             raise self._damaged(error) from None
@@ -108,7 +146,10 @@ class BinnedFile:
         """The frames, one at a time."""
         try:
             with self._open() as dataset:
+                rasters = _read_rasters(dataset)
                 for index in indices:
-                    yield BinnedFrame(self.infos[index], *(dataset[name][index].astype(float) for name in _IMAGES))
-        except (OSError, RuntimeError) as error:
+                    radiance, variance, rays = (dataset[name][index].astype(float) for name in _IMAGES)
+                    light = dataset["light"][index] if index in rasters else None
+                    yield BinnedFrame(self.infos[index], radiance, variance, rays, rasters.get(index), light)
+        except (OSError, RuntimeError, IndexError) as error:
             raise self._damaged(error) from None

@@ -11,6 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from ..config.schema import Binning
 from ..projector.devices import use_torch_threads
+from .detector import Raster, map_light
 from .l1c import Frame
 from .masks import Vector, crosses_shadow, passes_within
 from .polar import FALL_OFF, OUTER_RING_RE, polar_rays, sky_axes
@@ -29,6 +30,8 @@ class Bins:
     variance: np.ndarray
     rays: np.ndarray  # (ring, sector, 3) in GSE, each where its bin's mean radiance is expected
     rejected_pixels: int
+    raster: Raster | None = None
+    light: np.ndarray | None = None  # see `map_light`
 
 
 def bin_frame(
@@ -42,10 +45,11 @@ def bin_frame(
     weights = frame.uncertainty
     if weights is None or np.count_nonzero(weights[::8, ::8] > 0) < np.isfinite(frame.radiance[::8, ::8]).sum() / 2:
         weights = np.ones((1, 1))
+    raster = Raster(gcrs_to_gse @ frame.pixel_to_gcrs, frame.radiance.shape)
     ring, sector = _locate(
         frame.radiance,
         weights,
-        gcrs_to_gse @ frame.pixel_to_gcrs,
+        raster.pixel_to_gse,
         np.array([position_re, position_re - moon_re, *sky_axes(position_re)]),
         (log_inner, ring_width, settings.shadow_re, settings.moon_re),
         shape,
@@ -76,7 +80,8 @@ def bin_frame(
     u, v = np.nan_to_num(u - FALL_OFF * ring_width * uu / 2), np.nan_to_num(v)
     impact = np.exp(log_inner + ring_width * (np.arange(shape[0])[:, None] + 0.5 + u))
     angle = 2 * np.pi * (np.arange(shape[1]) + 0.5 + v) / shape[1]
-    return Bins(y, noise[:, None] * stated / np.maximum(count, 1), polar_rays(position_re, impact, angle), rejected)
+    variance, rays = noise[:, None] * stated / np.maximum(count, 1), polar_rays(position_re, impact, angle)
+    return Bins(y, variance, rays, rejected, raster, map_light(frame.radiance, raster, position_re, frame.camera))
 
 
 def finite_median(values: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..config import Config
-from ..config.schema import PHYSICS_BEFORE_FULL_TRANSFER
+from ..config.schema import AUXILIARY_KEYS, EARLIER_SETTINGS
 from ..errors import ConfigError
 from ..files import atomic, file_digest
 from ..products.planes import REQUIRED_ABOVE_CM3
@@ -20,7 +20,6 @@ from ..progress import track
 from .job import Job, write_record
 
 _PRODUCT = re.compile(r".*_(\d{8}T\d{6})_v([\d.]+)\.nc")
-_TABLES = ("solar_flux", "albedo")
 
 
 def _number(version: str) -> tuple[int, ...]:
@@ -44,9 +43,8 @@ def _comparable(job: Job) -> dict[str, Any]:
     values = {
         f"{name}.{key}": value for name, section in job.config if name != "format_version" for key, value in section
     }
-    for name in _TABLES:
-        path = values[f"physics.{name}"]
-        values[f"physics.{name}"] = path and path.is_file() and file_digest(path)
+    for key in map(".".join, AUXILIARY_KEYS):
+        values[key] = values[key] and values[key].is_file() and file_digest(values[key])
     return values | {"the inputs": job.inputs, "the date range": job.limits}
 
 
@@ -60,9 +58,11 @@ def define(
         config = config or frozen.config
         if not chosen:
             config = _with(config, "product", version=frozen.config.product.version)
-        # The command that started an earlier release's campaign cannot name the physics that it is frozen with.
-        earlier = PHYSICS_BEFORE_FULL_TRANSFER.items() & dict(frozen.config.physics).items()
-        config = _with(config, "physics", **{k: v for k, v in earlier if k not in config.physics.model_fields_set})
+        # The command that started an earlier release's campaign cannot name the settings that it is frozen with.
+        for section, values in EARLIER_SETTINGS.items():
+            earlier = values.items() & dict(getattr(frozen.config, section)).items()
+            stated = getattr(config, section).model_fields_set
+            config = _with(config, section, **{k: v for k, v in earlier if k not in stated})
         given = {"inputs": inputs or frozen.inputs, "start": start or frozen.start, "end": end or frozen.end}
         old, new = _comparable(frozen), _comparable(frozen.model_copy(update=given | {"config": config}))
         if changed := [key for key in old if old[key] != new[key]]:
@@ -88,13 +88,12 @@ def freeze(job: Job) -> Job:
     with job.locked():
         if frozen := Job.load(job.out, job.campaign):
             return frozen
-        copies = {}
-        for name in _TABLES:
-            if source := getattr(job.config.physics, name):
-                copies[name] = job.state / name / source.name
-                with atomic(copies[name]) as partial:
+        for section, name in AUXILIARY_KEYS:
+            if source := getattr(getattr(job.config, section), name):
+                copy = job.state / name / source.name
+                with atomic(copy) as partial:
                     shutil.copyfile(source, partial)
-        job = job.model_copy(update={"config": _with(job.config, "physics", **copies)})
+                job = job.model_copy(update={"config": _with(job.config, section, **{name: copy})})
         job.save()
     return job
 

@@ -13,7 +13,7 @@ from filelock import FileLock, Timeout
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from ..config import Config
-from ..config.schema import PHYSICS_BEFORE_FULL_TRANSFER
+from ..config.schema import EARLIER_SETTINGS
 from ..errors import ConfigError, InputError, WriteError
 from ..files import PARTIAL, write_text
 from ..progress import log
@@ -87,7 +87,8 @@ class Job(BaseModel):
         if record is None:
             return None
         with suppress(KeyError, TypeError):  # a damaged record is refused below
-            record["config"]["physics"] = PHYSICS_BEFORE_FULL_TRANSFER | record["config"]["physics"]
+            for section, earlier in EARLIER_SETTINGS.items():
+                record["config"][section] = earlier | {**record["config"]}.get(section, {})
         try:
             return cls(out=out, campaign=campaign, **record)
         except ValidationError as error:

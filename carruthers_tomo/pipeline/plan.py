@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from ..config import Config
-from ..config.schema import PHYSICS_BEFORE_FULL_TRANSFER
+from ..config.schema import EARLIER_SETTINGS
 from ..errors import ConfigError, InputError
 from ..files import digest
 from ..locks import open_netcdf
@@ -103,7 +103,10 @@ def plan_files(job: Job, arriving: Set[Path] = frozenset()) -> list[FileItem]:
             if name.path in arriving:
                 item = replace(item, reason="still being copied", runnable=False)
             elif binned := _current(siblings, ephemeris):
-                item = replace(item, state="done", reason="", runnable=False, binned=binned)
+                if binned.format_version < 2 and _needs_attitude(config):
+                    item = replace(item, state="stale", reason="it was binned without the camera's attitude")
+                else:
+                    item = replace(item, state="done", reason="", runnable=False, binned=binned)
             elif stored[stem]:
                 reason = "the SPK's positions changed" if siblings else "the file or the binning settings changed"
                 item = replace(item, state="stale", reason=reason)
@@ -114,6 +117,10 @@ def plan_files(job: Job, arriving: Set[Path] = frozenset()) -> list[FileItem]:
 def arriving_files(job: Job) -> set[Path]:
     unread = [file.name.path for file in plan_files(job) if not file.binned]
     return still_arriving(unread, job.config.pipeline.settle_seconds)
+
+
+def _needs_attitude(config: Config) -> bool:
+    return config.instrument.fit and config.retrieval.method != "paper"
 
 
 def _current(candidates: list[Path], ephemeris: Ephemeris) -> BinnedFile | None:
@@ -130,14 +137,17 @@ def _current(candidates: list[Path], ephemeris: Ephemeris) -> BinnedFile | None:
 def _settings(config: Config) -> Any:
     """All that affects a product, but for the g of its frames. Files count by content, wherever they lie."""
     # Keys are left out while they mean what their absence meant, so that products from before them stay done.
-    thin, unstated = not config.physics.optical_depth, PHYSICS_BEFORE_FULL_TRANSFER
+    thin, unstated = not config.physics.optical_depth, EARLIER_SETTINGS["physics"]
     physics = {"solar_flux", "albedo", *(k for k, v in unstated.items() if thin or getattr(config.physics, k) == v)}
     if config.physics.scale_uncertainty == Config().physics.scale_uncertainty:
         physics.add("scale_uncertainty")
     exclude: Any = {"spice": True, "pipeline": True, "retrieval": {"device"}, "physics": physics}
     albedo = config.physics.albedo and identity(config.physics.albedo)["sha256"]
     hours = config.windows.step_hours if config.retrieval.mode == "storm" else None
-    return RETRIEVAL_VERSION, config.model_dump(mode="json", exclude=exclude | {"windows": True}), albedo, hours
+    values = config.model_dump(mode="json", exclude=exclude | {"windows": True, "instrument": True})
+    if _needs_attitude(config):
+        values["instrument"] = [psf and identity(psf)["sha256"] for psf in config.instrument.psf_files.values()]
+    return RETRIEVAL_VERSION, values, albedo, hours
 
 
 def _spans(job: Job, first: np.datetime64, last: np.datetime64) -> Iterator[tuple[np.datetime64, np.datetime64]]:

@@ -14,6 +14,7 @@ import numpy as np
 
 from .. import __version__
 from ..config import Config, to_toml
+from ..config.schema import AUXILIARY_KEYS
 from ..files import file_digest
 from ..observations import BinnedFile
 from ..observations.kernels import list_kernels
@@ -41,7 +42,7 @@ class Provenance:
         cls, files: Sequence[BinnedFile], config: Config, missing: Sequence[dict[str, str]] = (), work_key: str = ""
     ) -> Provenance:
         own = list_kernels(config.spice.kernels) if config.spice.kernels else []
-        tables = [path for path in (config.physics.solar_flux, config.physics.albedo) if path]
+        tables = [path for section, key in AUXILIARY_KEYS if (path := getattr(getattr(config, section), key))]
         kernels = [identity(path) for path in (*BUILT_IN_KERNELS, *own)]
         return cls([file.parent for file in files], kernels, list(map(identity, tables)), list(missing), work_key)
 

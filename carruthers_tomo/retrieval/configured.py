@@ -12,6 +12,7 @@ import torch
 from ..config import Config
 from ..errors import ConfigError
 from ..observations import BinnedFile
+from ..observations.psf import read_psf
 from ..observations.solar import read_solar_flux
 from ..physics import Medium
 from ..physics.albedo import read_albedo
@@ -61,6 +62,8 @@ def load_setup(config: Config) -> Setup:
         max_degree=chosen.max_degree,
         include_flagged=chosen.include_flagged,
         opacity_sigma=medium.opacity_sigma(config.physics.temperature_uncertainty),
+        fit_instrument=config.instrument.fit,
+        point_spreads={camera: read_psf(path) for camera, path in config.instrument.psf_files.items() if path},
         paper=Paper(product_grid(config), chosen.paper_lambda) if chosen.method == "paper" else None,
     )
 
@@ -96,6 +99,7 @@ def retrieve_rays(
             from the residuals.
         times: UTC of each view; needed in storm mode.
         cameras: a name for each view. Each camera gets a background, and a gain relative to the first by name.
+            NFI and WFI, if each view is from one place outside the gas, also get the instrument's other terms.
         g_factor: 1/s, broadcastable to the radiances; by default `physics.g_factor`, or else a nominal value.
         backend: "torch" runs the GPU's code on any device.
     """
@@ -106,4 +110,5 @@ def retrieve_rays(
         config = config.model_copy(update={"physics": config.physics.model_copy(update={"solar_flux": None})})
     setup = replace(load_setup(config), backend=backend)
     g_factor, flags = choose_g(g_factor, setup.sunlight)
-    return invert_rays(prepare(geom, radiance, variance, g_factor, times, cameras, setup.storm), setup, flags)
+    data = prepare(geom, radiance, variance, g_factor, times, cameras, setup.storm)
+    return invert_rays(data.with_detectors() if setup.fit_instrument else data, setup, flags)

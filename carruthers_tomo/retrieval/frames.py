@@ -10,11 +10,12 @@ import numpy as np
 from ..config.schema import MAX_STORM_DAYS, MAX_WINDOW_DAYS
 from ..errors import ConfigError, InputError
 from ..observations import BinnedFile
+from ..observations.detector import Detector
 from ..projector import ViewGeomCollection
 from ..times import DAY, iso
 from .measurements import prepare
 from .rays import choose_g, invert_rays
-from .residuals import frame_residuals
+from .residuals import compare_frames
 from .result import FrameFit, Retrieval
 from .setup import Setup
 from .stacks.screening import screen, signature
@@ -52,16 +53,16 @@ def invert_frames(
     for entry, g in zip(used, setup.sunlight.g_factors([entry.info for entry in used]), strict=True):
         entry.g_factor = g
 
-    compared = used
-    signatures = {}
+    compared, signatures = used, {}
     for k, frame in stream(used, "Screening frames"):
         signatures[k], shape = signature(frame, used[k].g_factor), frame.radiance.shape
+        used[k].detector = frame.detector if setup.fit_instrument else None
     ordered = np.array([signatures[k] for k in range(len(used))])
     for k in np.flatnonzero(screen([entry.info for entry in used], ordered, storm)).tolist():
         used[k].left_out = DISCORDANT
     used = [entry for entry in used if not entry.left_out]
 
-    groups = plan_stacks([entry.info for entry in used], storm)
+    groups = plan_stacks([entry.info for entry in used], [entry.detector for entry in used], storm)
     stacks = [Stack(plan_merge(shape, len(groups))) for _ in groups]
     stack_of = {k: stack for stack, group in zip(stacks, groups, strict=True) for k in group}
     for k, frame in stream(used, "Stacking frames"):
@@ -71,6 +72,9 @@ def invert_frames(
     del stacks, stack_of
     g_factor, flags = choose_g(g if setup.sunlight.by_time else None, setup.sunlight)
     data = prepare(ViewGeomCollection(*geoms), radiance, variance, g_factor, times, cameras, storm)
+    if setup.fit_instrument:
+        seen = [[detector for k in group if (detector := used[k].detector)] for group in groups]
+        data = data.with_detectors([Detector.mean(members) if members else None for members in seen])
     result = invert_rays(data, setup, flags)
     for k in np.flatnonzero(result.rejected_views).tolist():
         for member in groups[k]:
@@ -81,12 +85,18 @@ def invert_frames(
         shown = [k for k, name in enumerate(cameras) if name == camera and not result.rejected_views[k]]
         for k in shown[len(shown) // 2 :][:1]:
             examples[camera] = times[k], radiance[k], result.fitted[k]
-    found = frame_residuals(result, stream(compared, "Comparing frames"), [entry.g_factor for entry in compared])
-    residuals = {id(compared[k]): values for k, values in found}
+    number = {id(used[k]): view for view, member in enumerate(data.members) for k in groups[member]}
+    fits = compare_frames(
+        result,
+        [FrameFit(entry.info, entry.left_out, entry.g_factor) for entry in compared],
+        stream(compared, "Comparing frames"),
+        {place: number[id(entry)] for place, entry in enumerate(compared) if id(entry) in number},
+    )
+    fit_of = dict(zip(map(id, compared), fits, strict=True))
     return replace(
         result,
         times=result.times if storm else np.array([span[0] + (span[1] - span[0]) // 2]),
         span=span,
-        frames=[FrameFit(e.info, e.left_out, e.g_factor, *residuals.get(id(e), ())) for e in entries],
+        frames=[fit_of.get(id(entry)) or FrameFit(entry.info, entry.left_out) for entry in entries],
         examples=examples,
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,6 +10,8 @@ import numpy as np
 
 from ..config.schema import MAX_STORM_DAYS
 from ..errors import ConfigError, InputError
+from ..observations.detector import CAMERAS, Detector
+from ..physics.constants import OUTER_RE
 from ..projector import ViewGeom, ViewGeomCollection
 from ..times import DAY, HOUR
 from .views import View
@@ -26,6 +29,27 @@ class Measurements:
     shape: tuple[int, ...]  # the geometry's
     cameras: list[str]
     times: np.ndarray  # of the result
+
+    def with_detectors(self, known: Sequence[Detector | None] | None = None) -> Measurements:
+        """With a detector in each view of the mission's cameras. `known` has an entry for each of the geometry's.
+
+        A camera that lacks one anywhere gets the nominal attitude throughout, so that its flat field has one meaning.
+        """
+        views = list(self.views)
+        for camera, name in enumerate(self.cameras):
+            own = {v.number: known[self.members[v.number]] if known else None for v in views if v.camera == camera}
+            if name in CAMERAS and all(_is_from_afar(views[k]) for k in own):
+                nominal = Detector.nominal(name)
+                for k, detector in own.items():
+                    if detector and not all(own.values()):
+                        detector = replace(detector, axes=nominal.axes, earth_rad=nominal.earth_rad)
+                    views[k] = replace(views[k], detector=detector or nominal)
+        return replace(self, views=views)
+
+
+def _is_from_afar(view: View) -> bool:
+    """A stack's rays start within a few degrees of each other."""
+    return view.distance_re > OUTER_RE and float(np.ptp(view.starts, axis=0).max()) < 0.1 * view.distance_re
 
 
 def prepare(
@@ -70,7 +94,7 @@ def prepare(
         result_times = origin + HOUR * np.arange(int(np.ceil((last - origin) / HOUR)) + 1)
     known = sorted(set(names[members].tolist()))
     views = [
-        replace(selected[k], camera=known.index(names[k]), knot=float(knot), number=number)
+        replace(selected[k], camera=known.index(names[k]), knot=float(knot), number=number, time=stamps[k])
         for number, (k, knot) in enumerate(zip(members, knots, strict=True))
     ]
     return Measurements(views, members, len(geoms), tuple(geom.shape), known, result_times)

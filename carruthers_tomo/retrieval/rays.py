@@ -11,18 +11,19 @@ import torch
 from ..physics.constants import NOMINAL_G_FACTOR
 from ..physics.transfer.validity import is_within_range
 from ..progress import log
-from ..times import HOUR
+from .basis import Basis
 from .estimate import Change, DensityEstimate
 from .measurements import Measurements
 from .paper import PaperProblem
+from .prediction import Predictor
 from .quality import MIN_COVERAGE_DEG, QualityFlag, angular_coverage_deg, misfit
 from .reporting import quantities
 from .result import Calibration, Retrieval
 from .setup import Setup, Sunlight
 from .solve import TOLERANCE_SIGMAS, Problem, Solution, invert, probe_points
+from .solve.normal import Posterior
 from .terms.change import CHANGE_BASIS
 from .terms.instrument import instrument_terms
-from .views import View
 
 
 def choose_g(given: Any, sunlight: Sunlight) -> tuple[Any, QualityFlag]:
@@ -44,7 +45,7 @@ def invert_rays(data: Measurements, setup: Setup, flags: QualityFlag) -> Retriev
         knots = len(data.times) if setup.storm else len(views) * (len(views) > 2)
         problem = Problem(
             views,
-            instrument_terms(views),
+            instrument_terms(views, setup.point_spreads),
             knots,
             setup.storm,
             medium,
@@ -90,14 +91,21 @@ def _judged(
     )
 
 
+def _estimate(basis: Basis, posterior: Posterior, part: slice, storm: bool) -> DensityEstimate:
+    """The modes are turned so that the density needs no more of them than it has coefficients."""
+    turn, triangle = torch.linalg.qr(posterior.factor[part].T, "complete" if storm else "r")
+    change = None
+    if storm:
+        shared, rest = (posterior.loading @ turn).tensor_split([basis.size], -1)
+        own = torch.linalg.cholesky(posterior.noise + rest @ rest.mT)
+        change = Change(CHANGE_BASIS, posterior.mean.change, shared.contiguous(), own)
+    return DensityEstimate(basis, posterior.mean.static[part], triangle[: basis.size].T.contiguous(), change)
+
+
 def _from_solution(data: Measurements, solution: Solution, storm: bool) -> Retrieval:
     posterior, scene, weights = solution.posterior, solution.scene, solution.weights
     density = scene.model.gas.density
-    part = scene.model.layout[density]
-    change = None
-    if storm:
-        change = Change(CHANGE_BASIS, posterior.mean.change, posterior.loading, torch.linalg.cholesky(posterior.noise))
-    estimate = DensityEstimate(density.basis, posterior.mean.static[part], posterior.factor[part], change)
+    estimate = _estimate(density.basis, posterior, scene.model.layout[density], storm)
     kept = [~outliers & ~bad for outliers, bad in zip(weights.outliers, weights.discordant, strict=True)]
     result = _judged(data, estimate, solution.predicted, kept)
 
@@ -108,11 +116,6 @@ def _from_solution(data: Measurements, solution: Solution, storm: bool) -> Retri
         gain, level = named[camera, "gain"], named[camera, "background"]
         return Calibration(float(gain.value), float(gain.sigma), float(level.value), float(level.sigma), inflation)
 
-    def predict(view: View, camera: str, time: np.datetime64) -> np.ndarray:
-        """What the camera would measure of the published density."""
-        knot = float(np.clip((time - data.times[0]) / HOUR, 0, len(data.times) - 1)) if storm else 0.0
-        return scene.predict(replace(view, camera=data.cameras.index(camera), knot=knot), steady=not storm)
-
     unconverged = not solution.last_step_sigmas < TOLERANCE_SIGMAS
     return replace(
         result,
@@ -122,6 +125,8 @@ def _from_solution(data: Measurements, solution: Solution, storm: bool) -> Retri
         rounds=solution.rounds,
         last_step_sigmas=solution.last_step_sigmas,
         prior_sigma=density.prior.anisotropy,
-        predict=predict,
+        predict=Predictor(data, scene, posterior, solution.own_sigma.numpy()),
         by_scale=solution.by_scale,
+        instrument=found,
+        causes=solution.causes,
     )

@@ -8,6 +8,7 @@ import numpy as np
 
 from .forward import Layout
 from .solve.normal import Posterior
+from .terms.base import Report
 
 
 @dataclass(frozen=True)
@@ -23,14 +24,16 @@ class Quantity:
     sigma: np.ndarray
 
 
+def quantity(report: Report, camera: str | None, mean: np.ndarray, covariance: np.ndarray) -> Quantity:
+    matrix = report.matrix
+    sigma = np.sqrt(np.maximum((matrix @ covariance * matrix).sum(-1), 0))
+    return Quantity(camera, report.name, report.meaning, report.units, report.axes, report.base + matrix @ mean, sigma)
+
+
 def quantities(layout: Layout, posterior: Posterior, cameras: list[str]) -> list[Quantity]:
     found = []
     for term, part in layout.items():
         mean, factor = posterior.mean.static[part].numpy(), posterior.factor[part].numpy()
         camera = None if term.camera is None else cameras[term.camera]
-        for report in term.reports():
-            matrix = report.matrix
-            sigma = np.sqrt(np.maximum((matrix @ (factor @ factor.T) * matrix).sum(-1), 0))
-            value = report.base + matrix @ mean
-            found.append(Quantity(camera, report.name, report.meaning, report.units, report.axes, value, sigma))
+        found += [quantity(report, camera, mean, factor @ factor.T) for report in term.reports()]
     return found

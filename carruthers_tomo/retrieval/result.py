@@ -12,7 +12,10 @@ from torch import Tensor
 from ..observations import FrameInfo
 from ..physics import Medium
 from .estimate import DensityEstimate
+from .prediction import Predictor
 from .quality import Misfit, QualityFlag
+from .reporting import Quantity
+from .terms.base import Cause
 
 
 @dataclass(frozen=True)
@@ -35,7 +38,8 @@ class FrameFit:
     g_factor: float = np.nan
     residual_mean: float = np.nan  # fractions of the fitted radiance
     residual_rms: float = np.nan
-    chi2: float = np.nan
+    chi2: float = np.nan  # for a used frame, after its own gain and wander
+    instrument: list[Quantity] = field(default_factory=list, compare=False)  # those
 
 
 @dataclass(frozen=True)
@@ -57,7 +61,7 @@ class Retrieval:
     last_step_sigmas: float
     # For `retrieval.method=paper` these two are None.
     prior_sigma: Callable[[Tensor, Tensor], Tensor] | None = None  # by radius and direction
-    predict: Callable[..., np.ndarray] | None = None
+    predict: Predictor | None = None
     # These are filled in when the input was frames.
     span: tuple[np.datetime64, np.datetime64] | None = None
     frames: list[FrameFit] = field(default_factory=list)
@@ -65,6 +69,9 @@ class Retrieval:
     medium: Medium | None = None  # the physics that was used
     # -d(coefficients) / d ln g. It exceeds the coefficients, as denser gas also loses more light. None means equal.
     by_scale: Tensor | None = None
+    instrument: list[Quantity] = field(default_factory=list)  # what was fitted beside the density
+    # Parts of `estimate.factor`'s covariance, as factors. What they leave is the noise's.
+    causes: dict[Cause, Tensor] = field(default_factory=dict)
 
     def scale_response(self, radius_re: np.ndarray) -> np.ndarray:
         """The fraction by which the mean density on each sphere falls, for each fraction by which g rises."""

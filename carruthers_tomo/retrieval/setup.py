@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 
 from ..observations import FrameInfo
+from ..observations.psf import PointSpread
 from ..physics import Medium
 from ..physics.constants import NOMINAL_G_FACTOR
 from ..projector import SphericalGrid
@@ -45,5 +46,7 @@ class Setup:
     max_degree: int
     include_flagged: bool
     opacity_sigma: float  # the relative uncertainty of the cross-section
+    fit_instrument: bool
+    point_spreads: Mapping[str, PointSpread]  # by camera
     paper: Paper | None = None  # in place of the Bayesian method
     backend: str = "auto"

@@ -8,10 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from ..observations.detector import Detector, pixel_rad
 from ..observations.masks import is_modelled
 from ..observations.polar import closest_points, sky_axes
 
 PIECE_RAYS = 2500
+_PER_RAY = ("index", "starts", "rays", "radiance", "variance", "g_factor", "polar")
+_NO_TIME = np.datetime64("NaT", "ms")
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +31,8 @@ class View:
     g_factor: np.ndarray
     polar: np.ndarray  # (n, 2): ln(impact), and the angle about Earth in turns
     number: int = 0  # its place among the views
+    time: np.datetime64 = _NO_TIME
+    detector: Detector | None = None  # for an imager whose faults are fitted
 
     @classmethod
     def select(cls, camera: int, knot: float, starts: np.ndarray, rays: np.ndarray, *values: np.ndarray) -> View:
@@ -52,10 +57,10 @@ class View:
         """At most so many of the rays, spread over the image and the same on every run."""
         if len(self) <= most:
             return self
-        return self._of(np.sort(np.random.default_rng(len(self)).choice(len(self), most, replace=False)))
+        return self.of(np.sort(np.random.default_rng(len(self)).choice(len(self), most, replace=False)))
 
-    def _of(self, rays: np.ndarray | slice) -> View:
-        arrays: dict[str, Any] = {k: v[rays] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
+    def of(self, rays: np.ndarray | slice) -> View:
+        arrays: dict[str, Any] = {name: getattr(self, name)[rays] for name in _PER_RAY}
         return replace(self, **arrays)
 
     @cached_property
@@ -63,7 +68,23 @@ class View:
         """Runs of its rays, few enough to be worked on at once."""
         count = -(-len(self) // PIECE_RAYS)
         parts = (slice(k * len(self) // count, (k + 1) * len(self) // count) for k in range(count))
-        return [(part, self._of(part)) for part in parts]
+        return [(part, self.of(part)) for part in parts]
+
+    @cached_property
+    def sky_re(self) -> np.ndarray:
+        """(n, 2): each ray's place in the sky plane, by east and north."""
+        angle = 2 * np.pi * self.polar[:, 1]
+        return np.exp(self.polar[:, :1]) * np.stack([np.sin(angle), np.cos(angle)], 1)
+
+    @cached_property
+    def distance_re(self) -> float:
+        return float(np.linalg.norm(self.starts.mean(0)))
+
+    @property
+    def pixel_re(self) -> float:
+        """The width of an imager's pixel at Earth."""
+        assert self.detector is not None
+        return self.distance_re * pixel_rad(self.detector.camera)
 
     def knot_weights(self) -> list[tuple[int, float]]:
         knot, fraction = int(self.knot), self.knot % 1

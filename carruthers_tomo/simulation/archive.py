@@ -16,6 +16,7 @@ from ..config import Config
 from ..errors import ConfigError
 from ..files import atomic
 from ..observations import Ephemeris, FrameInfo
+from ..observations.detector import CAMERAS
 from ..observations.polar import sky_axes, unit
 from ..observations.spice import write_spk
 from ..physics.constants import RE_KM
@@ -26,7 +27,6 @@ from .orbit import halo_position_re
 from .render import Renderer
 from .truths import enhanced, make_truth
 
-CAMERAS = {"NFI": (1024, 3.6), "WFI": (512, 18.0)}  # pixels and degrees across
 SPK_NAME = "carruthers_simulated.bsp"
 MAX_VIEWS = 20_000
 _SYNTHETIC = "Simulated by carruthers-tomo: not flight data"

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..config import Config
+from ..observations.detector import CAMERAS
 from ..observations.polar import OUTER_RING_RE, polar_rays
 from ..physics.constants import NOMINAL_G_FACTOR
 from ..physics.radiance import Density
@@ -16,7 +17,6 @@ from ..projector import SphericalGrid, ViewGeom, ViewGeomCollection
 from ..retrieval import Retrieval, retrieve_rays
 from ..retrieval.configured import medium_of
 from ..retrieval.estimate import grid_directions
-from .archive import CAMERAS
 from .orbit import halo_position_re
 from .render import Renderer
 

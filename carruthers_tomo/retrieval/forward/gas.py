@@ -37,7 +37,7 @@ class GasModel:
     def __init__(
         self, basis: Basis, medium: Medium, storm: bool, device: torch.device, backend: str, rough: bool = False
     ) -> None:
-        self.basis, self.device, self.backend = basis, device, backend
+        self.basis, self.storm, self.device, self.backend = basis, storm, device, backend
         self.transfer = transfer = choose_transfer(medium, device, backend, rough)
         self.density, self.change = Density(basis, backend), TimeChange(storm, backend)
         self.opacity, self.diffuse = Opacity(transfer.shadows), DiffuseError(transfer.scatters_again, backend)

@@ -11,7 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..terms.base import Image, InstrumentTerm
+from ..picture import Picture
+from ..terms.base import Derivatives, Image, InstrumentTerm
 from ..terms.change import CHANGE_BASIS
 from ..views import View
 from .gas import GasModel, LitGas
@@ -67,45 +68,57 @@ class Scene:
         self.model, self.gas = model, LitGas(model.gas, state)
         self._static, self._own = state.static.numpy(), state.own.numpy()
         self._kept: WeakKeyDictionary[View, list[Image]] = WeakKeyDictionary()  # for `linearise`
+        self.pictures: dict[int, Picture] = {}  # of the views that were predicted, by number
 
-    def _stages(self, view: View) -> list[tuple[InstrumentTerm, np.ndarray, np.ndarray]]:
-        chain, layout, own = self.model.chains[view.camera], self.model.layout, self._own[view.number]
+    def _stages(self, view: View, own: np.ndarray) -> list[tuple[InstrumentTerm, np.ndarray, np.ndarray]]:
+        chain, layout = self.model.chains[view.camera], self.model.layout
         return [(term, self._static[layout[term]], own[chain.own[term]]) for term in chain.terms]
 
-    def _arriving(self, view: View, steady: bool = False, keep: bool = False) -> list[Image]:
-        return [Image(piece, self.gas.radiance(piece, steady, keep)) for _, piece in view.pieces]
+    def _arriving(self, view: View, keep: bool = False) -> list[Image]:
+        radiances = [self.gas.radiance(piece, keep=keep) for _, piece in view.pieces]
+        picture = Picture(view, np.concatenate(radiances))
+        return [Image(piece, radiance, picture) for (_, piece), radiance in zip(view.pieces, radiances, strict=True)]
 
-    def predict(self, view: View, steady: bool = False, keep: bool = False) -> np.ndarray:
-        """Rayleighs. `steady` leaves out the change in time, and `keep` saves work for `linearise`."""
+    def predict(self, view: View, keep: bool = False) -> np.ndarray:
+        """Rayleighs. `keep` saves work for `linearise`."""
         if not len(view):
             return np.empty(0)
-        images = self._arriving(view, steady, keep)
+        images = self._arriving(view, keep)
         if keep:
             self._kept[view] = images
-        for term, values, own in self._stages(view):
-            images = [replace(image, radiance=term.apply(image, values, own)) for image in images]
-        return np.concatenate([image.radiance for image in images])
+        self.pictures[view.number] = images[0].picture
+        return np.concatenate([self.measure(image, self._own[view.number]) for image in images])
+
+    def measure(self, image: Image, own: np.ndarray) -> np.ndarray:
+        """What the instrument makes of the light that arrives, in a view with these unknowns of its own."""
+        for term, values, its_own in self._stages(image.view, own):
+            image = replace(image, radiance=term.apply(image, values, its_own))
+        return image.radiance
+
+    def derivatives(self, image: Image, own: np.ndarray, scale: np.ndarray) -> Derivatives:
+        """Of `measure` times `scale`."""
+        chain, found = self.model.chains[image.view.camera], []
+        for term, values, its_own in self._stages(image.view, own):
+            found.append(term.derivatives(image, values, its_own))
+            image = replace(image, radiance=term.apply(image, values, its_own))
+        by_values, by_own = np.empty((len(scale), chain.columns.size)), np.zeros((len(scale), len(own)))
+        for term, stage in zip(reversed(chain.terms), reversed(found), strict=True):
+            np.multiply(stage.by_values, scale[:, None], out=by_values[:, chain.columns[term]])
+            if stage.by_own is not None:
+                by_own[:, chain.own[term]] = stage.by_own * scale[:, None]
+            scale = scale * stage.by_radiance
+        return Derivatives(by_values, by_own, scale)
 
     def linearise(self, view: View, scale: np.ndarray) -> Iterator[Linearised]:
         """The Jacobian's columns, with each ray's row multiplied by its `scale`. See `fold`."""
-        chain, stages = self.model.chains[view.camera], self._stages(view)
-        images = self._kept.pop(view, []) or self._arriving(view)
+        images, places = self._kept.pop(view, []) or self._arriving(view), self.model.chains[view.camera].places
         for (part, piece), image in zip(view.pieces, images, strict=True):
-            found = []
-            for term, values, own in stages:
-                found.append(term.derivatives(image, values, own))
-                image = replace(image, radiance=term.apply(image, values, own))
-            by_values, by_own = np.empty((len(piece), chain.columns.size)), np.zeros((len(piece), self._own.shape[1]))
-            onward = scale[part]  # the derivative of a row by what leaves the term
-            for term, derivatives in zip(reversed(chain.terms), reversed(found), strict=True):
-                np.multiply(derivatives.by_values, onward[:, None], out=by_values[:, chain.columns[term]])
-                if derivatives.by_own is not None:
-                    by_own[:, chain.own[term]] = derivatives.by_own * onward[:, None]
-                onward = onward * derivatives.by_radiance
-            gas = self.gas.columns(piece, onward, chain.columns.size)
+            found = self.derivatives(image, self._own[view.number], scale[part])
+            spare = found.by_values.shape[1]
+            gas = self.gas.columns(piece, np.asarray(found.by_radiance), spare)
             by_static = gas.by_static
-            by_static[:, by_static.shape[1] - chain.columns.size :] = torch.from_numpy(by_values)
-            yield Linearised(part, chain.places, gas.first, by_static, gas.by_change, by_static.new_tensor(by_own))
+            by_static[:, by_static.shape[1] - spare :] = torch.from_numpy(found.by_values)
+            yield Linearised(part, places, gas.first, by_static, gas.by_change, by_static.new_tensor(found.by_own))
 
     @cached_property
     def _ties(self) -> Tensor:

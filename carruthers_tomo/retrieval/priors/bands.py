@@ -37,6 +37,16 @@ class Bands:
     def size(self) -> int:
         return len(self._member)
 
+    @property
+    def most(self) -> Tensor:
+        """The widest 1 sigma that each unknown may have."""
+        return self._sigma.new_tensor([band.most for band in self._bands])[self._member]
+
+    def strain(self, values: Tensor) -> float:
+        """The largest rms of a band's values, over the most that it may have."""
+        scaled = (values / self.most).square()
+        return max((float(scaled[self._member == k].mean()) ** 0.5 for k in self._member.unique()), default=0.0)
+
     def precision(self) -> Tensor:
         return (self._sigma**-2)[self._member].diag()
 

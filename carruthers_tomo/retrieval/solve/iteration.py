@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -13,14 +14,16 @@ from torch import Tensor
 from ...physics.constants import INNER_RE, PRODUCT_OUTER_RE
 from ...progress import track
 from ..forward import ForwardModel, State
+from ..terms.base import InstrumentTerm
 from ..views import View
 from .equations import NormalEquations
-from .noise import FLOOR, Weights, weigh
+from .noise import FLOOR, OUTLIER_SIGMAS, Weights, weigh
 from .normal import Precisions, TimePrior, solve
 
 TOLERANCE_SIGMAS = 0.3  # converged: the last step moved the density by less than this everywhere
 _EVIDENCE_STEPS = 4  # in each round
 _EVIDENCE_ROUNDS = 4  # after these the weights are held: what still drifts is too flat to matter
+_STRAY_FLOOR = 1 / 3  # of its widest prior: a view's own unknown this far off is not yet suspect
 _SETTLED = 0.1  # a change in the log of a prior's weight
 
 
@@ -72,9 +75,30 @@ class Fit:
             if self.last_step < tolerance:
                 break
 
+    def _own_terms(self) -> Iterator[tuple[InstrumentTerm, Tensor, slice, Tensor]]:
+        """With the views that have each, its place in them, and their frames over the median: a mean varies less."""
+        for camera, chain in enumerate(self.model.chains):
+            views = [view for view in self.views if view.camera == camera]
+            frames = torch.tensor([view.detector.frames if view.detector else 1 for view in views], dtype=torch.float64)
+            for term, part in chain.own.items():
+                if isinstance(term, InstrumentTerm) and term.own_prior.size:
+                    yield term, torch.tensor([view.number for view in views]), part, frames / frames.median()
+
+    def strays(self) -> np.ndarray:
+        """The views whose own unknowns lie far from the other views'."""
+        found = torch.zeros(len(self.views), dtype=torch.bool)
+        for term, members, part, frames in self._own_terms():
+            values = self.state.own[members, part]
+            apart = (values - values.quantile(0.5, 0)).abs() * frames.sqrt().clamp_max(1)[:, None]
+            spread = (1.4826 * apart.quantile(0.5, 0)).maximum(_STRAY_FLOOR * term.own_prior.most)
+            found[members] |= (apart > OUTLIER_SIGMAS * spread).any(1)
+        return found.numpy()
+
     def _precisions(self) -> Precisions:
         static = torch.block_diag(*(term.prior.precision() for term in self.model.layout))
         own = torch.ones_like(self.state.own)  # what a view lacks is left at zero
+        for term, members, part, frames in self._own_terms():
+            own[members, part] = frames[:, None] * term.own_prior.precision().diagonal()
         return Precisions(static, self.model.gas.change.prior.precision(), self.time, own)
 
     def _update_priors(self, weights: Weights) -> float:
@@ -82,6 +106,10 @@ class Fit:
         for term, part in self.model.layout.items():
             values, factor = mean.static[part], posterior.factor[part]
             moved.append(term.prior.update(values.outer(values), factor @ factor.T, 1, weights.coherence))
+        for term, members, part, frames in self._own_terms():
+            weight = frames * torch.from_numpy(~weights.discordant)[members]
+            squares, variance = (weight @ each[members, part] for each in (mean.own**2, posterior.own_variance))
+            moved.append(term.own_prior.update(squares.diag(), variance.diag(), int(weight.count_nonzero())))
         if knots := len(mean.change):
             outer = mean.change.T @ self.time.times(mean.change)
             moved.append(self.model.gas.change.prior.update(outer, posterior.change_covariance(self.time), knots))

@@ -26,8 +26,14 @@ class Weights:
     seen_coherence: np.ndarray  # for each camera: what these residuals alone show
 
 
-def _spread(z: np.ndarray) -> float:
+def spread(z: np.ndarray) -> float:
+    """A standard deviation that outliers do not move."""
     return 1.4826 * float(np.median(abs(z)))
+
+
+def taper(z: np.ndarray) -> np.ndarray:
+    """The share of its 1 / sigma that a residual of so many sigmas keeps."""
+    return (_FULL_WEIGHT_SIGMAS / np.maximum(abs(z), _FULL_WEIGHT_SIGMAS)) ** 2
 
 
 def _coherence(cells: list[np.ndarray], z: list[np.ndarray]) -> float:
@@ -55,10 +61,10 @@ def weigh(
     """
     residual = [view.radiance - y for view, y in zip(views, predicted, strict=True)]
     sigma = [np.sqrt(view.variance + (floor * y) ** 2 + 1e-12) for view, y in zip(views, predicted, strict=True)]
-    spread = np.array([_spread(r / s) for r, s in zip(residual, sigma, strict=True)])
+    spreads = np.array([spread(r / s) for r, s in zip(residual, sigma, strict=True)])
     discord = np.array(
         [
-            _spread(r / np.sqrt(view.variance + (_VIEW_TOLERANCE * y) ** 2 + 1e-12))
+            spread(r / np.sqrt(view.variance + (_VIEW_TOLERANCE * y) ** 2 + 1e-12))
             for view, r, y in zip(views, residual, predicted, strict=True)
         ]
     )
@@ -70,8 +76,8 @@ def weigh(
     for camera in np.unique(camera_of):
         members = np.flatnonzero(camera_of == camera)
         discordant[members] = (discord[members] > max(2, _VIEW_RATIO * np.median(discord[members]))) & (not keep_all)
-        typical = max(np.median(spread[members]), 0.5)
-        z = {k: residual[k] / sigma[k] / max(typical, spread[k]) for k in members}
+        typical = max(np.median(spreads[members]), 0.5)
+        z = {k: residual[k] / sigma[k] / max(typical, spreads[k]) for k in members}
 
         # Residuals that agree across a cell of the image do not average down like noise.
         kept = members[~discordant[members]]
@@ -81,6 +87,5 @@ def weigh(
         inflation[camera], most_coherent = typical**2 * coherence, max(most_coherent, coherence)
         for k in members:
             outliers[k] = abs(z[k]) > OUTLIER_SIGMAS
-            taper = (_FULL_WEIGHT_SIGMAS / np.maximum(abs(z[k]), _FULL_WEIGHT_SIGMAS)) ** 2
-            root[k] = taper * ~discordant[k] / (sigma[k] * max(typical, spread[k]) * np.sqrt(coherence))
+            root[k] = taper(z[k]) * ~discordant[k] / (sigma[k] * max(typical, spreads[k]) * np.sqrt(coherence))
     return Weights(root, outliers, discordant, inflation, most_coherent, seen)

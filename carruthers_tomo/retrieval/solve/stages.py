@@ -20,8 +20,9 @@ from ...physics.constants import INNER_RE
 from ..basis import Basis
 from ..forward import ForwardModel, Scene, State
 from ..forward.gas import GasModel
-from ..terms.base import InstrumentTerm
+from ..terms.base import Cause, InstrumentTerm
 from ..views import View
+from .causes import covariance_by_cause, square_root
 from .iteration import TOLERANCE_SIGMAS, Fit
 from .noise import FLOOR, Weights
 from .normal import Posterior, TimePrior
@@ -59,6 +60,8 @@ class Solution:
     rounds: int
     last_step_sigmas: float
     by_scale: Tensor  # -d(coefficients) / d ln g
+    causes: dict[Cause, Tensor]  # factors of the density's covariance
+    own_sigma: Tensor  # (view, unknown), of the prior
 
 
 def _power_law(model: ForwardModel, knots: int, views: int) -> State:
@@ -82,7 +85,7 @@ def _storm_prior(knots: int, views: list[View], brightness: list[np.ndarray]) ->
 def _rough_fit(problem: Problem) -> Fit:
     """A low-order fit, started from the power law with the data's median brightness."""
     views = problem.views
-    thin = replace(problem, medium=Medium(False)).model(_ROUGH)
+    thin = replace(problem, medium=Medium(False), instrument=[]).model(_ROUGH)
     scene, sample = (
         thin.at(_power_law(thin, 0, len(views))),
         [v.thinned(50) for v in views[:: max(len(views) // 41, 1)]],
@@ -97,7 +100,7 @@ def _rough_fit(problem: Problem) -> Fit:
     fit = Fit(model, views, _power_law(model, knots, len(views)), time, problem.storm)
     fit.run(6000, 10, 1.0, _ROUGH_FLOOR, keep_all=problem.storm)  # until it is fitted, a storm's peak disagrees too
     sample = [view.thinned(300) for view in views]
-    fit.excluded = fit.weigh(sample, fit.predict(sample), _ROUGH_FLOOR).discordant
+    fit.excluded = fit.weigh(sample, fit.predict(sample), _ROUGH_FLOOR).discordant | fit.strays()
     return fit
 
 
@@ -149,8 +152,21 @@ def invert(problem: Problem) -> Solution:
     density = gas.layout[gas.density]
     factor, by_scale = posterior.factor[density], posterior.mean.static[density]
     freedom = len(factor) - float((factor @ factor.T * fit.precisions.static[density, density]).sum())
+    causes = covariance_by_cause(fit.model, posterior, fit.precisions)
     if gas.opacity.size:
         by_opacity = posterior.response(gas.layout[gas.opacity].start)
         by_scale = by_scale + factor @ by_opacity  # a lower g is a denser gas with a larger cross-section
         posterior = posterior.widened(problem.opacity_sigma * by_opacity)
-    return Solution(fit.scene, posterior, predicted, weights, freedom, fit.rounds, fit.last_step, by_scale)
+        causes[gas.opacity.cause] += posterior.factor[density, -1].outer(posterior.factor[density, -1])
+    return Solution(
+        fit.scene,
+        posterior,
+        predicted,
+        weights,
+        freedom,
+        fit.rounds,
+        fit.last_step,
+        by_scale,
+        {cause: square_root(covariance) for cause, covariance in causes.items()},
+        fit.precisions.own.rsqrt(),
+    )

@@ -9,6 +9,7 @@ from itertools import groupby
 import numpy as np
 
 from ...observations import BinnedFile, BinnedFrame, FrameInfo
+from ...observations.detector import Detector
 from ...progress import track
 from ...times import TT_AHEAD_OF_UTC
 
@@ -23,6 +24,7 @@ class Entry:
     index: int
     left_out: str
     g_factor: float = np.nan
+    detector: Detector | None = None
 
     @property
     def info(self) -> FrameInfo:

@@ -7,17 +7,29 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...observations import BinnedFrame, FrameInfo
+from ...observations.detector import Detector, field_rad
 from ...observations.polar import FALL_OFF, aim, closest_points, unit
 from ...projector import ViewGeom
 from ...times import DAY, HOUR
 
 MAX_RAYS = 120_000  # neighbouring bins are merged to stay under this
 _MOST_TURN_DEG = 1.5  # the mean over so short an arc errs by about 1e-5
+# Within these, the finest wave of a flat field moves by about a radian on the detector.
+_MOST_ROLL_DEG = 6.0
+_MOST_SLIDE = 0.04  # of the field
 _MERGES = ((1, 1), (2, 1), (2, 2), (4, 2), (5, 2), (8, 2), (8, 3))
 _COARSEST = (20, 25)  # rings and sectors
 
 
-def plan_stacks(infos: Sequence[FrameInfo], storm: bool) -> list[list[int]]:
+def _lie_alike(first: Detector | None, second: Detector | None) -> bool:
+    """Whether each bin falls on much the same pixels in both."""
+    if first is None or second is None:
+        return first is second
+    slid = np.linalg.norm(first.earth_rad - second.earth_rad) / field_rad(first.camera)
+    return bool(abs(first.axes - second.axes).max() < np.radians(_MOST_ROLL_DEG) and slid < _MOST_SLIDE)
+
+
+def plan_stacks(infos: Sequence[FrameInfo], detectors: Sequence[Detector | None], storm: bool) -> list[list[int]]:
     """Groups of one camera's frames, which are in time order: of a day or less, or of one hour in a storm."""
     groups: list[list[int]] = []
     growing: dict[str, list[int]] = {}
@@ -29,6 +41,7 @@ def plan_stacks(infos: Sequence[FrameInfo], storm: bool) -> list[list[int]]:
                 np.radians(_MOST_TURN_DEG)
             )
             hours = [(i.time + HOUR // 2).astype("datetime64[h]") for i in (first, info)]
+            turned |= not _lie_alike(detectors[group[0]], detectors[k])
             if turned or (hours[0] != hours[1] if storm else info.time - first.time >= DAY):
                 group = None
         if not group:

@@ -5,12 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from enum import StrEnum
+from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from ...physics.nodes import Nodes
 from ...physics.transfer import Slopes
+from ..picture import Curve, Picture
 from ..priors import Bands, Prior
 from ..views import View
 
@@ -73,6 +75,14 @@ class Image:
 
     view: View
     radiance: np.ndarray  # as it reaches a term
+    picture: Picture  # of the whole view, as it arrives
+    kept: dict[Any, Any] = field(default_factory=dict)  # what terms have worked out from the picture, for these rays
+
+    @property
+    def curve(self) -> Curve:
+        if Curve not in self.kept:
+            self.kept[Curve] = self.picture.curve(self.view)
+        return self.kept[Curve]
 
 
 @dataclass(frozen=True)
@@ -88,6 +98,7 @@ class InstrumentTerm(Term):
     """A stage between the light and the measurement. It acts on the views of its camera, or without one on all."""
 
     cause = Cause.INSTRUMENT
+    prior: Bands
     own_prior = Bands()  # of the unknowns that each view has for itself
 
     def apply(self, image: Image, values: np.ndarray, own: np.ndarray) -> np.ndarray:
@@ -96,3 +107,6 @@ class InstrumentTerm(Term):
 
     def derivatives(self, image: Image, values: np.ndarray, own: np.ndarray) -> Derivatives:
         raise NotImplementedError
+
+    def own_reports(self) -> Iterator[Report]:
+        return iter(())

@@ -2,13 +2,33 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
+import numpy as np
+
+from ...observations.psf import PointSpread
 from ..views import View
 from .background import Background
 from .base import InstrumentTerm
+from .blur import Blur
+from .flat import Flat
 from .gain import Gain
+from .pointing import Pointing
+from .sky import Sky
 
 
-def instrument_terms(views: list[View]) -> list[InstrumentTerm]:
-    """In the order in which light meets them."""
-    cameras = sorted({view.camera for view in views})
-    return [*map(Gain, cameras), *map(Background, cameras)]
+def instrument_terms(views: list[View], measured: Mapping[str, PointSpread]) -> list[InstrumentTerm]:
+    """In the order in which light meets them. A camera without a detector has only a gain and a background."""
+    cameras = {
+        camera: [view for view in views if view.camera == camera] for camera in sorted({v.camera for v in views})
+    }
+    imagers = {camera: own[0].detector.camera for camera, own in cameras.items() if own[0].detector}
+    timed = any(view.detector and not np.isnat(view.time) for view in views)
+    return [
+        *(Pointing(camera) for camera in imagers),
+        *(Blur(camera, measured.get(name)) for camera, name in imagers.items()),
+        *([Sky(views)] if timed else []),
+        *(Flat(camera, cameras[camera]) for camera in imagers),
+        *(Gain(camera, wavers=camera in imagers) for camera in cameras),
+        *(Background(camera) for camera in cameras),
+    ]

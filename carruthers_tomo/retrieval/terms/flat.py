@@ -1,0 +1,67 @@
+"""What is left of the flat field: a smooth factor that is fixed to a camera's raster."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..priors import Band, Bands
+from ..views import View
+from .base import Derivatives, Image, InstrumentTerm, Report
+
+_HALF_WIDTH = 0.55  # of the cosines' square, in fields: a little past the raster, where their slope is not yet zero
+_BAND_EDGES = (0, 2.5, 5, 8, 11, 14)  # in half waves across that square
+_LEAST, _TYPICAL, _MOST = 3e-4, 4e-3, 0.03  # the rms of each band
+_GAIN_RE = 6.0  # the gains hold inside this impact parameter, where both cameras see
+_SHOWN = np.linspace(-0.5, 0.5, 33)  # in a product
+
+
+class Flat(InstrumentTerm):
+    name = "flat"
+
+    def __init__(self, camera: int, views: list[View]) -> None:
+        self.camera = camera
+        counts = np.indices((_BAND_EDGES[-1] + 1,) * 2).reshape(2, -1)
+        band = np.searchsorted(_BAND_EDGES, np.hypot(*counts))
+        members = [np.flatnonzero(band == k) for k in range(1, len(_BAND_EDGES))]
+        self._counts = counts[:, np.concatenate(members)]
+        self.prior = Bands(
+            *(Band(len(m), *(rms / len(m) ** 0.5 for rms in (_LEAST, _TYPICAL, _MOST))) for m in members)
+        )
+        inner = np.concatenate([_places(view)[view.polar[:, 0] <= np.log(_GAIN_RE)] for view in views])
+        self._mean = self._basis(inner[:: len(inner) // 2000 + 1]).mean(0) if len(inner) else np.zeros(self.size)
+
+    def _basis(self, places: np.ndarray) -> np.ndarray:
+        across, down = _cosines(places)
+        return across[:, self._counts[0]] * down[:, self._counts[1]]
+
+    def _factor(self, view: View, values: np.ndarray) -> np.ndarray:
+        (across, down), table = _cosines(_places(view)), np.zeros((_BAND_EDGES[-1] + 1,) * 2)
+        table[*self._counts] = values
+        return 1 + np.vecdot(across @ table, down) - self._mean @ values
+
+    def apply(self, image: Image, values: np.ndarray, own: np.ndarray) -> np.ndarray:
+        return image.radiance * self._factor(image.view, values)
+
+    def derivatives(self, image: Image, values: np.ndarray, own: np.ndarray) -> Derivatives:
+        basis = self._basis(_places(image.view)) - self._mean
+        return Derivatives(basis * image.radiance[:, None], None, 1 + basis @ values)
+
+    def reports(self) -> Iterator[Report]:
+        places = np.stack(np.meshgrid(_SHOWN, _SHOWN), -1).reshape(-1, 2)
+        matrix = (self._basis(places) - self._mean).reshape(len(_SHOWN), len(_SHOWN), -1)
+        meaning = "Flat field, by place from the raster's middle in widths of the field"
+        yield Report("flat", meaning, "1", matrix, 1.0, {"row": _SHOWN, "column": _SHOWN})
+
+
+def _places(view: View) -> np.ndarray:
+    assert view.detector is not None
+    return view.detector.place(view.sky_re / view.distance_re)
+
+
+def _cosines(places: np.ndarray) -> np.ndarray:
+    """(axis, place, half waves), each of unit rms."""
+    table = np.polynomial.chebyshev.chebvander(np.cos(np.pi / 2 * (1 + places.T / _HALF_WIDTH)), _BAND_EDGES[-1])
+    table[..., 1:] *= 2**0.5
+    return table

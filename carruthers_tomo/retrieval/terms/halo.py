@@ -1,0 +1,105 @@
+"""What round Gaussian haloes do to a view's picture.
+
+The picture itself is convolved wave by wave, with Bessel kernels. The core and the shadow are not in it, so there the
+measured light's excess over it is spread as well.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import lru_cache
+
+import numpy as np
+from scipy.interpolate import make_interp_spline
+from scipy.special import ive, ndtr
+
+from ...observations.detector import light_places, pixel_rad, rays_through
+from ...observations.masks import is_modelled
+from ...observations.polar import OUTER_RING_RE
+from ..picture import MAX_ORDER, ORDERS, Picture, waves
+from ..views import View
+
+HALO_PIXELS = 2.5 * 2.0 ** np.arange(7)  # each one's rms along an axis
+_DISTANCE_STEP = 0.02  # in ln(distance): views this near share their kernels
+_RINGS = 24  # at which the convolution is computed
+_NODES = 100  # of its radial integral
+_LATTICE = 64  # across the spread excess
+_LATTICE_RE = 4.0  # it is even in asinh(place / this)
+_FEWEST_CELLS = 20  # that are both measured and modelled, to scale the one to the other
+
+
+class _Kernels:
+    def __init__(self, camera: str, distance_re: float) -> None:
+        width = (HALO_PIXELS * pixel_rad(camera) * distance_re)[:, None, None]
+        self.log_rings = np.linspace(math.log(2.9), math.log(OUTER_RING_RE[camera]), _RINGS)
+        rings = np.exp(self.log_rings)[:, None]
+        # Nodes lie within 5 widths of each ring, and crowd toward Earth, where the light is.
+        near, far = np.arcsinh(np.maximum(rings - 5 * width, 0) / 2), np.arcsinh((rings + 5 * width) / 2)
+        nodes = 2 * np.sinh(near + (far - near) * (np.arange(_NODES) + 0.5) / _NODES)
+        weights = np.exp(-((nodes - rings) ** 2) / (2 * width**2)) * nodes * np.hypot(nodes, 2)
+        weights = weights * ive(np.arange(MAX_ORDER + 1)[:, None, None, None], nodes * rings / width**2)
+        weights /= weights[0].sum(-1, keepdims=True)
+        # The nodes are served from one fine table of the picture's profiles.
+        self.radii = 2 * np.sinh(np.linspace(0, np.arcsinh(nodes.max() / 2), 240))
+        to_nodes = make_interp_spline(self.radii, np.eye(len(self.radii)))
+        spread = (weights.transpose(1, 2, 0, 3) @ to_nodes(nodes)).transpose(2, 0, 1, 3)
+        self.radial = (spread - to_nodes(rings[:, 0])).reshape(MAX_ORDER + 1, -1, len(self.radii))
+
+        self.reach = math.asinh(OUTER_RING_RE[camera] / _LATTICE_RE)
+        lattice, cells = _LATTICE_RE * np.sinh(np.linspace(-self.reach, self.reach, _LATTICE)), light_places(camera)
+        apart, half = lattice[:, None] - cells, (cells[1] - cells[0]) / 2
+        self.across = ndtr((apart + half) / width) - ndtr((apart - half) / width)  # (halo, lattice, cell)
+
+
+@lru_cache(32)
+def _kernels(camera: str, step: int) -> _Kernels:
+    return _Kernels(camera, math.exp(step * _DISTANCE_STEP))
+
+
+def _excess(picture: Picture, camera: str, light: np.ndarray) -> np.ndarray:
+    """The measured light less the picture, in the cells that no fitted ray can cross."""
+    east, north = np.meshgrid(light_places(camera), light_places(camera), indexing="ij")
+    impact, rays = np.hypot(east, north), rays_through(picture.position_re, east, north).reshape(-1, 3)
+    fitted = is_modelled(np.tile(picture.position_re, (len(rays), 1)), rays).reshape(impact.shape)
+    fitted &= np.log(impact) >= picture.log_inner
+    drawn = np.vecdot(picture.profiles(impact), waves(np.arctan2(east, north)))
+    both = fitted & (light > 0) & (np.log(impact) <= min(picture.log_outer, picture.log_inner + 0.5))
+    if both.sum() < _FEWEST_CELLS:
+        return np.zeros_like(drawn)
+    return np.where(fitted | np.isnan(light), 0, light * np.median(drawn[both] / light[both]) - drawn)
+
+
+def _between(place: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    lower = place.clip(0, count - 2).astype(int)
+    return lower, (place - lower).clip(0, 1)
+
+
+class Haloes:
+    def __init__(self, picture: Picture) -> None:
+        detector, distance = picture.detector, float(np.linalg.norm(picture.position_re))
+        assert detector is not None
+        self._kernels = kernels = _kernels(detector.camera, round(math.log(distance) / _DISTANCE_STEP))
+        profiles = picture.profiles(kernels.radii)
+        changes = np.array([kernels.radial[order] @ profiles[:, wave] for wave, order in enumerate(ORDERS)])
+        self._rings = np.ascontiguousarray(changes.reshape(len(ORDERS), -1, _RINGS).T)  # (ring, halo, wave)
+        self._spread = None
+        if detector.light is not None:
+            spread = kernels.across @ _excess(picture, detector.camera, detector.light) @ kernels.across.mT
+            self._spread = np.ascontiguousarray(spread.transpose(1, 2, 0))
+
+    def at(self, view: View) -> np.ndarray:
+        """(ray, halo): the Rayleighs gained if all the light were spread into that halo."""
+        kernels, (log_impact, turns) = self._kernels, view.polar.T
+        ring, share = _between((log_impact - kernels.log_rings[0]) / np.diff(kernels.log_rings[:2]), _RINGS)
+        along = waves(2 * np.pi * turns)
+        gained = sum(
+            np.vecdot(self._rings[ring + k], (along * weight[:, None])[:, None])
+            for k, weight in enumerate((1 - share, share))
+        )
+        if self._spread is not None:
+            place = (np.arcsinh(view.sky_re / _LATTICE_RE) / kernels.reach + 1) * ((_LATTICE - 1) / 2)
+            corner, share = _between(place, _LATTICE)
+            for step in np.ndindex(2, 2):
+                weight = np.where(step, share, 1 - share).prod(1, keepdims=True)
+                gained = gained + weight * self._spread[*(corner + step).T]
+        return np.asarray(gained)

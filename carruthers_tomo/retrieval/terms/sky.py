@@ -1,0 +1,120 @@
+"""What is left of the interplanetary glow: smooth, fixed among the stars, and slowly varying.
+
+It is a sum of Gaussian processes in direction and time, each written in the few functions that the window's rays need.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from ...times import DAY
+from ..priors import Band, Bands
+from ..views import View
+from .base import RAYLEIGH, Derivatives, Image, InstrumentTerm, Report
+
+_J2000 = np.datetime64("2000-01-01T12", "ms")
+_SAMPLE = 1500  # rays, among which the functions' centres are chosen
+_MOST_CENTRES = 80
+_SHOWN_DEG = 2.0  # the step of a product's map
+
+
+@dataclass(frozen=True)
+class _Process:
+    degrees: float  # correlation lengths
+    days: float
+    rms_r: tuple[float, float, float]  # the least, typical and most
+    tolerance: float  # of that rms, which its functions may leave out
+
+
+# The glow is 300 to 1000 R, with a dipole of a third of that. Most of it has been subtracted.
+_PROCESSES = (
+    _Process(60, np.inf, (10, 100, 500), 2e-3),
+    _Process(20, np.inf, (1, 15, 100), 0.02),
+    _Process(7, np.inf, (0.1, 1, 20), 0.2),
+    _Process(60, 3, (0.2, 10, 60), 0.02),
+)
+
+
+def _events(view: View, rays: np.ndarray) -> np.ndarray:
+    """(ray, 4): the direction in ecliptic coordinates, and the day. The Sun's longitude is good to 0.01 degrees."""
+    day = (view.time - _J2000) / DAY
+    anomaly = np.radians(357.528 + 0.9856003 * day)
+    sun = np.radians(280.460 + 0.9856474 * day + 1.915 * np.sin(anomaly) + 0.020 * np.sin(2 * anomaly))
+    turned = (rays[:, 0] + 1j * rays[:, 1]) * np.exp(1j * sun)
+    return np.column_stack([turned.real, turned.imag, rays[:, 2], np.full(len(rays), day)])
+
+
+class _Functions:
+    """Of one process, by a pivoted Cholesky factor of its covariance: their coefficients are independent."""
+
+    def __init__(self, process: _Process, sample: np.ndarray) -> None:
+        self._origin, self._lengths = sample.mean(0), np.array([*[np.radians(process.degrees)] * 3, process.days])
+        left, factor, chosen = np.ones(len(sample)), np.zeros((len(sample), _MOST_CENTRES)), list[int]()
+        while len(chosen) < _MOST_CENTRES and left.max() > process.tolerance**2:
+            k = int(np.argmax(left > 0.999 * left.max()))  # so that rounding does not choose among equals
+            column = self._covariance(sample, sample[k : k + 1])[:, 0] - factor @ factor[k]
+            factor[:, len(chosen)] = column = column / left[k] ** 0.5
+            left -= column**2
+            chosen.append(k)
+        self.size, self._centres = len(chosen), sample[chosen]
+        self._mixing = solve_triangular(factor[chosen, : self.size], np.eye(self.size), lower=True).T
+
+    def _covariance(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        first, second = (first - self._origin) / self._lengths, (second - self._origin) / self._lengths
+        return np.exp(first @ second.T - np.vecdot(first, first)[:, None] / 2 - np.vecdot(second, second) / 2)
+
+    def __call__(self, events: np.ndarray) -> np.ndarray:
+        return self._covariance(events, self._centres) @ self._mixing
+
+
+class Sky(InstrumentTerm):
+    """Its mean over the window's rays is zero: the cameras' backgrounds hold that."""
+
+    name = "sky"
+
+    def __init__(self, views: list[View]) -> None:
+        views = [view for view in views if _sees_stars(view)]
+        most = max(_SAMPLE // len(views), 8)
+        self._sample = sample = np.concatenate([_events(view, view.thinned(most).rays) for view in views])
+        self._functions = [_Functions(process, sample) for process in _PROCESSES]
+        self.prior = Bands(*(Band(f.size, *p.rms_r) for f, p in zip(self._functions, _PROCESSES, strict=True)))
+        self._mean = np.hstack([functions(sample).mean(0) for functions in self._functions])
+        self._kept: WeakKeyDictionary[View, np.ndarray] = WeakKeyDictionary()
+
+    def _basis(self, events: np.ndarray) -> np.ndarray:
+        return np.hstack([functions(events) for functions in self._functions]) - self._mean
+
+    def _columns(self, view: View) -> np.ndarray:
+        if not _sees_stars(view):
+            return np.zeros((len(view), self.size))
+        if view not in self._kept:
+            self._kept[view] = self._basis(_events(view, view.rays))
+        return self._kept[view]
+
+    def apply(self, image: Image, values: np.ndarray, own: np.ndarray) -> np.ndarray:
+        return image.radiance + self._columns(image.view) @ values
+
+    def derivatives(self, image: Image, values: np.ndarray, own: np.ndarray) -> Derivatives:
+        return Derivatives(self._columns(image.view))
+
+    def reports(self) -> Iterator[Report]:
+        x, y, z, days = self._sample.T
+        middle = np.arctan2(y.mean(), x.mean())
+        longitude = np.degrees(middle % (2 * np.pi) + np.angle((x + 1j * y) * np.exp(-1j * middle)))
+        axes = {
+            name: _SHOWN_DEG * np.arange(np.floor(angle.min() / _SHOWN_DEG), np.ceil(angle.max() / _SHOWN_DEG) + 1)
+            for name, angle in (("ecliptic_latitude", np.degrees(np.arcsin(z))), ("ecliptic_longitude", longitude))
+        }
+        lat, lon = np.radians(np.meshgrid(*axes.values(), indexing="ij"))
+        events = [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat), np.full_like(lat, days.mean())]
+        matrix = self._basis(np.stack(events, -1).reshape(-1, 4)).reshape(*lat.shape, -1)
+        yield Report("sky", "Sky at the frames' mean time, less its mean, in Rayleighs", RAYLEIGH, matrix, axes=axes)
+
+
+def _sees_stars(view: View) -> bool:
+    return view.detector is not None and not np.isnat(view.time)
