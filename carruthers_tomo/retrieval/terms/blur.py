@@ -14,8 +14,9 @@ from ..priors import Band, Bands
 from .base import Derivatives, Image, InstrumentTerm, Report
 from .halo import HALO_PIXELS, Haloes
 
-_CORE = Band(1, 0.3, 1.0, 4.0)  # its variance along an axis, in square pixels
-_HALO = Band(len(HALO_PIXELS), 0.001, 0.01, 0.04)  # the share of the light in each halo
+# The data see few of these, and most are near zero in any one camera, so the evidence may only widen them.
+_CORE = Band(1, 1.0, 1.0, 4.0)  # its variance along an axis, in square pixels
+_HALO = Band(len(HALO_PIXELS), 0.01, 0.01, 0.04)  # the share of the light in each halo
 _MEASURED = 0.25  # of those widths is left where the function was measured
 _CORE_PIXELS = np.array([0.05, 0.3, 0.45, 0.6, 0.8, 1.0, 1.3, 1.7])  # the Gaussians that a measured core is made of
 

@@ -16,21 +16,30 @@ _WAVER = Band(1, 1e-4, 0.01, 0.03)  # WFI's flight frames of one day scatter by 
 class Gain(InstrumentTerm):
     name = "gain"
 
-    def __init__(self, camera: int, wavers: bool) -> None:
+    def __init__(self, camera: int) -> None:
         self.camera, self.prior = camera, Bands(Band.fixed(int(camera > 0), _SIGMA))
-        self.own_prior = Bands(_WAVER) if wavers else Bands()
 
     def apply(self, image: Image, values: np.ndarray, own: np.ndarray) -> np.ndarray:
-        return (1 + values.sum()) * (1 + own.sum()) * image.radiance
+        return (1 + values.sum()) * image.radiance
 
     def derivatives(self, image: Image, values: np.ndarray, own: np.ndarray) -> Derivatives:
-        steady, wavering = 1 + values.sum(), 1 + own.sum()
-        by_values, by_own = np.full(len(values), wavering), np.full(len(own), steady)
-        return Derivatives(np.outer(image.radiance, by_values), np.outer(image.radiance, by_own), steady * wavering)
+        return Derivatives(np.outer(image.radiance, np.ones(self.size)), None, 1 + values.sum())
 
     def reports(self) -> Iterator[Report]:
         yield Report("gain", "Gain relative to the first camera", "1", np.ones(self.size), 1.0)
 
+
+class FrameGain(InstrumentTerm):
+    name = "frame_gain"
+
+    def __init__(self, camera: int) -> None:
+        self.camera, self.prior, self.own_prior = camera, Bands(), Bands(_WAVER)
+
+    def apply(self, image: Image, values: np.ndarray, own: np.ndarray) -> np.ndarray:
+        return (1 + own[0]) * image.radiance
+
+    def derivatives(self, image: Image, values: np.ndarray, own: np.ndarray) -> Derivatives:
+        return Derivatives(np.empty((len(image.radiance), 0)), image.radiance[:, None], 1 + own[0])
+
     def own_reports(self) -> Iterator[Report]:
-        if self.own_prior.size:
-            yield Report("frame_gain", "The frame's gain relative to its camera's", "1", np.ones(1), 1.0)
+        yield Report("frame_gain", "The frame's gain relative to its camera's", "1", np.ones(1), 1.0)

@@ -12,7 +12,7 @@ from .background import Background
 from .base import InstrumentTerm
 from .blur import Blur
 from .flat import Flat
-from .gain import Gain
+from .gain import FrameGain, Gain
 from .pointing import Pointing
 from .sky import Sky
 
@@ -28,7 +28,9 @@ def instrument_terms(views: list[View], measured: Mapping[str, PointSpread]) -> 
         *(Pointing(camera) for camera in imagers),
         *(Blur(camera, measured.get(name)) for camera, name in imagers.items()),
         *([Sky(views)] if timed else []),
-        *(Flat(camera, cameras[camera]) for camera in imagers),
-        *(Gain(camera, wavers=camera in imagers) for camera in cameras),
+        *(Gain(camera) for camera in cameras),
         *(Background(camera) for camera in cameras),
+        # These act on the background too. If they did not, a flat field would seem to tell it from the outermost gas.
+        *(Flat(camera, cameras[camera]) for camera in imagers),
+        *(FrameGain(camera) for camera in imagers),
     ]
