@@ -61,7 +61,8 @@ def simulate(
     shrink: Annotated[int, Option(help="Divide the image size by this.")] = 1,
     release: Annotated[int, Option(help="The archive release to imitate, 1 or 2.")] = 2,
     storm: Annotated[float, Option(help="Peak of a 12-hour enhancement in the middle, such as 0.3.")] = 0,
-    seed: Annotated[int, Option(help="For the noise and the pointing.")] = 0,
+    seed: Annotated[int, Option(help="For the noise, the pointing and the faults.")] = 0,
+    faults: Annotated[float, Option(help="Size of the camera's faults: 0 for none, 1 for our guess at flight.")] = 0,
 ) -> None:
     """Write synthetic L1C files and an SPK for a halo orbit about L1."""
     if (folder is None) == (out is None):
@@ -74,7 +75,8 @@ def simulate(
 
         assert first is not None
         days = days if last is None else float((last - first) / DAY)
-        paths = simulate(target, Simulation(first, days, views, model, shrink, release, seed, storm), chosen)
+        simulation = Simulation(first, days, views, model, shrink, release, seed, storm, faults=faults)
+        paths = simulate(target, simulation, chosen)
     print(f"Wrote {len(paths)} L1C files and {SPK_NAME} in {target}")
 
 

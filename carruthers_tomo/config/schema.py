@@ -202,3 +202,8 @@ class Config(_Section):
             if self.grid.radial * (self.retrieval.max_degree + 1) ** 2 > 8000:
                 raise ValueError("retrieval.method=paper is limited to 8000 unknowns: lower retrieval.max_degree")
         return self
+
+
+def changed(config: Config, section: str, **values: Any) -> Config:
+    """A copy, which is not checked again."""
+    return config.model_copy(update={section: getattr(config, section).model_copy(update=values)})

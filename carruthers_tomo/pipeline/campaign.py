@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..config import Config
-from ..config.schema import AUXILIARY_KEYS, EARLIER_SETTINGS
+from ..config.schema import AUXILIARY_KEYS, EARLIER_SETTINGS, changed
 from ..errors import ConfigError
 from ..files import atomic, file_digest
 from ..products.planes import REQUIRED_ABOVE_CM3
@@ -35,10 +35,6 @@ def _other_products(job: Job) -> dict[str, dict[str, Path]]:
     return found
 
 
-def _with(config: Config, section: str, **values: Any) -> Config:
-    return config.model_copy(update={section: getattr(config, section).model_copy(update=values)})
-
-
 def _comparable(job: Job) -> dict[str, Any]:
     values = {
         f"{name}.{key}": value for name, section in job.config if name != "format_version" for key, value in section
@@ -57,17 +53,17 @@ def define(
     if frozen:
         config = config or frozen.config
         if not chosen:
-            config = _with(config, "product", version=frozen.config.product.version)
+            config = changed(config, "product", version=frozen.config.product.version)
         # The command that started an earlier release's campaign cannot name the settings that it is frozen with.
         for section, values in EARLIER_SETTINGS.items():
             earlier = values.items() & dict(getattr(frozen.config, section)).items()
             stated = getattr(config, section).model_fields_set
-            config = _with(config, section, **{k: v for k, v in earlier if k not in stated})
+            config = changed(config, section, **{k: v for k, v in earlier if k not in stated})
         given = {"inputs": inputs or frozen.inputs, "start": start or frozen.start, "end": end or frozen.end}
         old, new = _comparable(frozen), _comparable(frozen.model_copy(update=given | {"config": config}))
-        if changed := [key for key in old if old[key] != new[key]]:
+        if differing := [key for key in old if old[key] != new[key]]:
             raise ConfigError(
-                f"campaign {name!r} is frozen, and this differs in {', '.join(changed)}: "
+                f"campaign {name!r} is frozen, and this differs in {', '.join(differing)}: "
                 "resume it with only --name and --out, or choose a new name"
             )
         return frozen
@@ -79,7 +75,7 @@ def define(
     if chosen and _number(job.config.product.version) in taken:
         raise ConfigError(f"product.version {job.config.product.version} is already used in {out}: choose a new one")
     if taken and not chosen:
-        job = job.model_copy(update={"config": _with(job.config, "product", version=f"{max(taken)[0] + 1}.0")})
+        job = job.model_copy(update={"config": changed(job.config, "product", version=f"{max(taken)[0] + 1}.0")})
     return job
 
 
@@ -93,7 +89,7 @@ def freeze(job: Job) -> Job:
                 copy = job.state / name / source.name
                 with atomic(copy) as partial:
                     shutil.copyfile(source, partial)
-                job = job.model_copy(update={"config": _with(job.config, section, **{name: copy})})
+                job = job.model_copy(update={"config": changed(job.config, section, **{name: copy})})
         job.save()
     return job
 

@@ -2,25 +2,25 @@
 
 from __future__ import annotations
 
-import json
 from collections.abc import Iterator
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import netCDF4
 import numpy as np
-import xarray as xr
 
 from ..config import Config
 from ..files import atomic
 from ..progress import track
 from ..projector import SphericalGrid
 from ..retrieval import QualityFlag, Retrieval
+from ..retrieval.budget import Budget
 from ..retrieval.estimate import grid_directions
 from ..retrieval.paper import product_grid
 from ..times import HOUR
-from .provenance import ATTRIBUTES, Provenance, global_attributes
+from .groups import described, groups, milliseconds
+from .provenance import Provenance, global_attributes
 
 _SPACE = ("r", "colatitude", "azimuth")
 _PACKED = {"zlib": True, "complevel": 3, "shuffle": True}
@@ -45,9 +45,9 @@ def write_product(
     first = next(steps)
     dimensions = {3: ("time", *_SPACE), 1: ("time", "bound"), 0: ("time",)}
     named = {"relative_scale_uncertainty": ("time", "r")}
-    root = _described({k: (named.get(k, dimensions[np.ndim(v)]), np.asarray(v)[None]) for k, v in first.items()})
+    root = described({k: (named.get(k, dimensions[np.ndim(v)]), np.asarray(v)[None]) for k, v in first.items()})
     axes = grid.r.numpy(), np.degrees(grid.e.numpy()), np.degrees(grid.a.numpy())
-    root = root.merge(_described({name: (name, values) for name, values in zip(_SPACE, axes, strict=True)}))
+    root = root.merge(described({name: (name, values) for name, values in zip(_SPACE, axes, strict=True)}))
     root["quality_flag"].attrs |= {
         "flag_masks": np.array([flag.value for flag in QualityFlag], np.int16),
         "flag_meanings": " ".join(str(flag.name).lower() for flag in QualityFlag),
@@ -65,18 +65,15 @@ def write_product(
             for index, step in enumerate(steps, 1):
                 for name, value in step.items():
                     dataset[name][index] = value
-        for name, group in _groups(result):
+        for name, group in groups(result):
             packed = {k: _PACKED for k, v in group.items() if v.dtype.kind == "f"}
             group.to_netcdf(partial, mode="a", group=f"retrieval/{name}", engine="netcdf4", encoding=packed)
 
 
-def _described(variables: dict[str, tuple[Any, Any]], **attributes: Any) -> xr.Dataset:
-    described = {name: (*pair, dict(ATTRIBUTES["variables"].get(name, {}))) for name, pair in variables.items()}
-    return xr.Dataset(described, attrs=attributes)
-
-
-def _milliseconds(times: Any) -> np.ndarray:
-    return np.asarray(times, "datetime64[ms]").astype(np.int64)
+def _rounded(values: np.ndarray, bits: int) -> np.ndarray:
+    """As float32 with so many bits after the first, which packs far better."""
+    fraction, exponent = np.frexp(values)
+    return np.ldexp(np.round(fraction * 2 ** (bits + 1)), exponent - bits - 1).astype(np.float32)
 
 
 def _steps(result: Retrieval, grid: SphericalGrid, bounds: np.ndarray, scale_sigma: float) -> Iterator[dict[str, Any]]:
@@ -89,6 +86,8 @@ def _steps(result: Retrieval, grid: SphericalGrid, bounds: np.ndarray, scale_sig
         "relative_scale_uncertainty": (scale_sigma * result.scale_response(grid.r.numpy())).astype(np.float32),
         "chi2": result.misfit.chi2,
         "unexplained_fraction": result.misfit.unexplained,
+        "coherent_residual": result.coherent_residual,
+        "time_coverage": result.time_coverage,
         "degrees_of_freedom": result.degrees_of_freedom,
         "angular_coverage": result.coverage_deg,
         "wfi_gain": wfi.gain if wfi and nfi else np.nan,
@@ -103,61 +102,15 @@ def _steps(result: Retrieval, grid: SphericalGrid, bounds: np.ndarray, scale_sig
         constant[f"{name}_background"] = camera.background_r if camera else np.nan
         constant[f"{name}_background_uncertainty"] = camera.background_uncertainty_r if camera else np.nan
     prior = result.prior_sigma(grid.r, grid_directions(grid)).view(grid.shape).numpy() if result.prior_sigma else np.nan
+    budget = Budget(result, grid)
     for time, span, (density, sigma) in zip(result.times, bounds, result.estimate.on_grid(grid), strict=True):
         yield {
-            "time": _milliseconds(time),
-            "time_bounds": _milliseconds(span),
+            "time": milliseconds(time),
+            "time_bounds": milliseconds(span),
             "density": density.astype(np.float32),
-            "density_uncertainty": sigma.astype(np.float32),
+            "density_uncertainty": _rounded(sigma, 14),
+            **{f"density_uncertainty_{k}": _rounded(part, 5) for k, part in budget.split(density, sigma).items()},
             "data_fraction": (np.round(np.clip(1 - sigma / prior, 0, 1) * 256) / 256).astype(np.float32),
             "voxels_clipped": np.int32((density == 0).sum()),
             **constant,
         }
-
-
-def _groups(result: Retrieval) -> Iterator[tuple[str, xr.Dataset]]:
-    estimate = result.estimate
-    degree, harmonic, spline, _ = estimate.basis.layout.astype(np.int16)
-    # The covariance itself would lose the small errors of columns to rounding in float32; its factor does not.
-    model = {
-        "coefficients": ("coefficient", estimate.mean.numpy()),
-        "covariance_factor": (("coefficient", "mode"), estimate.factor.float().numpy()),
-        "degree": ("coefficient", degree),
-        "order": ("coefficient", estimate.basis.degree_and_order[harmonic, 1].astype(np.int16)),
-        "spline": ("coefficient", spline),
-    }
-    bases = {"basis": json.dumps(asdict(estimate.basis))}
-    if change := estimate.change:
-        bases["change_basis"] = json.dumps(asdict(change.basis))
-        model |= {
-            "change_coefficients": (("hour", "change"), change.mean.numpy()),
-            "change_loading": (("hour", "change", "mode"), change.loading.float().numpy()),
-            "change_factor": (("hour", "change", "change_mode"), change.factor.float().numpy()),
-        }
-    yield "model", _described(model, **bases)
-
-    if frames := result.frames:
-        infos = [frame.info for frame in frames]
-        columns = {
-            "frame_time": _milliseconds([info.time for info in infos]),
-            "camera": [info.camera for info in infos],
-            "source": [info.source for info in infos],
-            "left_out": [frame.left_out for frame in frames],
-            "position_difference": [info.position_difference_km for info in infos],
-            "rejected_pixels": [info.rejected_pixels for info in infos],
-            "frame_chi2": [frame.chi2 for frame in frames],
-            **{k: [getattr(frame, k) for frame in frames] for k in ("g_factor", "residual_mean", "residual_rms")},
-        }
-        table: dict[str, tuple[Any, Any]] = {name: ("frame", values) for name, values in columns.items()}
-        yield "frames", _described(table | {"position": (("frame", "xyz"), np.array([i.position_re for i in infos]))})
-
-    if result.examples:
-        times, *images = zip(*result.examples.values(), strict=True)
-        observed, fitted = np.array(images, np.float32)
-        shown = {
-            "camera": ("example", list(result.examples)),
-            "frame_time": ("example", _milliseconds(times)),
-            "observed": (("example", "ring", "sector"), observed),
-            "fitted": (("example", "ring", "sector"), fitted),
-        }
-        yield "examples", _described(shown)

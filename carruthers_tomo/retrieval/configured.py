@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from ..config import Config
+from ..config.schema import changed
 from ..errors import ConfigError
 from ..observations import BinnedFile
 from ..observations.psf import read_psf
@@ -107,7 +108,7 @@ def retrieve_rays(
     if config.physics.solar_flux is not None:
         if g_factor is None:
             raise ConfigError("physics.solar_flux applies to frames; give retrieve_rays a g_factor")
-        config = config.model_copy(update={"physics": config.physics.model_copy(update={"solar_flux": None})})
+        config = changed(config, "physics", solar_flux=None)
     setup = replace(load_setup(config), backend=backend)
     g_factor, flags = choose_g(g_factor, setup.sunlight)
     data = prepare(geom, radiance, variance, g_factor, times, cameras, setup.storm)

@@ -26,6 +26,12 @@ def grid_directions(grid: SphericalGrid) -> Tensor:
     return torch.stack([e.sin() * a.cos(), e.sin() * a.sin(), e.cos()], -1).flatten(0, 1)
 
 
+def _squares(modes: Tensor, angular: Tensor) -> Tensor:
+    """(shell, direction): the variance, from modes (shell, harmonic, mode)."""
+    values = angular[: modes.shape[1]]
+    return (modes @ modes.mT @ values).mul_(values).sum(1)
+
+
 @dataclass(frozen=True)
 class Change:
     """Coefficients of the relative change at each time: mean + loading x + factor e, with e standard normal."""
@@ -124,21 +130,24 @@ class DensityEstimate:
         value, sigma = torch.cat(parts, 1).reshape(2, *geom.shape).numpy()
         return value, sigma
 
+    def background_sigma(self, grid: SphericalGrid, factor: Tensor) -> np.ndarray:
+        """At the voxels' centres, from a factor of some of the coefficients' covariance."""
+        angular = self.basis.angular(grid_directions(grid))
+        return self._variance(grid, angular, factor).clamp_min(0).sqrt().view(grid.shape).numpy()
+
+    def _variance(self, grid: SphericalGrid, angular: Tensor, factor: Tensor) -> Tensor:
+        shells = grid.r.split(max(30_000 // angular.shape[1], 1))
+        return torch.cat([_squares(self.basis.on_shells(radius, factor), angular) for radius in shells])
+
     def on_grid(self, grid: SphericalGrid) -> Iterator[Pair]:
         """At the voxels' centres, for each time in turn."""
-        directions = grid_directions(grid)
-        angular = self.basis.angular(directions)
+        angular = self.basis.angular(grid_directions(grid))
 
         def pair(value: Tensor, variance: Tensor) -> Pair:
             return value.clamp_min(0).view(grid.shape).numpy(), variance.clamp_min(0).sqrt().view(grid.shape).numpy()
 
-        def spread(modes: Tensor) -> Tensor:
-            values = angular[: modes.shape[1]]
-            return (modes @ modes.mT @ values).mul_(values).sum(1)
-
         background = self.basis.on_shells(grid.r, self.mean) @ angular
-        shells = grid.r.split(max(30_000 // len(directions), 1))
-        variance = torch.cat([spread(self.basis.on_shells(radius, self.factor)) for radius in shells])
+        variance = self._variance(grid, angular, self.factor)
         if self.change is None:
             yield pair(background, variance)
             return
@@ -148,7 +157,7 @@ class DensityEstimate:
             growth = 1 + local @ mean @ low
             shared = local @ self.basis.on_shells(grid.r, self.factor @ loading.T).mT
             covariance = (shared @ angular).mul_(low).sum(1)
-            own = spread(local @ torch.cat([loading, factor], 1))
+            own = _squares(local @ torch.cat([loading, factor], 1), angular)
             yield pair(
                 background * growth, growth**2 * variance + background * (2 * growth * covariance + background * own)
             )

@@ -14,6 +14,7 @@ from ..observations.detector import Detector
 from ..projector import ViewGeomCollection
 from ..times import DAY, iso
 from .measurements import prepare
+from .quality import MIN_TIME_COVERAGE, QualityFlag, time_coverage
 from .rays import choose_g, invert_rays
 from .residuals import compare_frames
 from .result import FrameFit, Retrieval
@@ -93,8 +94,11 @@ def invert_frames(
         {place: number[id(entry)] for place, entry in enumerate(compared) if id(entry) in number},
     )
     fit_of = dict(zip(map(id, compared), fits, strict=True))
+    covered = time_coverage(np.array([entry.info.time for entry in used if not entry.left_out]), *span)
     return replace(
         result,
+        quality=result.quality | QualityFlag.LOW_TIME_COVERAGE * (covered < MIN_TIME_COVERAGE),
+        time_coverage=covered,
         times=result.times if storm else np.array([span[0] + (span[1] - span[0]) // 2]),
         span=span,
         frames=[fit_of.get(id(entry)) or FrameFit(entry.info, entry.left_out) for entry in entries],

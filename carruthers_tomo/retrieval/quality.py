@@ -13,6 +13,9 @@ from .solve.noise import FLOOR
 from .views import View
 
 MIN_COVERAGE_DEG = 5.0
+MIN_TIME_COVERAGE = 2 / 3
+_REACH = 1 / 8  # of a window: the time that a frame stands for, on each side
+MOST_STRAIN = 3.0  # the rms of an instrument's fitted faults, over the widest that their prior allows
 _MOST_CHI2, _MOST_MISFIT, _MOST_REJECTED = 2.0, 0.02, 0.2
 
 
@@ -25,6 +28,7 @@ class QualityFlag(IntFlag):
     NOMINAL_G = 8
     MISSING_INPUT = 16
     OUTSIDE_TRANSFER_RANGE = 32
+    LOW_TIME_COVERAGE = 64
 
     def meanings(self) -> list[str]:
         return [_MEANINGS[flag] for flag in self]
@@ -41,6 +45,9 @@ _MEANINGS = {
     QualityFlag.OUTSIDE_TRANSFER_RANGE: (
         "The radiative transfer is used outside the range in which it was checked: {:g} to {:g} times the "
         "solar-maximum density, at {:g} to {:g} K.".format(*VALID_DENSITY, *VALID_KELVIN)
+    ),
+    QualityFlag.LOW_TIME_COVERAGE: (
+        f"The frames cover less than {MIN_TIME_COVERAGE:.0%} of the window, so the density is not that of all of it."
     ),
 }
 
@@ -65,6 +72,14 @@ def misfit(views: list[View], predicted: list[np.ndarray], kept: list[np.ndarray
     squares, level = (observed - fitted) ** 2, np.maximum(observed**2, fitted**2) + variance
     excess = max(float(np.mean(((squares - variance) / level)[camera == c])) for c in np.unique(camera))
     return Misfit(float(np.mean(squares / variance)), max(excess, 0) ** 0.5, 1 - float(keep.mean()))
+
+
+def time_coverage(times: np.ndarray, start: np.datetime64, end: np.datetime64) -> float:
+    """The share of the span that is near one of the times, which are in order and within it."""
+    if not end > start:
+        return 1.0
+    gaps = np.diff(np.concatenate([[0], (times - start) / (end - start), [1]]))
+    return float(np.minimum(gaps, [_REACH, *[2 * _REACH] * (len(times) - 1), _REACH]).sum())
 
 
 def angular_coverage_deg(views: list[View]) -> float:

@@ -16,7 +16,7 @@ from .estimate import Change, DensityEstimate
 from .measurements import Measurements
 from .paper import PaperProblem
 from .prediction import Predictor
-from .quality import MIN_COVERAGE_DEG, QualityFlag, angular_coverage_deg, misfit
+from .quality import MIN_COVERAGE_DEG, MOST_STRAIN, QualityFlag, angular_coverage_deg, misfit
 from .reporting import quantities
 from .result import Calibration, Retrieval
 from .setup import Setup, Sunlight
@@ -117,9 +117,12 @@ def _from_solution(data: Measurements, solution: Solution, storm: bool) -> Retri
         return Calibration(float(gain.value), float(gain.sigma), float(level.value), float(level.sigma), inflation)
 
     unconverged = not solution.last_step_sigmas < TOLERANCE_SIGMAS
+    values = {term: posterior.mean.static[scene.model.layout[term]] for term in scene.model.instrument}
+    strained = any(term.is_fault and term.prior.strain(values[term]) > MOST_STRAIN for term in values)
     return replace(
         result,
-        quality=result.quality | QualityFlag.NOT_CONVERGED * unconverged,
+        quality=result.quality | QualityFlag.NOT_CONVERGED * unconverged | QualityFlag.POOR_FIT * strained,
+        coherent_residual=max(found.amplitude for found in weights.lasting.values()),
         calibration={name: calibration(name, weights.inflation[k]) for k, name in enumerate(data.cameras)},
         degrees_of_freedom=solution.degrees_of_freedom,
         rounds=solution.rounds,

@@ -17,12 +17,13 @@ from ..errors import ConfigError
 from ..files import atomic
 from ..observations import Ephemeris, FrameInfo
 from ..observations.detector import CAMERAS
-from ..observations.polar import sky_axes, unit
+from ..observations.polar import unit
 from ..observations.spice import write_spk
 from ..physics.constants import RE_KM
 from ..progress import track
 from ..retrieval.configured import medium_of, sunlight_of
 from ..times import DAY, HOUR, duration, tt_seconds
+from .camera import Attitude, Camera, Exposure, Light, registered
 from .orbit import halo_position_re
 from .render import Renderer
 from .truths import enhanced, make_truth
@@ -47,10 +48,12 @@ class Simulation:
     wfi_gain: float = 1.0
     wfi_background: float = 0.0
     stars: int = 0  # in each frame
+    faults: float = 0.0  # the size of the camera's: 0 is a perfect one, and 1 our guess at the real one
 
     def __post_init__(self) -> None:
         limits = {"days": (0, 1000), "views": (1, MAX_VIEWS), "shrink": (1, 16), "release": (1, 2), "storm": (-0.9, 10)}
-        for name, (least, most) in (limits | {"seed": (0, 2**32), "stars": (0, 10_000), "wfi_gain": (0.1, 10)}).items():
+        others = {"seed": (0, 2**32), "stars": (0, 10_000), "wfi_gain": (0.1, 10), "faults": (0, 10)}
+        for name, (least, most) in (limits | others).items():
             if not least <= getattr(self, name) <= most:
                 raise ConfigError(f"{name} must lie between {least} and {most}, not {getattr(self, name)}")
 
@@ -91,7 +94,8 @@ def simulate(out: str | Path, simulation: Simulation, config: Config | None = No
                 amplitude = float(simulation.enhancement(times[k]))
                 render = Renderer(enhanced(truth, amplitude), medium) if amplitude else quiet
                 rng = np.random.default_rng([simulation.seed, k, camera == "WFI"])
-                frame = _frame(camera, halo_position_re(times[k]), sky.gcrs_to_gse[k], render, g[k], simulation, rng)
+                light = render.seen_from(halo_position_re(times[k]), g[k])
+                frame = _frame(camera, times[k], sky.gcrs_to_gse[k], light, simulation, rng)
                 _write_frame(dataset, place, frame, simulation.release)
 
     position_km = np.einsum("nji,nj->ni", knot_sky.gcrs_to_gse, halo_position_re(knots)) * RE_KM
@@ -114,43 +118,40 @@ def _refuse_to_replace_data(path: Path) -> None:
 
 def _frame(
     camera: str,
-    position_re: np.ndarray,
+    time: np.datetime64,
     gcrs_to_gse: np.ndarray,
-    render: Renderer,
-    g_factor: float,
+    light: Light,
     simulation: Simulation,
     rng: np.random.Generator,
 ) -> dict[str, Any]:
-    """A registered image: Earth is at the centre of the raster, and the boresight a little off it."""
-    size, field_deg = CAMERAS[camera][0] // simulation.shrink, CAMERAS[camera][1]
-    north, _ = sky_axes(position_re)
-    nominal = np.column_stack([np.cross(north, unit(position_re)), north, unit(position_re)])
-    error = Rotation.from_rotvec(rng.normal(size=3) * [0.15, 0.15, 1.0], degrees=True)
-    to_gse = nominal @ error.as_matrix()
-    focal = size / 2 / np.tan(np.radians(field_deg / 2))
-    earth = to_gse.T @ position_re
-    centre = size / 2 - focal * earth[:2] / earth[2]
-
+    position_re = halo_position_re(time)
+    attitude = Attitude.draw(camera, position_re, rng, simulation.shrink)
+    size, raster = attitude.size, attitude.raster
     row, col = np.indices((size, size))
     field = np.hypot(row - size / 2, col - size / 2) <= size / 2 - 1
-    pixels = np.stack([col[field] - centre[0], row[field] - centre[1], np.full(field.sum(), focal)], 1)
-    signal = render(position_re, unit(-pixels @ to_gse.T), g_factor)
+    rays = unit(np.stack([col[field], row[field], np.ones(field.sum())], 1) @ raster.pixel_to_gse.T)
+    if simulation.faults:
+        exposure = Exposure(time, position_re, gcrs_to_gse, raster)
+        signal = Camera(camera, simulation.seed, simulation.faults).measure(light, exposure, rays, rng)
+    else:
+        signal = light(rays)
     if camera == "WFI":
         signal = simulation.wfi_gain * signal + simulation.wfi_background
     image, sigma = np.full((2, size, size), np.nan)
     sigma[field] = np.sqrt(0.6 * abs(signal) + 36) / simulation.shrink  # shot noise and read noise
     signal[rng.integers(0, len(signal), simulation.stars)] += 10 ** rng.uniform(2.7, 4.5, simulation.stars)
-    image[field] = rng.normal(signal, sigma[field])
+    noise = registered(rng.normal(size=field.shape), rng)[field] if simulation.faults else rng.normal(size=len(signal))
+    image[field] = signal + sigma[field] * noise
     mounting = Rotation.from_rotvec([90, 0, 20 * (camera == "WFI")], degrees=True)
     return {
         "images": image,
         "image_uncertainty": sigma,
         "mask_interpolation": np.zeros((size, size), np.int8),
         "spacecraft_position": gcrs_to_gse.T @ position_re * RE_KM,
-        "spacecraft_attitude": (Rotation.from_matrix(gcrs_to_gse.T @ to_gse) * mounting.inv()).as_quat(),
+        "spacecraft_attitude": (Rotation.from_matrix(gcrs_to_gse.T @ attitude.to_gse) * mounting.inv()).as_quat(),
         "cam_attitude": mounting.as_quat(),
-        "cam_focal_length": np.full(2, focal),
-        "cam_ctr": centre,
+        "cam_focal_length": np.full(2, attitude.focal),
+        "cam_ctr": attitude.centre,
         "cam_skew": 0.0,
         "t_int": 1800.0 if camera == "NFI" else 3600.0,
         **dict.fromkeys(("flag_stray_light", "flag_moon_shadow", "flag_sep_storm"), np.int8(0)),

@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..config import Config
-from ..observations.detector import CAMERAS
+from ..observations import Ephemeris
+from ..observations.detector import CAMERAS, Detector, light_places, rays_through
 from ..observations.polar import OUTER_RING_RE, polar_rays
 from ..physics.constants import NOMINAL_G_FACTOR
 from ..physics.radiance import Density
 from ..products.planes import REQUIRED_ABOVE_CM3
 from ..projector import SphericalGrid, ViewGeom, ViewGeomCollection
-from ..retrieval import Retrieval, retrieve_rays
-from ..retrieval.configured import medium_of
+from ..retrieval import QualityFlag, Retrieval, retrieve_rays
+from ..retrieval.configured import load_setup, medium_of
 from ..retrieval.estimate import grid_directions
+from ..retrieval.measurements import prepare
+from ..retrieval.rays import invert_rays
+from .camera import Attitude, Camera, Exposure, Light
 from .orbit import halo_position_re
 from .render import Renderer
 
@@ -29,10 +33,30 @@ class Experiment:
     times: np.ndarray
     cameras: list[str]
     g_factor: float
+    detectors: Sequence[Detector] = ()  # for each view, where the camera is imperfect
 
     def retrieve(self, config: Config, backend: str = "auto") -> Retrieval:
-        known = {"times": self.times, "cameras": self.cameras, "g_factor": self.g_factor}
-        return retrieve_rays(self.geom, self.radiance, self.variance, config=config, backend=backend, **known)
+        if not (self.detectors and config.instrument.fit):
+            known = {"times": self.times, "cameras": self.cameras, "g_factor": self.g_factor}
+            return retrieve_rays(self.geom, self.radiance, self.variance, config=config, backend=backend, **known)
+        setup = replace(load_setup(config), backend=backend)
+        data = prepare(self.geom, self.radiance, self.variance, self.g_factor, self.times, self.cameras, setup.storm)
+        return invert_rays(data.with_detectors(self.detectors), setup, QualityFlag(0))
+
+
+def _photograph(
+    camera: Camera, light: Light, time: np.datetime64, rays: np.ndarray, frames: int, rng: np.random.Generator
+) -> tuple[np.ndarray, Detector]:
+    """What a stack of binned frames would hold."""
+    position, places = halo_position_re(time), light_places(camera.name)
+    with Ephemeris() as ephemeris:
+        gcrs_to_gse = ephemeris.sky(np.array([time])).gcrs_to_gse[0]
+    exposure = Exposure(time, position, gcrs_to_gse, Attitude.draw(camera.name, position, rng).raster, frames)
+    cells = rays_through(position, *np.meshgrid(places, places, indexing="ij"))
+    both = camera.measure(light, exposure, np.concatenate([rays.reshape(-1, 3), cells.reshape(-1, 3)]), rng)
+    bins, near_earth = np.split(both, [rays.size // 3])
+    detector = Detector.of(camera.name, exposure.raster, position, near_earth.reshape(cells.shape[:2]))
+    return bins.reshape(rays.shape[:-1]), detector
 
 
 def observe(
@@ -41,24 +65,33 @@ def observe(
     config: Config,
     rng: np.random.Generator,
     snr_db: float = 45.0,
+    imperfect: Mapping[str, Camera] | None = None,
+    frames: int = 1,
 ) -> Experiment:
-    """Both cameras' log-polar bins at each time, with white noise `snr_db` below the rms radiance."""
+    """Both cameras' log-polar bins at each time, with white noise `snr_db` below the rms radiance.
+
+    The cameras are perfect unless given. Each view is the mean of `frames`, in which their wander averages down.
+    """
     bins, medium, g = config.binning, medium_of(config), config.physics.g_factor or NOMINAL_G_FACTOR
     angle = 2 * np.pi * (np.arange(bins.angular) + 0.5) / bins.angular
-    geoms, images, shown = [], [], None
+    geoms, images, detectors, shown = [], [], [], None
     for time in times:
         position, truth = halo_position_re(time), truth_at(time)
         if truth is not shown:
             shown, render = truth, Renderer(truth, medium)
+        light = render.seen_from(position, g)
         for camera, (_, field_deg) in CAMERAS.items():
             edge = min(OUTER_RING_RE[camera], float(np.linalg.norm(position)) * np.sin(np.radians(field_deg / 2)))
             impact = np.geomspace(bins.core_re, edge, 2 * bins.radial + 1)[1::2, None]
             rays = polar_rays(position, impact, angle)
             geoms.append(ViewGeom(position, rays))
-            images.append(render(position, rays, g))
+            if imperfect:
+                image, detector = _photograph(imperfect[camera], light, time, rays, frames, rng)
+                detectors.append(detector)
+            images.append(image if imperfect else light(rays))
     variance = float(np.mean(np.square(images))) / 10 ** (snr_db / 10)
-    noisy = rng.normal(images, variance**0.5)
-    return Experiment(ViewGeomCollection(*geoms), noisy, variance, times.repeat(2), [*CAMERAS] * len(times), g)
+    noisy, cameras = rng.normal(images, variance**0.5), [*CAMERAS] * len(times)
+    return Experiment(ViewGeomCollection(*geoms), noisy, variance, times.repeat(2), cameras, g, detectors)
 
 
 def on_grid(truth: Density, grid: SphericalGrid) -> np.ndarray:

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 import torch
 
@@ -20,6 +23,9 @@ class Renderer:
     def __init__(self, density: Density, medium: Medium) -> None:
         self._density, self._shadowed = density, medium.model == "full"
         self._light = choose_transfer(medium, torch.device("cpu")).illuminate(as_gas(density))
+
+    def seen_from(self, position_re: np.ndarray, g_factor: float) -> Callable[[np.ndarray], np.ndarray]:
+        return partial(self, position_re, g_factor=g_factor)
 
     def __call__(self, position_re: np.ndarray, rays: np.ndarray, g_factor: float) -> np.ndarray:
         """Rayleighs along unit GSE rays (..., 3), from a position outside the gas."""

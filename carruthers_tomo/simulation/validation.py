@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
@@ -11,7 +12,9 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from ..config import Config
+from ..config.schema import changed
 from ..files import write_text
+from ..observations.detector import CAMERAS
 from ..physics.radiance import Density
 from ..products.figures import save_figure
 from ..products.planes import REQUIRED_ABOVE_CM3, draw_planes
@@ -20,7 +23,8 @@ from ..retrieval.configured import retrieval_device
 from ..retrieval.measurements import prepare
 from ..retrieval.paper import PaperProblem, product_grid
 from ..times import DAY, duration, iso
-from .experiments import Experiment, Score, observe, on_grid
+from .camera import Camera
+from .experiments import Score, observe, on_grid
 from .orbit import PERIOD_DAYS, SWING_END
 from .truths import TRUTHS, enhanced, make_truth
 
@@ -49,26 +53,34 @@ class Comparison:
     paper_lambda: float
 
 
-def _experiment(
-    truth: Density, times: np.ndarray, config: Config, rng: np.random.Generator, snr_db: float
-) -> Experiment:
-    return observe(lambda _: truth, times, config, rng, snr_db)
+def _steady(truth: Density) -> Callable[[np.datetime64], Density]:
+    return lambda _: truth
+
+
+def _true_physics(config: Config, rng: np.random.Generator) -> Config:
+    """The gas is not at the temperature that the retrieval is told, but within its stated uncertainty."""
+    told, error = config.physics.temperature, rng.normal(0, config.physics.temperature_uncertainty)
+    if isinstance(told, int | float):
+        return changed(config, "physics", temperature=max(told + error, told / 2))
+    return changed(config, "physics", temperature=tuple((radius, max(k + error, k / 2)) for radius, k in told))
 
 
 def run_trial(index: int, count: int, seed: int, config: Config) -> Trial:
-    """Two successive reports, with independent noise and a change of up to 30% between their truths."""
+    """Two successive reports, by one imperfect pair of cameras, with a change of up to 30% between their truths."""
     rng, grid = np.random.default_rng([seed, index]), product_grid(config)
     name, days = TRUTHS[index % len(TRUTHS)], config.windows.length_days
     # Each truth goes round the orbit, starting at the end of the swing, which is the hardest place.
     lap, laps = index // len(TRUTHS), -(-count // len(TRUTHS))
     middle = SWING_END + duration(24 * PERIOD_DAYS * (lap + (lap > 0) * rng.uniform(-0.5, 0.5)) / laps)
     offsets = np.array([duration(24 * days * ((k + 0.5) / _STACKS - 0.5)) for k in range(_STACKS)])
-    snr_db = 45 + 10 * np.log10(max(_FRAMES_A_DAY * days / _STACKS, 1))
+    frames = max(round(_FRAMES_A_DAY * days / _STACKS), 1)
     first = make_truth(name, int(rng.integers(2**31)))
     second = enhanced(first, rng.uniform(-0.3, 0.3), rng.uniform(2, 20))
-    reports = []
+    faults, real, reports = int(rng.integers(2**31)), _true_physics(config, rng), []
+    cameras = {camera: Camera(camera, faults) for camera in CAMERAS}
     for truth, time in ((first, middle), (second, middle + duration(config.windows.step_hours))):
-        result = _experiment(truth, time + offsets, config, rng, snr_db).retrieve(config)
+        data = observe(_steady(truth), time + offsets, real, rng, 45 + 10 * np.log10(frames), cameras, frames)
+        result = data.retrieve(config)
         reports.append((result, *next(result.estimate.on_grid(grid)), on_grid(truth, grid)))
     (result, density, sigma, known), (_, later, _, later_known) = reports
     counted = known >= REQUIRED_ABOVE_CM3
@@ -80,11 +92,11 @@ def run_trial(index: int, count: int, seed: int, config: Config) -> Trial:
 
 def compare_with_paper(name: str, seed: int, config: Config, figure_path: Path | None = None) -> Comparison:
     """Ten views in a month at 45 dB, optically thin. Eq. 10 gets the lambda that suits the truth best."""
-    config = config.model_copy(
-        update={"physics": config.physics.model_copy(update={"optical_depth": False, "albedo": None})}
-    )
+    config = changed(config, "physics", optical_depth=False, albedo=None)
     truth, grid = make_truth(name, seed), product_grid(config)
-    data = _experiment(truth, _PAPER_START + np.arange(10) * 30 * DAY // 9, config, np.random.default_rng(seed), 45)
+    data = observe(
+        _steady(truth), _PAPER_START + np.arange(10) * 30 * DAY // 9, config, np.random.default_rng(seed), 45
+    )
     known = on_grid(truth, grid)
     density, sigma = next(data.retrieve(config).estimate.on_grid(grid))
     views = prepare(data.geom, data.radiance, data.variance, data.g_factor, None, None, False).views
@@ -105,8 +117,8 @@ def compare_with_paper(name: str, seed: int, config: Config, figure_path: Path |
 
 def _tables(trials: list[Trial], comparisons: list[Comparison]) -> list[str]:
     lines = [
-        "| Truth | Trials | Worst voxel | Median error | Within 2σ | Median σ | Worst change (points) |",
-        "|" + " --- |" * 7,
+        "| Truth | Trials | Worst voxel | Median error | Within 2σ | Median σ | Worst change (points) | Flagged |",
+        "|" + " --- |" * 8,
     ]
     for name in (*dict.fromkeys(trial.truth for trial in trials), "all"):
         own = [trial for trial in trials if name in (trial.truth, "all")]
@@ -116,7 +128,8 @@ def _tables(trials: list[Trial], comparisons: list[Comparison]) -> list[str]:
             f"| {name} | {len(own)} | {max(s.worst for s in scores):.1%} "
             f"| {np.median([s.median for s in scores]):.1%} "
             f"| {within:.1%} | {np.median([s.median_sigma for s in scores]):.1%} "
-            f"| {100 * max(trial.worst_change for trial in own):.1f} |"
+            f"| {100 * max(trial.worst_change for trial in own):.1f} "
+            f"| {sum(bool(trial.quality_flag) for trial in own)} |"
         )
     lines += [
         "",
@@ -132,11 +145,12 @@ def _tables(trials: list[Trial], comparisons: list[Comparison]) -> list[str]:
 
 def validate(out: Path, config: Config, count: int = 20, seed: int = 0) -> tuple[str, bool]:
     """Write validation.md, validation.json and error_slices.png. Returns the text, and whether it passed."""
-    config = config.model_copy(update={"retrieval": config.retrieval.model_copy(update={"mode": "quiet"})})
+    config = changed(config, "retrieval", mode="quiet")
     trials = []
     for index in track(range(count), "Monte Carlo trials", count):
         trials.append(trial := run_trial(index, count, seed, config))
-        log.info("%s at %s (%.0f degrees): %s", trial.truth, trial.middle[:10], trial.coverage_deg, trial.score)
+        where = trial.truth, trial.middle[:10], trial.coverage_deg, trial.quality_flag
+        log.info("%s at %s (%.0f degrees, flag %d): %s", *where, trial.score)
     names = TRUTHS[:count]
     comparisons = [
         compare_with_paper(name, seed, config, out / "error_slices.png" if name == names[0] else None)

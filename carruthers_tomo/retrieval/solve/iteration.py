@@ -43,21 +43,26 @@ class Fit:
         self.excluded = np.zeros(len(views), bool)
         self.rounds, self.last_step = 0, math.inf
         self.weights: Weights | None = None  # of the last round
+        self.doubt: dict[int, float] | None = None  # by camera: a coherence that lasts from view to view
 
     def predict(self, views: list[View], keep: bool = False) -> list[np.ndarray]:
         self.scene = self.model.at(self.state)
         return [self.scene.predict(view, keep=keep) for view in views]
 
     def weigh(self, views: list[View], predicted: list[np.ndarray], floor: float, **options: Any) -> Weights:
-        weights = weigh(views, predicted, floor, **options)
+        weights = weigh(views, predicted, floor, held=self.doubt, **options)
         return replace(weights, discordant=weights.discordant | self.excluded)
 
-    def run(self, rays: float, rounds: int, tolerance: float, floor: float = FLOOR, keep_all: bool = False) -> None:
-        views, self.weights = self.views, None
+    def run(self, rays: float, rounds: range, tolerance: float, floor: float = FLOOR, keep_all: bool = False) -> None:
+        """`rounds` that do not start at 0 go on from the last run."""
+        views, self.weights = self.views, self.weights if rounds.start else None
         if rays < math.inf:
             views = [view.thinned(max(int(rays / len(views)), 100)) for view in views]
-        for done in range(rounds):
+        for done in rounds:
             predicted = self.predict(views, keep=True)
+            if self.doubt and 0 < done < _EVIDENCE_ROUNDS:
+                lasting = weigh(views, predicted, floor, pool=True).lasting
+                self.doubt = {camera: found.factor for camera, found in lasting.items()}
             self.weights = weights = self.weigh(views, predicted, floor, before=self.weights, keep_all=keep_all)
             equations = NormalEquations(self.state, self.model.columns, self.model.gas.device)
             self.rounds += 1
@@ -72,7 +77,7 @@ class Fit:
                 if not steps_left or self._update_priors(weights) < _SETTLED:
                     break
             self._step()
-            if self.last_step < tolerance:
+            if self.last_step < tolerance and (done or not self.doubt):
                 break
 
     def _own_terms(self) -> Iterator[tuple[InstrumentTerm, Tensor, slice, Tensor]]:

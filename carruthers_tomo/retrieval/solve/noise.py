@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..views import View
+from .coherence import Coherence, across_views, within_views
 
 FLOOR = 3e-4  # of the radiance: what binning and quadrature leave
 OUTLIER_SIGMAS = 5.0
 _FULL_WEIGHT_SIGMAS = 3.5
 _VIEW_TOLERANCE = 0.01  # of the radiance: a view this far off is not yet suspect
 _VIEW_RATIO = 3.5
-_CELLS = ((0.2, 1 / 12), (0.5, 1 / 25), (0.05, 1 / 4))  # patches, spokes, arcs: (ln r, turns)
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,7 @@ class Weights:
     inflation: np.ndarray  # for each camera: the variance used over the variance stated
     coherence: float  # the largest factor in it that is due to correlated residuals
     seen_coherence: np.ndarray  # for each camera: what these residuals alone show
+    lasting: dict[int, Coherence]  # by camera, if it was asked for
 
 
 def spread(z: np.ndarray) -> float:
@@ -36,28 +37,20 @@ def taper(z: np.ndarray) -> np.ndarray:
     return (_FULL_WEIGHT_SIGMAS / np.maximum(abs(z), _FULL_WEIGHT_SIGMAS)) ** 2
 
 
-def _coherence(cells: list[np.ndarray], z: list[np.ndarray]) -> float:
-    """The variance of sums over cells, relative to that of independent residuals."""
-    squares = (np.square(np.bincount(cell, values)).sum() for cell, values in zip(cells, z, strict=True))
-    return float(sum(squares)) / sum(map(len, z))
-
-
-def _cells(view: View, size: tuple[float, float]) -> np.ndarray:
-    ring, sector = (view.polar / size).astype(int).T
-    return ring * (round(1 / size[1]) + 1) + sector
-
-
 def weigh(
     views: list[View],
     predicted: list[np.ndarray],
     floor: float = FLOOR,
     before: Weights | None = None,
     keep_all: bool = False,
+    held: dict[int, float] | None = None,
+    pool: bool = False,
 ) -> Weights:
     """`before` is the last round's. `keep_all` only lowers the weight of a view that disagrees.
 
     A step of the fit leaves a coherent residual of its own, which the next step removes. Taken for noise, it would
-    move the answer and so cause another. So coherence counts only as far as two rounds in a row show it.
+    move the answer and so cause another. So coherence counts only as far as two rounds in a row show it, unless
+    it is `held` at a value for each camera. `pool` also looks for what lasts from view to view.
     """
     residual = [view.radiance - y for view, y in zip(views, predicted, strict=True)]
     sigma = [np.sqrt(view.variance + (floor * y) ** 2 + 1e-12) for view, y in zip(views, predicted, strict=True)]
@@ -72,20 +65,24 @@ def weigh(
     cameras = 1 + camera_of.max()
     root, outliers = [np.empty(0)] * len(views), [np.empty(0, bool)] * len(views)
     discordant, inflation = np.zeros(len(views), bool), np.full(cameras, np.nan)
-    most_coherent, seen = 1.0, np.ones(cameras)
-    for camera in np.unique(camera_of):
+    most_coherent, seen, lasting = 1.0, np.ones(cameras), {}
+    for camera in np.unique(camera_of).tolist():
         members = np.flatnonzero(camera_of == camera)
         discordant[members] = (discord[members] > max(2, _VIEW_RATIO * np.median(discord[members]))) & (not keep_all)
         typical = max(np.median(spreads[members]), 0.5)
-        z = {k: residual[k] / sigma[k] / max(typical, spreads[k]) for k in members}
+        noise = {k: sigma[k] * max(typical, spreads[k]) for k in members}
+        z = {k: residual[k] / noise[k] for k in members}
 
-        # Residuals that agree across a cell of the image do not average down like noise.
         kept = members[~discordant[members]]
         clipped = [z[k].clip(-_FULL_WEIGHT_SIGMAS, _FULL_WEIGHT_SIGMAS) for k in kept]
-        seen[camera] = max(1.0, *(_coherence([_cells(views[k], size) for k in kept], clipped) for size in _CELLS))
+        seen[camera] = within_views([views[k] for k in kept], clipped)
+        if pool:
+            signal = [predicted[k] / noise[k] for k in kept]
+            lasting[camera] = across_views([views[k] for k in kept], clipped, signal, floor)
         coherence = float(min(seen[camera], before.seen_coherence[camera]) if before else seen[camera])
+        coherence = held[camera] if held else coherence
         inflation[camera], most_coherent = typical**2 * coherence, max(most_coherent, coherence)
         for k in members:
             outliers[k] = abs(z[k]) > OUTLIER_SIGMAS
-            root[k] = taper(z[k]) * ~discordant[k] / (sigma[k] * max(typical, spreads[k]) * np.sqrt(coherence))
-    return Weights(root, outliers, discordant, inflation, most_coherent, seen)
+            root[k] = taper(z[k]) * ~discordant[k] / (noise[k] * np.sqrt(coherence))
+    return Weights(root, outliers, discordant, inflation, most_coherent, seen, lasting)

@@ -28,6 +28,8 @@ from .noise import FLOOR, Weights
 from .normal import Posterior, TimePrior
 
 MAX_ROUNDS = 12
+_REVIEW_ROUNDS = 4  # on every ray: enough to converge where the model holds
+_FAULTY_COHERENCE = 2.0
 STORM_MEMORY_HOURS = 24.0
 _ROUGH = Basis((8, 4, 4), exponent=2.75, scale=1000.0)
 _ROUGH_FLOOR = 0.01  # of the radiance: what so low an order leaves
@@ -98,7 +100,8 @@ def _rough_fit(problem: Problem) -> Fit:
     time = _storm_prior(knots, sample, ratios) if problem.storm else TimePrior.markov(0, 0.0)
     model = problem.model(replace(_ROUGH, scale=_ROUGH.scale * ratio), rough=True)
     fit = Fit(model, views, _power_law(model, knots, len(views)), time, problem.storm)
-    fit.run(6000, 10, 1.0, _ROUGH_FLOOR, keep_all=problem.storm)  # until it is fitted, a storm's peak disagrees too
+    # Until it is fitted, a storm's peak disagrees too.
+    fit.run(6000, range(10), 1.0, _ROUGH_FLOOR, keep_all=problem.storm)
     sample = [view.thinned(300) for view in views]
     fit.excluded = fit.weigh(sample, fit.predict(sample), _ROUGH_FLOOR).discordant | fit.strays()
     return fit
@@ -137,17 +140,40 @@ def _full_fit(problem: Problem, rough: Fit) -> Fit:
     return fit
 
 
+def _review(fit: Fit) -> tuple[list[np.ndarray], Weights]:
+    predicted = fit.predict(fit.views)
+    return predicted, fit.weigh(fit.views, predicted, FLOOR, before=fit.weights, pool=True)
+
+
+def _finish(fit: Fit) -> tuple[list[np.ndarray], Weights]:
+    """Fit every ray, and then again if a fault that no term explains is left.
+
+    The fit has then taken part of that fault for gas, and may have moved the rest into the wrong camera. So it starts
+    again with every camera doubted as much as the worst, which lays the fault bare.
+    """
+    rounds = range(MAX_ROUNDS)
+    fit.run(math.inf, rounds[:_REVIEW_ROUNDS], TOLERANCE_SIGMAS)
+    predicted, weights = _review(fit)
+    if any(found.factor > _FAULTY_COHERENCE for found in weights.lasting.values()):
+        amplitude = max(found.amplitude for found in weights.lasting.values())
+        fit.doubt = {camera: 1 + amplitude**2 * found.leverage for camera, found in weights.lasting.items()}
+        fit.run(math.inf, rounds, TOLERANCE_SIGMAS)
+    elif not fit.last_step < TOLERANCE_SIGMAS:
+        fit.run(math.inf, rounds[_REVIEW_ROUNDS:], TOLERANCE_SIGMAS)
+    else:
+        return predicted, weights
+    return _review(fit)
+
+
 def invert(problem: Problem) -> Solution:
     try:
         fit = _full_fit(problem, _rough_fit(problem))
         total = sum(map(len, problem.views))
         if total > 30_000:
-            fit.run(max(12_000, total / 10), 3, 1.0)
-        fit.run(math.inf, MAX_ROUNDS, TOLERANCE_SIGMAS)
+            fit.run(max(12_000, total / 10), range(3), 1.0)
+        predicted, weights = _finish(fit)
     except torch.linalg.LinAlgError:
         raise InputError("no density explains these radiances: check their units, the pointing and g") from None
-    predicted = fit.predict(problem.views)
-    weights = fit.weigh(problem.views, predicted, FLOOR, before=fit.weights)
     posterior, gas = replace(fit.posterior, mean=fit.state), fit.model.gas
     density = gas.layout[gas.density]
     factor, by_scale = posterior.factor[density], posterior.mean.static[density]

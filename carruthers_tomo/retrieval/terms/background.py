@@ -13,7 +13,7 @@ _SIGMA_R = 200.0  # a third of the interplanetary glow that was subtracted
 
 
 class Background(InstrumentTerm):
-    name = "background"
+    name, is_fault = "background", False
 
     def __init__(self, camera: int) -> None:
         self.camera, self.prior = camera, Bands(Band.fixed(1, _SIGMA_R))

@@ -100,6 +100,7 @@ class InstrumentTerm(Term):
     cause = Cause.INSTRUMENT
     prior: Bands
     own_prior = Bands()  # of the unknowns that each view has for itself
+    is_fault = True  # taken to be small, so that values far past its prior make a poor fit
 
     def apply(self, image: Image, values: np.ndarray, own: np.ndarray) -> np.ndarray:
         """The radiance that leaves."""

@@ -14,7 +14,7 @@ _WAVER = Band(1, 1e-4, 0.01, 0.03)  # WFI's flight frames of one day scatter by 
 
 
 class Gain(InstrumentTerm):
-    name = "gain"
+    name, is_fault = "gain", False
 
     def __init__(self, camera: int) -> None:
         self.camera, self.prior = camera, Bands(Band.fixed(int(camera > 0), _SIGMA))

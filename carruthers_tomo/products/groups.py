@@ -1,0 +1,116 @@
+"""A product's groups: the model, the instrument, the frames and the examples."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Iterator
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..retrieval import Retrieval
+from ..retrieval.reporting import Quantity
+from .provenance import ATTRIBUTES
+
+_Variables = dict[str, tuple[Any, ...]]
+
+
+def described(variables: dict[str, tuple[Any, Any]], **attributes: Any) -> xr.Dataset:
+    described = {name: (*pair, dict(ATTRIBUTES["variables"].get(name, {}))) for name, pair in variables.items()}
+    return xr.Dataset(described, attrs=attributes)
+
+
+def milliseconds(times: Any) -> np.ndarray:
+    return np.asarray(times, "datetime64[ms]").astype(np.int64)
+
+
+def _with_uncertainty(name: str, like: Quantity, axes: Any, value: Any, sigma: Any) -> _Variables:
+    meanings = like.meaning, f"Standard deviation of {name}"
+    return {
+        key: (axes, values, {"long_name": meaning, "units": like.units})
+        for key, values, meaning in zip((name, f"{name}_uncertainty"), (value, sigma), meanings, strict=True)
+    }
+
+
+def _prefixes(cameras: list[str]) -> dict[str, str]:
+    """A user's own names for cameras are numbered, in order, if NetCDF could not take them or tell them apart."""
+    plain = {camera: camera.lower() for camera in sorted(cameras)}
+    if len(set(plain.values())) == len(plain) and all(re.fullmatch("[a-z][a-z0-9]{0,63}", n) for n in plain.values()):
+        return plain
+    return {camera: f"camera{k}" for k, camera in enumerate(plain)}
+
+
+def _instrument(found: list[Quantity]) -> xr.Dataset:
+    variables: _Variables = {}
+    axes: _Variables = {}
+    prefixes = _prefixes([each.camera for each in found if each.camera is not None])
+    for each in found:
+        name = each.name if each.camera is None else f"{prefixes[each.camera]}_{each.name}"
+        variables |= _with_uncertainty(name, each, tuple(each.axes), each.value, each.sigma)
+        axes |= {axis: (axis, values) for axis, values in each.axes.items()}
+    return described(axes).assign(variables)
+
+
+def _of_frames(found: list[list[Quantity]]) -> _Variables:
+    """NaN for a frame that lacks one."""
+    variables: _Variables = {}
+    named = [{each.name: each for each in own} for own in found]
+    for name, like in {name: each for own in named for name, each in own.items()}.items():
+        pairs = [(own[name].value, own[name].sigma) if name in own else (np.nan, np.nan) for own in named]
+        variables |= _with_uncertainty(name, like, "frame", *np.array(pairs).T)
+    return variables
+
+
+def groups(result: Retrieval) -> Iterator[tuple[str, xr.Dataset]]:
+    estimate = result.estimate
+    degree, harmonic, spline, _ = estimate.basis.layout.astype(np.int16)
+    # The covariance itself would lose the small errors of columns to rounding in float32; its factor does not.
+    model = {
+        "coefficients": ("coefficient", estimate.mean.numpy()),
+        "covariance_factor": (("coefficient", "mode"), estimate.factor.float().numpy()),
+        "degree": ("coefficient", degree),
+        "order": ("coefficient", estimate.basis.degree_and_order[harmonic, 1].astype(np.int16)),
+        "spline": ("coefficient", spline),
+    }
+    bases = {"basis": json.dumps(asdict(estimate.basis))}
+    if change := estimate.change:
+        bases["change_basis"] = json.dumps(asdict(change.basis))
+        model |= {
+            "change_coefficients": (("hour", "change"), change.mean.numpy()),
+            "change_loading": (("hour", "change", "mode"), change.loading.float().numpy()),
+            "change_factor": (("hour", "change", "change_mode"), change.factor.float().numpy()),
+        }
+    yield "model", described(model, **bases)
+
+    if result.instrument:
+        yield "instrument", _instrument(result.instrument)
+
+    if frames := result.frames:
+        infos = [frame.info for frame in frames]
+        columns = {
+            "frame_time": milliseconds([info.time for info in infos]),
+            "camera": [info.camera for info in infos],
+            "source": [info.source for info in infos],
+            "left_out": [frame.left_out for frame in frames],
+            "position_difference": [info.position_difference_km for info in infos],
+            "rejected_pixels": [info.rejected_pixels for info in infos],
+            "frame_chi2": [frame.chi2 for frame in frames],
+            **{k: [getattr(frame, k) for frame in frames] for k in ("g_factor", "residual_mean", "residual_rms")},
+        }
+        table: dict[str, tuple[Any, Any]] = {name: ("frame", values) for name, values in columns.items()}
+        table["position"] = ("frame", "xyz"), np.array([info.position_re for info in infos])
+        yield "frames", described(table).assign(_of_frames([frame.instrument for frame in frames]))
+
+    if result.examples:
+        times, *images = zip(*result.examples.values(), strict=True)
+        observed, fitted = np.array(images, np.float32)
+        shown = {
+            "camera": ("example", list(result.examples)),
+            "frame_time": ("example", milliseconds(times)),
+            "observed": (("example", "ring", "sector"), observed),
+            "fitted": (("example", "ring", "sector"), fitted),
+        }
+        yield "examples", described(shown)
