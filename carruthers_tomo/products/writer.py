@@ -86,7 +86,7 @@ def _steps(result: Retrieval, grid: SphericalGrid, bounds: np.ndarray, scale_sig
         "relative_scale_uncertainty": (scale_sigma * result.scale_response(grid.r.numpy())).astype(np.float32),
         "chi2": result.misfit.chi2,
         "unexplained_fraction": result.misfit.unexplained,
-        "coherent_residual": result.coherent_residual,
+        "lasting_residual": result.lasting_residual,
         "time_coverage": result.time_coverage,
         "degrees_of_freedom": result.degrees_of_freedom,
         "angular_coverage": result.coverage_deg,

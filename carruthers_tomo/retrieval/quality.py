@@ -15,6 +15,7 @@ from .views import View
 MIN_COVERAGE_DEG = 5.0
 MIN_TIME_COVERAGE = 2 / 3
 _REACH = 1 / 8  # of a window: the time that a frame stands for, on each side
+MOST_LASTING = 1e-3  # of the radiance: about three times the forward model's own error
 MOST_STRAIN = 3.0  # the rms of an instrument's fitted faults, over the widest that their prior allows
 _MOST_CHI2, _MOST_MISFIT, _MOST_REJECTED = 2.0, 0.02, 0.2
 
@@ -29,6 +30,7 @@ class QualityFlag(IntFlag):
     MISSING_INPUT = 16
     OUTSIDE_TRANSFER_RANGE = 32
     LOW_TIME_COVERAGE = 64
+    UNEXPLAINED_PATTERN = 128
 
     def meanings(self) -> list[str]:
         return [_MEANINGS[flag] for flag in self]
@@ -48,6 +50,10 @@ _MEANINGS = {
     ),
     QualityFlag.LOW_TIME_COVERAGE: (
         f"The frames cover less than {MIN_TIME_COVERAGE:.0%} of the window, so the density is not that of all of it."
+    ),
+    QualityFlag.UNEXPLAINED_PATTERN: (
+        f"A residual of over {MOST_LASTING:.1%} lasts from view to view: structure finer than the model, or a fault of "
+        "the instrument. The uncertainty is widened for it, but single voxels may be far off."
     ),
 }
 

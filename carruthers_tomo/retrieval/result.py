@@ -70,7 +70,7 @@ class Retrieval:
     # -d(coefficients) / d ln g. It exceeds the coefficients, as denser gas also loses more light. None means equal.
     by_scale: Tensor | None = None
     instrument: list[Quantity] = field(default_factory=list)  # what was fitted beside the density
-    coherent_residual: float = np.nan  # in the worse camera, as a fraction of the radiance
+    lasting_residual: float = np.nan  # that views share, in the worse camera, as a fraction of the radiance
     time_coverage: float = np.nan  # when the input was frames
     # Parts of `estimate.factor`'s covariance, as factors. What they leave is the noise's.
     causes: dict[Cause, Tensor] = field(default_factory=dict)

@@ -118,7 +118,7 @@ class Camera:
 
 
 def _drawn(light: Light, position_re: np.ndarray, impact: np.ndarray, angle: np.ndarray) -> np.ndarray:
-    """The light at many places, from splines through few. It has a kink at the core's edge."""
+    """The light at many places, from splines through few. The core's stand-in has a spline of its own."""
     image, sectors = np.empty_like(impact), 24
     angles = 2 * np.pi / sectors * np.arange(-3, sectors + 4)
     for part, rings in (

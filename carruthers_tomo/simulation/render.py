@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 import torch
 
+from ..observations.polar import FALL_OFF
 from ..physics import Medium
 from ..physics.constants import INNER_RE, OUTER_RE
 from ..physics.nodes import closest_approach, gauss_nodes
@@ -16,7 +17,7 @@ from ..physics.transfer import choose_transfer
 
 _CUTS = torch.linspace(-1, 1, 31, dtype=torch.float64)
 _EARTH_SHADOW_RE = 1.2
-_CORE_RAYLEIGHS = 2e4  # a stand-in for the core's own pixels, which are masked
+_CORE_RAYLEIGHS = 1e4  # at the middle of a stand-in for the core's own pixels, beyond the slope at its edge
 
 
 class Renderer:
@@ -39,5 +40,6 @@ class Renderer:
             emitted = self._light.shine(nodes, density).brightness * density
             if not self._shadowed:
                 emitted *= (points[..., 0] > 0) | (torch.hypot(points[..., 1], points[..., 2]) > _EARTH_SHADOW_RE)
-            parts.append(g_factor * emitted.sum(1) + _CORE_RAYLEIGHS * (1 - true_impact[:, 0] / INNER_RE).clamp_min(0))
+            inward = (1 - true_impact[:, 0] / INNER_RE).clamp_min(0)
+            parts.append(g_factor * emitted.sum(1) * (1 + FALL_OFF * inward) + _CORE_RAYLEIGHS * inward**2)
         return torch.cat(parts).numpy().reshape(rays.shape[:-1])

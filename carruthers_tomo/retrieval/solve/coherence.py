@@ -17,6 +17,7 @@ _RUNS = (1, 3)  # into which a camera's views are pooled: for a fault that lasts
 class Coherence:
     factor: float  # the variance of sums over cells, relative to that of independent residuals
     amplitude: float  # the rms of the cells' means beyond the noise, as a fraction of the radiance
+    lasting: float  # the part of that which views share
     leverage: float  # what a squared amplitude adds to the factor, in patches that last
 
 
@@ -38,14 +39,16 @@ def across_views(views: list[View], z: list[np.ndarray], signal: list[np.ndarray
     `signal` is the radiance in sigmas. So many rays show even the forward model's own small errors, so a cell may be
     off by `tolerance` of it.
     """
-    rays, factor, amplitude = sum(map(len, z)), 1.0, 0.0
+    rays, factor, amplitude, lasting = sum(map(len, z)), 1.0, 0.0, 0.0
     for size in (*_CELLS, _REGIONS):
         sums = [_cell_sums(views, size, values) for values in (z, signal)]
+        single = float(np.square(sums[0]).sum()) / rays
         for runs in {len(views), *(min(runs, len(views)) for runs in _RUNS)}:
             residual, light = (np.add.reduceat(each, np.arange(runs) * len(views) // runs) for each in sums)
-            by_luck = 2 * (2 / np.count_nonzero(light)) ** 0.5
-            excess, level = float(np.square(residual).sum()) / rays - 1 - by_luck, float(np.square(light).sum()) / rays
-            factor = max(factor, 1 + excess - tolerance**2 * level)
-            amplitude = max(amplitude, (max(excess, 0) / level) ** 0.5)
+            pooled, level = (float(np.square(each).sum()) / rays for each in (residual, light))
+            by_luck = 1 + 2 * (2 / int(np.count_nonzero(light))) ** 0.5
+            factor = max(factor, 1 + pooled - by_luck - tolerance**2 * level)
+            amplitude = max(amplitude, (pooled - by_luck) / level)
+            lasting = max(lasting, (pooled - by_luck * single) / level)
     leverage = float(np.square(_cell_sums(views, _CELLS[0], signal).sum(0)).sum()) / rays
-    return Coherence(float(factor), float(amplitude), leverage)
+    return Coherence(factor, amplitude**0.5, lasting**0.5, leverage)

@@ -61,8 +61,8 @@ class Fit:
         for done in rounds:
             predicted = self.predict(views, keep=True)
             if self.doubt and 0 < done < _EVIDENCE_ROUNDS:
-                lasting = weigh(views, predicted, floor, pool=True).lasting
-                self.doubt = {camera: found.factor for camera, found in lasting.items()}
+                pooled = weigh(views, predicted, floor, pool=True).pooled
+                self.doubt = {camera: found.factor for camera, found in pooled.items()}
             self.weights = weights = self.weigh(views, predicted, floor, before=self.weights, keep_all=keep_all)
             equations = NormalEquations(self.state, self.model.columns, self.model.gas.device)
             self.rounds += 1

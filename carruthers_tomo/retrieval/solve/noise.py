@@ -24,7 +24,7 @@ class Weights:
     inflation: np.ndarray  # for each camera: the variance used over the variance stated
     coherence: float  # the largest factor in it that is due to correlated residuals
     seen_coherence: np.ndarray  # for each camera: what these residuals alone show
-    lasting: dict[int, Coherence]  # by camera, if it was asked for
+    pooled: dict[int, Coherence]  # by camera, if it was asked for
 
 
 def spread(z: np.ndarray) -> float:
@@ -65,7 +65,7 @@ def weigh(
     cameras = 1 + camera_of.max()
     root, outliers = [np.empty(0)] * len(views), [np.empty(0, bool)] * len(views)
     discordant, inflation = np.zeros(len(views), bool), np.full(cameras, np.nan)
-    most_coherent, seen, lasting = 1.0, np.ones(cameras), {}
+    most_coherent, seen, pooled = 1.0, np.ones(cameras), {}
     for camera in np.unique(camera_of).tolist():
         members = np.flatnonzero(camera_of == camera)
         discordant[members] = (discord[members] > max(2, _VIEW_RATIO * np.median(discord[members]))) & (not keep_all)
@@ -78,11 +78,11 @@ def weigh(
         seen[camera] = within_views([views[k] for k in kept], clipped)
         if pool:
             signal = [predicted[k] / noise[k] for k in kept]
-            lasting[camera] = across_views([views[k] for k in kept], clipped, signal, floor)
+            pooled[camera] = across_views([views[k] for k in kept], clipped, signal, floor)
         coherence = float(min(seen[camera], before.seen_coherence[camera]) if before else seen[camera])
         coherence = held[camera] if held else coherence
         inflation[camera], most_coherent = typical**2 * coherence, max(most_coherent, coherence)
         for k in members:
             outliers[k] = abs(z[k]) > OUTLIER_SIGMAS
             root[k] = taper(z[k]) * ~discordant[k] / (noise[k] * np.sqrt(coherence))
-    return Weights(root, outliers, discordant, inflation, most_coherent, seen, lasting)
+    return Weights(root, outliers, discordant, inflation, most_coherent, seen, pooled)

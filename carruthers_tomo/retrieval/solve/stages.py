@@ -154,9 +154,9 @@ def _finish(fit: Fit) -> tuple[list[np.ndarray], Weights]:
     rounds = range(MAX_ROUNDS)
     fit.run(math.inf, rounds[:_REVIEW_ROUNDS], TOLERANCE_SIGMAS)
     predicted, weights = _review(fit)
-    if any(found.factor > _FAULTY_COHERENCE for found in weights.lasting.values()):
-        amplitude = max(found.amplitude for found in weights.lasting.values())
-        fit.doubt = {camera: 1 + amplitude**2 * found.leverage for camera, found in weights.lasting.items()}
+    if any(found.factor > _FAULTY_COHERENCE for found in weights.pooled.values()):
+        amplitude = max(found.amplitude for found in weights.pooled.values())
+        fit.doubt = {camera: 1 + amplitude**2 * found.leverage for camera, found in weights.pooled.items()}
         fit.run(math.inf, rounds, TOLERANCE_SIGMAS)
     elif not fit.last_step < TOLERANCE_SIGMAS:
         fit.run(math.inf, rounds[_REVIEW_ROUNDS:], TOLERANCE_SIGMAS)
