@@ -8,34 +8,53 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from carruthers_tomo.observations.detector import Detector
 from carruthers_tomo.observations.polar import polar_rays
 from carruthers_tomo.physics import Medium
 from carruthers_tomo.retrieval.basis import Basis
 from carruthers_tomo.retrieval.forward import ForwardModel, State
 from carruthers_tomo.retrieval.forward.gas import GasModel
+from carruthers_tomo.retrieval.priors import Prior
+from carruthers_tomo.retrieval.terms.base import InstrumentTerm
 from carruthers_tomo.retrieval.terms.change import CHANGE_BASIS
 from carruthers_tomo.retrieval.terms.instrument import instrument_terms
 from carruthers_tomo.retrieval.views import View
+from carruthers_tomo.times import DAY
 
 PLACES_RE = {"middle": (190.0, 5.0, -22.0), "end": (214.0, -112.0, 4.0)}  # of the swing
 _BASIS = Basis((16, 16, 16, 8, 8, 8, 4, 4, 4), 2.75, 820.0)  # its power law is the solar maximum's
 _STEP = 1e-3
+_TIME = np.datetime64("2026-03-20", "ms")
+INSTRUMENT = ("pointing", "own pointing", "blur", "sky", "gain", "background", "flat", "own frame_gain")
+
+
+def _drawn(prior: Prior, rng: np.random.Generator) -> torch.Tensor:
+    return torch.from_numpy(rng.normal(size=prior.size)) * prior.precision().diagonal().rsqrt()
 
 
 class Differences:
-    """About a lopsided gas of solar-maximum density, raised by a fifth by the change in time."""
+    """About a lopsided gas of solar-maximum density, raised by a fifth by the change in time.
 
-    def __init__(self, medium: Medium, device: str = "cpu", backend: str = "auto") -> None:
+    With `faults`, WFI has all its terms, each at a random value of about that many times its prior's width.
+    """
+
+    def __init__(self, medium: Medium, device: str = "cpu", backend: str = "auto", faults: float | None = None) -> None:
         self._views = []
         for number, start in enumerate(map(np.array, PLACES_RE.values())):
             rays = polar_rays(start, np.geomspace(3.1, 25, 20)[:, None], np.arange(16) * np.pi / 8)
             view = View.select(1, 0, start, rays, np.ones((20, 16)), np.array(1.0), np.array(2e-3))
-            self._views.append(replace(view, number=number))
+            time, detector = _TIME + 3 * number * DAY, Detector.nominal("WFI")
+            self._views.append(replace(view, number=number, time=time, detector=None if faults is None else detector))
         gas = GasModel(_BASIS, medium, False, torch.device(device), backend)
         self._model = model = ForwardModel(gas, instrument_terms(self._views, {}), 2)
         self._state = state = model.zero(1, len(self._views))
         state.static[_BASIS.block(0)], state.static[_BASIS.block(1)], state.static[_BASIS.block(2)] = 1, 0.05, -0.03
         state.change[0, CHANGE_BASIS.block(0)] = 0.2
+        rng = np.random.default_rng(0)
+        for term in model.instrument:
+            state.static[model.layout[term]] = (faults or 0) * _drawn(term.prior, rng)
+        for stage in model.chains[1].terms:
+            state.own[:, model.chains[1].own[stage]] = (faults or 0) * _drawn(stage.own_prior, rng)
         self._columns, scene = [], model.at(state)
         for view in self._views:
             (rows,) = scene.linearise(view, np.ones(len(view)))
@@ -47,7 +66,8 @@ class Differences:
     def errors(self, kind: str | int, seed: int = 0) -> list[float]:
         """For each place, |Jacobian - difference| / |difference|, along a random step of one kind of unknown.
 
-        The kind is a degree of the density, "scale" for all of it together, or the name of another term.
+        The kind is a degree of the density, "scale" for all of it together, or the name of another term; with
+        "own " before it, what each view has of that term.
         """
         model, state, rng = self._model, self._state, np.random.default_rng(seed)
         step = model.zero(1, len(self._views))
@@ -58,8 +78,14 @@ class Differences:
         elif isinstance(kind, int):
             step.static[_BASIS.block(kind)] = torch.from_numpy(rng.normal(size=_BASIS.block(kind).shape))
         else:
-            (term,) = (term for term in model.layout if term.name == kind)
-            step.static[model.layout[term]] = torch.from_numpy(rng.normal(size=term.size))
+            (term,) = (term for term in model.layout if term.name == kind.removeprefix("own "))
+            if kind.startswith("own "):
+                assert isinstance(term, InstrumentTerm)
+                step.own[:, model.chains[1].own[term]] = _drawn(term.own_prior, rng)
+            elif isinstance(term, InstrumentTerm):
+                step.static[model.layout[term]] = _drawn(term.prior, rng)
+            else:
+                step.static[model.layout[term]] = torch.from_numpy(rng.normal(size=term.size))
         ahead = State(state.static + step.static, state.change + step.change, state.own + step.own)
         ends = [model.at(state.toward(ahead, share)) for share in (_STEP, -_STEP)]
         found = []
@@ -78,3 +104,7 @@ def jacobian() -> None:
         for kind in kinds:
             middle, end = np.max([differences.errors(kind, seed) for seed in range(3)], 0)
             print(f"  {medium.model}, {kind}: {middle:.1%}, {end:.1%}")
+    differences = Differences(Medium(), faults=1)
+    for kind in ("scale", 1, 2, 8, "change", "opacity", "diffuse", *INSTRUMENT):
+        middle, end = np.max([differences.errors(kind, seed) for seed in range(3)], 0)
+        print(f"  through the instrument, {kind}: {middle:.2%}, {end:.2%}")

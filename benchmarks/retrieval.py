@@ -14,11 +14,13 @@ from carruthers_tomo.config import Config, load_config
 from carruthers_tomo.observations import BinnedFile, FrameInfo
 from carruthers_tomo.observations.binned import write_binned
 from carruthers_tomo.observations.binning import Bins
+from carruthers_tomo.observations.detector import CAMERAS
 from carruthers_tomo.physics.harmonics import harmonics
 from carruthers_tomo.retrieval import retrieve_frames
 from carruthers_tomo.retrieval.estimate import grid_directions
 from carruthers_tomo.retrieval.paper import product_grid
 from carruthers_tomo.simulation import make_truth
+from carruthers_tomo.simulation.camera import Attitude, Camera
 from carruthers_tomo.simulation.experiments import Experiment, Score, observe, on_grid
 from carruthers_tomo.times import DAY
 
@@ -75,7 +77,7 @@ def _write_window(folder: Path, frames: int, config: Config) -> None:
     times = START + np.arange(frames * 2 // 3 + 1) * 14 * DAY // (frames * 2 // 3)
     # The radiance is rendered once a day and interpolated, as it changes slowly.
     days = START + DAY * np.arange(15)
-    daily = observe(lambda _: TRUTH, days, config, rng, 200)
+    daily = observe(lambda _: TRUTH, days, config, rng, 200, {name: Camera(name, 0, 0.0) for name in CAMERAS})
     rays, starts = daily.geom.rays.numpy(), daily.geom.ray_starts.numpy()[:, 0, 0]
     for offset, (camera, stamps) in enumerate({"NFI": times, "WFI": times[1::2]}.items()):
         splines = [CubicSpline(np.arange(15), values[offset::2]) for values in (daily.radiance, rays, starts)]
@@ -85,7 +87,8 @@ def _write_window(folder: Path, frames: int, config: Config) -> None:
             for time in stamps[(stamps - START) // DAY == day]:
                 image, directions, start = (spline((time - START) / DAY) for spline in splines)
                 infos.append(FrameInfo(camera, time, "simulated", position_re=tuple(start)))
-                bins.append(Bins(rng.normal(image, sigma), np.full(image.shape, sigma**2), directions, 0))
+                seen = Attitude.draw(camera, start, rng).raster, daily.detectors[2 * day + offset].light
+                bins.append(Bins(rng.normal(image, sigma), np.full(image.shape, sigma**2), directions, 0, *seen))
             if infos:
                 write_binned(folder / f"{camera}{day}.nc", infos, bins, (100, 50), {"release": 2})
 
@@ -103,17 +106,20 @@ def _retrieve_window(folder: Path, config: Config) -> tuple[float, float, int, S
 
 def window() -> None:
     """Each transfer gets data made with itself, since a fit with the wrong physics takes more rounds."""
-    names, frames, repeats = ("line_centre", "full"), 820, 3
-    configs = {name: load_config(settings=["physics.g_factor=2e-3", f"physics.transfer={name}"]) for name in names}
+    frames, repeats = 820, 3
+    settings = {"line_centre": "physics.transfer=line_centre", "no instrument": "instrument.fit=false", "default": ""}
+    configs = {name: load_config(settings=f"physics.g_factor=2e-3 {own}".split()) for name, own in settings.items()}
     with tempfile.TemporaryDirectory() as folder:
-        for name in names:
-            isolated(_write_window, Path(folder, name), frames, configs[name])
-        runs = [{n: isolated(_retrieve_window, Path(folder, n), configs[n]) for n in names} for _ in range(repeats)]
-    print(f"A binned window of {frames} frames, in turn with each transfer; the median of {repeats} fresh processes")
-    times = {name: statistics.median(run[name][0] for run in runs) for name in names}
+        data = {name: Path(folder, config.physics.transfer) for name, config in configs.items()}
+        for name in ("line_centre", "default"):
+            isolated(_write_window, data[name], frames, configs[name])
+        runs = [{n: isolated(_retrieve_window, data[n], configs[n]) for n in configs} for _ in range(repeats)]
+    print(f"A binned window of {frames} frames, in turn with each setting; the median of {repeats} fresh processes")
+    times = {name: statistics.median(run[name][0] for run in runs) for name in configs}
     for name, time in times.items():
         peak, (rounds, score) = max(run[name][1] for run in runs), runs[0][name][2:]
         print(f"  {name}: {time:.1f} s (target 60 s, {verdict(time <= 60)}), {rounds} rounds; {score}")
         print(f"    process {peak:.0f} MB (target 2000 MB, {verdict(peak <= 2000)})")
-    ratio = times["full"] / times["line_centre"]
-    print(f"  full takes {ratio:.2f}x as long as line_centre (target 1.5x, {verdict(ratio <= 1.5)})")
+    for name in ("line_centre", "no instrument"):
+        ratio = times["default"] / times[name]
+        print(f"  the default takes {ratio:.2f}x as long as {name} (target 1.5x, {verdict(ratio <= 1.5)})")

@@ -11,6 +11,7 @@ from ..views import View
 _CELLS = ((0.2, 1 / 12), (0.5, 1 / 25), (0.05, 1 / 4))  # patches, spokes, arcs: (ln r, turns)
 _REGIONS = (0.5, 1 / 6)
 _RUNS = (1, 3)  # into which a camera's views are pooled: for a fault that lasts, and for one that drifts
+_HIDDEN = 2.0  # such a fault is taken to be this much larger than its residual, as the fit takes part of it for gas
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,8 @@ def across_views(views: list[View], z: list[np.ndarray], signal: list[np.ndarray
             residual, light = (np.add.reduceat(each, np.arange(runs) * len(views) // runs) for each in sums)
             pooled, level = (float(np.square(each).sum()) / rays for each in (residual, light))
             by_luck = 1 + 2 * (2 / int(np.count_nonzero(light))) ** 0.5
-            factor = max(factor, 1 + pooled - by_luck - tolerance**2 * level)
+            shared = max(pooled - by_luck * single - tolerance**2 * level, 0)
+            factor = max(factor, 1 + pooled - by_luck - tolerance**2 * level + (_HIDDEN**2 - 1) * shared)
             amplitude = max(amplitude, (pooled - by_luck) / level)
             lasting = max(lasting, (pooled - by_luck * single) / level)
     leverage = float(np.square(_cell_sums(views, _CELLS[0], signal).sum(0)).sum()) / rays

@@ -13,7 +13,7 @@ from .base import Derivatives, Image, InstrumentTerm, Report
 _HALF_WIDTH = 0.55  # of the cosines' square, in fields: a little past the raster, where their slope is not yet zero
 _BAND_EDGES = (0, 2.5, 5, 8, 11, 14)  # in half waves across that square
 _LEAST, _TYPICAL, _MOST = 3e-4, 4e-3, 0.03  # the rms of each band
-_GAIN_RE = 6.0  # the gains hold inside this impact parameter, where both cameras see
+_GAIN_RE = 6.0  # a relative gain holds inside this impact parameter, where both cameras see
 _SHOWN = np.linspace(-0.5, 0.5, 33)  # in a product
 
 
@@ -30,7 +30,10 @@ class Flat(InstrumentTerm):
             *(Band(len(m), *(rms / len(m) ** 0.5 for rms in (_LEAST, _TYPICAL, _MOST))) for m in members)
         )
         inner = np.concatenate([_places(view)[view.polar[:, 0] <= np.log(_GAIN_RE)] for view in views])
-        self._mean = self._basis(inner[:: len(inner) // 2000 + 1]).mean(0) if len(inner) else np.zeros(self.size)
+        # The first camera's calibration holds for its raster as a whole. Another's gain takes up the flat's mean.
+        self._mean = np.zeros(self.size)
+        if camera and len(inner):
+            self._mean = self._basis(inner[:: len(inner) // 2000 + 1]).mean(0)
 
     def _basis(self, places: np.ndarray) -> np.ndarray:
         across, down = _cosines(places)
