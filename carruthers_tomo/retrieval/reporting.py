@@ -27,7 +27,10 @@ class Quantity:
 def quantity(report: Report, camera: str | None, mean: np.ndarray, covariance: np.ndarray) -> Quantity:
     matrix = report.matrix
     sigma = np.sqrt(np.maximum((matrix @ covariance * matrix).sum(-1), 0))
-    return Quantity(camera, report.name, report.meaning, report.units, report.axes, report.base + matrix @ mean, sigma)
+    value = report.base + matrix @ mean
+    if report.logarithmic:
+        value, sigma = np.exp(value), np.exp(value) * sigma
+    return Quantity(camera, report.name, report.meaning, report.units, report.axes, value, sigma)
 
 
 def quantities(layout: Layout, posterior: Posterior, cameras: list[str]) -> list[Quantity]:

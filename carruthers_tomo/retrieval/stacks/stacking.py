@@ -66,11 +66,15 @@ def block_sums(values: np.ndarray, block: tuple[int, int]) -> np.ndarray:
 
 
 class Stack:
-    """The weighted mean of frames. Each bin's ray is put where the mean radiance is expected."""
+    """The weighted mean of frames. Each bin's ray is put where the mean radiance is expected.
+
+    A frame has one weight for all its bins. Otherwise its own gain and wander would leave a pattern in the mean.
+    """
 
     def __init__(self, merge: tuple[int, int] = (1, 1)) -> None:
         self._merge = merge
         self._sums: np.ndarray | float = 0.0
+        self._spread: np.ndarray | float = 0.0  # the variance of the weighted sum
         self._times: list[np.datetime64] = []
 
     def add(self, frame: BinnedFrame, g_factor: float) -> None:
@@ -81,7 +85,11 @@ class Stack:
         scalars = np.ones_like(impact), frame.radiance, np.full_like(impact, g_factor), impact**-FALL_OFF
         terms = np.concatenate([np.stack(scalars, -1), position, closest / impact[..., None]], -1)
         terms = np.where(valid[..., None], terms / np.where(valid, frame.variance, 1)[..., None], 0)
-        self._sums = self._sums + block_sums(terms, self._merge)
+        merged = block_sums(terms, self._merge)
+        precision = np.where(filled := merged[..., :1] > 0, merged[..., :1], 1)
+        weight = 1 / np.median(frame.variance[valid]) if valid.any() else 0.0
+        self._sums = self._sums + weight * merged / precision
+        self._spread = self._spread + weight**2 * (filled / precision)[..., 0]
         self._times.append(frame.info.time)
 
     @property
@@ -97,4 +105,5 @@ class Stack:
         means = sums / sums[..., :1]
         position, side = means[..., 4:7], means[..., 7:]
         rays = aim(position, means[..., 3] ** (-1 / FALL_OFF), side)
-        return ViewGeom(position, rays, valid), np.where(valid, means[..., 1], np.nan), 1 / sums[..., 0], means[..., 2]
+        variance = np.where(valid, self._spread / sums[..., 0] ** 2, 1)
+        return ViewGeom(position, rays, valid), np.where(valid, means[..., 1], np.nan), variance, means[..., 2]

@@ -38,6 +38,7 @@ class Report:
     matrix: np.ndarray  # (..., unknown)
     base: np.ndarray | float = 0.0
     axes: dict[str, np.ndarray] = field(default_factory=dict)  # the leading ones of `matrix`, by name
+    logarithmic: bool = False  # that sum is the logarithm of the quantity
 
 
 class Term:

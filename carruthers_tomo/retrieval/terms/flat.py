@@ -12,12 +12,15 @@ from .base import Derivatives, Image, InstrumentTerm, Report
 
 _HALF_WIDTH = 0.55  # of the cosines' square, in fields: a little past the raster, where their slope is not yet zero
 _BAND_EDGES = (0, 2.5, 5, 8, 11, 14)  # in half waves across that square
-_LEAST, _TYPICAL, _MOST = 3e-4, 4e-3, 0.03  # the rms of each band
+# The least, typical and most rms of a band. The broadest waves look like gas, so the evidence cannot narrow them.
+_BROADEST, _FINER = (0.01, 0.01, 0.03), (3e-4, 4e-3, 0.03)
 _GAIN_RE = 6.0  # a relative gain holds inside this impact parameter, where both cameras see
 _SHOWN = np.linspace(-0.5, 0.5, 33)  # in a product
 
 
 class Flat(InstrumentTerm):
+    """The unknowns give its logarithm. Otherwise a denser gas would need smaller ones, and the prior would favour it."""
+
     name = "flat"
 
     def __init__(self, camera: int, views: list[View]) -> None:
@@ -26,9 +29,8 @@ class Flat(InstrumentTerm):
         band = np.searchsorted(_BAND_EDGES, np.hypot(*counts))
         members = [np.flatnonzero(band == k) for k in range(1, len(_BAND_EDGES))]
         self._counts = counts[:, np.concatenate(members)]
-        self.prior = Bands(
-            *(Band(len(m), *(rms / len(m) ** 0.5 for rms in (_LEAST, _TYPICAL, _MOST))) for m in members)
-        )
+        widths = zip(members, (_BROADEST, *[_FINER] * (len(members) - 1)), strict=True)
+        self.prior = Bands(*(Band(len(m), *(rms / len(m) ** 0.5 for rms in three)) for m, three in widths))
         inner = np.concatenate([_places(view)[view.polar[:, 0] <= np.log(_GAIN_RE)] for view in views])
         # The first camera's calibration holds for its raster as a whole. Another's gain takes up the flat's mean.
         self._mean = np.zeros(self.size)
@@ -42,20 +44,21 @@ class Flat(InstrumentTerm):
     def _factor(self, view: View, values: np.ndarray) -> np.ndarray:
         (across, down), table = _cosines(_places(view)), np.zeros((_BAND_EDGES[-1] + 1,) * 2)
         table[*self._counts] = values
-        return 1 + np.vecdot(across @ table, down) - self._mean @ values
+        return np.exp(np.vecdot(across @ table, down) - self._mean @ values)
 
     def apply(self, image: Image, values: np.ndarray, own: np.ndarray) -> np.ndarray:
         return image.radiance * self._factor(image.view, values)
 
     def derivatives(self, image: Image, values: np.ndarray, own: np.ndarray) -> Derivatives:
         basis = self._basis(_places(image.view)) - self._mean
-        return Derivatives(basis * image.radiance[:, None], None, 1 + basis @ values)
+        factor = np.exp(basis @ values)
+        return Derivatives(basis * (factor * image.radiance)[:, None], None, factor)
 
     def reports(self) -> Iterator[Report]:
         places = np.stack(np.meshgrid(_SHOWN, _SHOWN), -1).reshape(-1, 2)
         matrix = (self._basis(places) - self._mean).reshape(len(_SHOWN), len(_SHOWN), -1)
         meaning = "Flat field, by place from the raster's middle in widths of the field"
-        yield Report("flat", meaning, "1", matrix, 1.0, {"row": _SHOWN, "column": _SHOWN})
+        yield Report("flat", meaning, "1", matrix, axes={"row": _SHOWN, "column": _SHOWN}, logarithmic=True)
 
 
 def _places(view: View) -> np.ndarray:
