@@ -79,7 +79,7 @@ def test_a_measured_blur_matches_a_direct_convolution(name):
 @pytest.fixture(scope="module")
 def flown(tmp_path_factory):
     """From L1C files of an imperfect camera, two frames to a stack."""
-    folder, config = tmp_path_factory.mktemp("flown"), quick(*FINER)
+    folder, config = tmp_path_factory.mktemp("flown"), quick(*FINER, "retrieval.max_degree=8")
     simulation = Simulation(TIMES[0], days=10, views=15, shrink=4, seed=3, faults=1.5)
     simulate(folder, simulation, config)
     files = [bin_file(name.path, folder / f"{k}.binned", config) for k, name in enumerate(find_l1c([folder]))]
@@ -113,7 +113,9 @@ def test_the_product_gives_each_fault_within_its_error(flown):
     radius = np.linalg.norm(places, axis=-1)
     flat, seen = truth["WFI"].flat(places), (radius > 0.06) & (radius < 0.45)
     flat /= flat[(radius > 0.05) & (radius < 0.1)].mean()
-    assert rms((found["wfi_flat"].values - flat)[seen]) < 0.7 * flat[seen].std()  # its broadest waves look like gas
+    broad = np.polynomial.polynomial.polyvander2d(*places[seen].T, (2, 2))  # such waves look like gas
+    error, true = (np.linalg.lstsq(broad, each[seen])[1] for each in (found["wfi_flat"].values - flat, flat))
+    assert error < 0.25 * true
     assert np.mean(sigmas("wfi_flat", flat)[seen] < 2) > 0.8
     assert (found["sky_uncertainty"] > 0).all() and found["wfi_blur_halo"].dims == ("halo_width",)
 

@@ -122,6 +122,7 @@ def test_an_earlier_campaign_keeps_its_physics_and_its_work(tmp_path):
     frozen = Job.load(tmp_path, "old")
     assert (frozen.config.physics.transfer, frozen.config.physics.temperature_uncertainty) == ("line_centre", 0)
     assert plan._settings(frozen.config)[1]["physics"] == {"g_factor": 2e-3, "optical_depth": True, "temperature": 1000}
+    assert not frozen.config.instrument.fit and "instrument" not in plan._settings(frozen.config)[1]
 
     repeated = Config.model_validate(record["config"])  # as the command that started it now reads
     assert repeated.physics.transfer == "full" and plan._settings(repeated) != plan._settings(frozen.config)

@@ -18,6 +18,7 @@ from carruthers_tomo.files import atomic
 from carruthers_tomo.observations import BinnedFile
 from carruthers_tomo.pipeline.job import Job
 from carruthers_tomo.pipeline.single import retrieve
+from carruthers_tomo.retrieval import retrieve_frames
 from carruthers_tomo.times import DAY, HOUR
 
 
@@ -160,3 +161,16 @@ def test_files_of_format_1_still_open():
     (frame,) = BinnedFile(folder / "binned.nc").read([0])
     assert frame.info.time == START and 2000 < np.nanmedian(frame.radiance) < 6000
     assert Job.load(folder).config.binning.radial == load_config(folder / "config.toml").binning.radial == 24
+
+
+def test_binned_files_of_both_formats_are_retrieved():
+    """Never write the second again either."""
+    old, new = (BinnedFile(Path(__file__).parent / f"data/format{k}/binned.nc") for k in (1, 2))
+    (without,), (frame,) = old.read([0]), new.read([0])
+    assert (old.format_version, new.format_version) == (1, 2) and without.detector is None
+    np.testing.assert_allclose(frame.detector.earth_rad, 0, atol=1e-6)
+    assert np.nanmax(frame.light) > 2 * np.nanmax(frame.radiance) and (abs(frame.pixels - 32) < 50).all()
+    for file in (old, new):
+        result = retrieve_frames([file], quick())
+        assert {"flat", "pointing_row"} <= {each.name for each in result.instrument}
+        assert result.estimate.shell_mean(4.0)[0] == pytest.approx(16840.9 * 4**-2.7464, rel=0.1)

@@ -40,19 +40,21 @@ BLEMISHED = {"blemishes": True, "wfi_gain": 1.1, "wfi_background": 40}
 
 
 @pytest.mark.parametrize(
-    ("window", "scene", "release", "worst"),
+    ("window", "scene", "release", "worst", "fit"),
     [
-        (("2026-11-24T12:00", 30, 10), {}, 1, 0.05),
-        (("2026-11-24T12:00", 30, 10), BLEMISHED | {"extinction": True}, 2, 0.06),
-        (("2026-11-14T12:00", 14, 14), {}, 2, 0.19),
+        (("2026-11-24T12:00", 30, 10), {}, 1, 0.05, True),
+        (("2026-11-24T12:00", 30, 10), BLEMISHED | {"extinction": True}, 2, 0.06, True),
+        (("2026-11-24T12:00", 30, 10), BLEMISHED | {"extinction": True}, 2, 0.06, False),
+        (("2026-11-14T12:00", 14, 14), {}, 2, 0.19, True),
     ],
-    ids=["clean", "blemishes and extinction", "end of the swing"],
+    ids=["clean", "blemishes and extinction", "the same, of a camera known to be perfect", "end of the swing"],
 )
-def test_default_settings_on_the_independent_simulator(reference, tmp_path, window, scene, release, worst):
+def test_default_settings_on_the_independent_simulator(reference, tmp_path, window, scene, release, worst, fit):
     reference.write_l1c(tmp_path, *window, reference.Scene(shrink=4, **scene), release)
     reference.write_spk(tmp_path / "c.bsp")
     settings = ["physics.g_factor=2e-3", f"physics.optical_depth={bool(scene)}", f"spice.kernels={tmp_path}"]
     settings += ["physics.transfer=line_centre", "physics.temperature_uncertainty=0"]  # as this simulator has them
+    settings += [f"instrument.fit={fit}"]
     (file,) = retrieve([tmp_path], tmp_path / "p.nc", load_config(settings=settings)).files
     found = file.open().load().isel(time=0)
     truth = on_grid(lambda x: torch.tensor(reference.solar_max(x.numpy())), product_grid(load_config()))
@@ -62,7 +64,9 @@ def test_default_settings_on_the_independent_simulator(reference, tmp_path, wind
     assert worst > 0.1 or score.median_sigma <= 0.03
     assert worst > 0.05 or score.median <= 0.01
     assert found["frames_flagged"] == bool(scene) and (found["pixels_rejected"] > 200) == bool(scene)
-    assert abs(found["wfi_gain"] - scene.get("wfi_gain", 1)) < 4 * found["wfi_gain_uncertainty"] < 0.01
+    assert abs(found["wfi_gain"] - scene.get("wfi_gain", 1)) < min(4 * found["wfi_gain_uncertainty"], 0.01)
+    # An unknown plate scale, halo and flat field each mimic 0.4% or so of gain.
+    assert found["wfi_gain_uncertainty"] < (0.01 if fit else 0.0025)
     assert abs(found["wfi_background"] - scene.get("wfi_background", 0)) < 3 * found["wfi_background_uncertainty"] < 30
     assert found.attrs["max_position_difference_km"] < 1
     assert file.path.stat().st_size <= 5e6

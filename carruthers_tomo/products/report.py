@@ -13,10 +13,21 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from ..files import write_text
 from ..retrieval import QualityFlag
+from ..retrieval.terms.base import Cause
 from ..times import iso
 from .figures import Figures, png_bytes
+from .planes import REQUIRED_ABOVE_CM3
 
 _UNUSABLE = QualityFlag.POOR_FIT | QualityFlag.NOT_CONVERGED
+
+
+def _budget(values: Any) -> str:
+    """Where the mission's requirements hold."""
+    density = values["density"].values
+    counted = density >= REQUIRED_ABOVE_CM3
+    parts = [values[f"density_uncertainty_{cause}"].values[counted] / density[counted] for cause in Cause]
+    known = counted.any() and np.isfinite(parts).all()
+    return ", ".join(f"{np.median(part):.1%}" for part in parts) if known else "not estimated"
 
 
 def _numbers(values: Any) -> list[tuple[str, str]]:
@@ -37,6 +48,7 @@ def _numbers(values: Any) -> list[tuple[str, str]]:
         ("WFI gain", measured("wfi_gain", 4)),
         ("NFI background", measured("nfi_background", 1, "R")),
         ("WFI background", measured("wfi_background", 1, "R")),
+        *([("Median σ: " + ", ".join(Cause), _budget(values))] if "density_uncertainty_noise" in values else []),
         ("Error of scale, not in σ", scale),
     ]
 

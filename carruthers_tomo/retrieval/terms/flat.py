@@ -19,7 +19,7 @@ _SHOWN = np.linspace(-0.5, 0.5, 33)  # in a product
 
 
 class Flat(InstrumentTerm):
-    """The unknowns give its logarithm. Otherwise a denser gas would need smaller ones, and the prior would favour it."""
+    """The unknowns give its logarithm. Otherwise a denser gas would need smaller ones, which the prior favours."""
 
     name = "flat"
 
