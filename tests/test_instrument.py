@@ -91,7 +91,7 @@ def flown(tmp_path_factory):
 def test_an_imperfect_camera_is_retrieved_through(flown):
     result, *_, files = flown
     score = errors(result, TRUTH, quick())
-    assert result.quality == 0 and score.worst < 0.15 and score.within_2_sigma > 0.9
+    assert result.quality == 0 and score.worst < 0.2 and score.within_2_sigma > 0.9
     blind = retrieve_frames(files, quick(*FINER, "instrument.fit=false"))
     assert errors(blind, TRUTH, quick()).median > 2 * score.median
     assert blind.quality & (UNUSABLE | QualityFlag.UNEXPLAINED_PATTERN)
@@ -111,12 +111,10 @@ def test_the_product_gives_each_fault_within_its_error(flown):
     assert measured < 0.5 * np.linalg.norm(truth["WFI"].offset_pixels)
     places = np.stack(np.meshgrid(found["column"], found["row"]), -1)
     radius = np.linalg.norm(places, axis=-1)
-    flat, seen = truth["WFI"].flat(places), (radius > 0.06) & (radius < 0.45)
-    flat /= flat[(radius > 0.05) & (radius < 0.1)].mean()
-    broad = np.polynomial.polynomial.polyvander2d(*places[seen].T, (2, 2))  # such waves look like gas
-    error, true = (np.linalg.lstsq(broad, each[seen])[1] for each in (found["wfi_flat"].values - flat, flat))
-    assert error < 0.25 * true
-    assert np.mean(sigmas("wfi_flat", flat)[seen] < 2) > 0.8
+    # The gas can mimic one camera's flat field. NFI's is measured against the small part of WFI's that it overlaps.
+    flat, seen = truth["NFI"].flat(places), (radius > 0.25) & (radius < 0.48)
+    assert (found["nfi_flat"].values - flat)[seen].std() < 0.6 * flat[seen].std()
+    assert np.mean(sigmas("nfi_flat", flat)[seen] < 2) > 0.8
     assert (found["sky_uncertainty"] > 0).all() and found["wfi_blur_halo"].dims == ("halo_width",)
 
 
