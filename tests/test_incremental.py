@@ -5,6 +5,7 @@ import os
 import shutil
 
 import httpx
+import netCDF4
 import numpy as np
 import pytest
 import xarray as xr
@@ -168,3 +169,14 @@ def test_a_campaign_is_frozen_versioned_and_compared(finished, no_figures, cli, 
     assert status == 2 and "frozen" in error and "physics.g_factor" in error
     assert "already used" in cli(*define, "--name", "other", *flags("product.version=2"))[2]
     assert cli(*define, "--name", "../escape")[0] == 2
+
+
+def test_a_file_binned_without_the_attitude_is_binned_again_only_if_that_is_needed(archive, tmp_path):
+    job = Job(inputs=(archive / LATE,), out=tmp_path, config=quick())
+    job.state.mkdir()
+    perform(job, *plan_files(job))
+    with netCDF4.Dataset(next(job.binned.iterdir()), "a") as binned:
+        binned.format_version = 1
+    assert not pending(job, "instrument.fit=false")[0] and pending(job)[0] == [LATE]
+    perform(job, *plan_files(job))
+    assert [file.binned.format_version for file in plan_files(job)] == [2]

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -50,8 +49,7 @@ class Fit:
         return [self.scene.predict(view, keep=keep) for view in views]
 
     def weigh(self, views: list[View], predicted: list[np.ndarray], floor: float, **options: Any) -> Weights:
-        weights = weigh(views, predicted, floor, held=self.doubt, **options)
-        return replace(weights, discordant=weights.discordant | self.excluded)
+        return weigh(views, predicted, floor, excluded=self.excluded, held=self.doubt, **options)
 
     def run(self, rays: float, rounds: range, tolerance: float, floor: float = FLOOR, keep_all: bool = False) -> None:
         """`rounds` that do not start at 0 go on from the last run."""
@@ -61,7 +59,7 @@ class Fit:
         for done in rounds:
             predicted = self.predict(views, keep=True)
             if self.doubt and 0 < done < _EVIDENCE_ROUNDS:
-                pooled = weigh(views, predicted, floor, pool=True).pooled
+                pooled = self.weigh(views, predicted, floor, pool=True).pooled
                 self.doubt = {camera: found.factor for camera, found in pooled.items()}
             self.weights = weights = self.weigh(views, predicted, floor, before=self.weights, keep_all=keep_all)
             equations = NormalEquations(self.state, self.model.columns, self.model.gas.device)

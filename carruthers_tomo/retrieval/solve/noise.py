@@ -43,10 +43,11 @@ def weigh(
     floor: float = FLOOR,
     before: Weights | None = None,
     keep_all: bool = False,
+    excluded: np.ndarray | None = None,
     held: dict[int, float] | None = None,
     pool: bool = False,
 ) -> Weights:
-    """`before` is the last round's. `keep_all` only lowers the weight of a view that disagrees.
+    """`before` is the last round's. `keep_all` only lowers the weight of a view that disagrees, unless `excluded`.
 
     A step of the fit leaves a coherent residual of its own, which the next step removes. Taken for noise, it would
     move the answer and so cause another. So coherence counts only as far as two rounds in a row show it, unless
@@ -69,11 +70,13 @@ def weigh(
     for camera in np.unique(camera_of).tolist():
         members = np.flatnonzero(camera_of == camera)
         discordant[members] = (discord[members] > max(2, _VIEW_RATIO * np.median(discord[members]))) & (not keep_all)
+        if excluded is not None:
+            discordant[members] |= excluded[members]
         typical = max(np.median(spreads[members]), 0.5)
         noise = {k: sigma[k] * max(typical, spreads[k]) for k in members}
         z = {k: residual[k] / noise[k] for k in members}
 
-        kept = members[~discordant[members]]
+        kept = members if discordant[members].all() else members[~discordant[members]]
         clipped = [z[k].clip(-_FULL_WEIGHT_SIGMAS, _FULL_WEIGHT_SIGMAS) for k in kept]
         seen[camera] = within_views([views[k] for k in kept], clipped)
         if pool:
