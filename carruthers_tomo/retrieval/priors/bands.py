@@ -43,9 +43,12 @@ class Bands:
         return self._sigma.new_tensor([band.most for band in self._bands])[self._member]
 
     def strain(self, values: Tensor) -> float:
-        """The largest rms of a band's values, over the most that it may have."""
-        scaled = (values / self.most).square()
-        return max((float(scaled[self._member == k].mean()) ** 0.5 for k in self._member.unique()), default=0.0)
+        """The largest rms of a band's values, over the most that it may have.
+
+        Each band is given one more value, of zero, since a lone one is often large by luck.
+        """
+        bands = (values / self.most).split([band.size for band in self._bands])
+        return max((float(band.norm()) / (len(band) + 1) ** 0.5 for band in bands), default=0.0)
 
     def precision(self) -> Tensor:
         return (self._sigma**-2)[self._member].diag()
