@@ -16,7 +16,6 @@ MIN_COVERAGE_DEG = 5.0
 MIN_TIME_COVERAGE = 2 / 3
 _REACH = 1 / 8  # of a window: the time that a frame stands for, on each side
 MOST_LASTING = 1e-3  # of the radiance: about three times the forward model's own error
-MOST_STRAIN = 3.0  # the rms of an instrument's fitted faults, over the widest that their prior allows
 _MOST_CHI2, _MOST_MISFIT, _MOST_REJECTED = 2.0, 0.02, 0.2
 
 

@@ -16,7 +16,7 @@ from .estimate import Change, DensityEstimate
 from .measurements import Measurements
 from .paper import PaperProblem
 from .prediction import Predictor
-from .quality import MIN_COVERAGE_DEG, MOST_LASTING, MOST_STRAIN, QualityFlag, angular_coverage_deg, misfit
+from .quality import MIN_COVERAGE_DEG, MOST_LASTING, QualityFlag, angular_coverage_deg, misfit
 from .reporting import quantities
 from .result import Calibration, Retrieval
 from .setup import Setup, Sunlight
@@ -117,10 +117,8 @@ def _from_solution(data: Measurements, solution: Solution, storm: bool) -> Retri
         return Calibration(float(gain.value), float(gain.sigma), float(level.value), float(level.sigma), inflation)
 
     unconverged = not solution.last_step_sigmas < TOLERANCE_SIGMAS
-    values = {term: posterior.mean.static[scene.model.layout[term]] for term in scene.model.instrument}
-    strained = any(term.is_fault and term.prior.strain(values[term]) > MOST_STRAIN for term in values)
     lasting = max(found.lasting for found in weights.pooled.values())
-    flags = QualityFlag.NOT_CONVERGED * unconverged | QualityFlag.POOR_FIT * strained
+    flags = QualityFlag.NOT_CONVERGED * unconverged | QualityFlag.POOR_FIT * solution.strained
     return replace(
         result,
         quality=result.quality | flags | QualityFlag.UNEXPLAINED_PATTERN * (lasting > MOST_LASTING),

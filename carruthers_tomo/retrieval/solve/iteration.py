@@ -23,6 +23,7 @@ TOLERANCE_SIGMAS = 0.3  # converged: the last step moved the density by less tha
 _EVIDENCE_STEPS = 4  # in each round
 _EVIDENCE_ROUNDS = 4  # after these the weights are held: what still drifts is too flat to matter
 _STRAY_FLOOR = 1 / 3  # of its widest prior: a view's own unknown this far off is not yet suspect
+_MOST_STRAIN = 3.0  # the rms of an instrument's fitted faults, over the widest that their prior allows
 _SETTLED = 0.1  # a change in the log of a prior's weight
 
 
@@ -43,6 +44,7 @@ class Fit:
         self.rounds, self.last_step = 0, math.inf
         self.weights: Weights | None = None  # of the last round
         self.doubt: dict[int, float] | None = None  # by camera: a coherence that lasts from view to view
+        self.excused = FLOOR  # of the radiance: a lasting residual this small raises no doubt
 
     def predict(self, views: list[View], keep: bool = False) -> list[np.ndarray]:
         self.scene = self.model.at(self.state)
@@ -59,7 +61,7 @@ class Fit:
         for done in rounds:
             predicted = self.predict(views, keep=True)
             if self.doubt and 0 < done < _EVIDENCE_ROUNDS:
-                pooled = self.weigh(views, predicted, floor, pool=True).pooled
+                pooled = self.weigh(views, predicted, floor, pool=self.excused).pooled
                 self.doubt = {camera: found.factor for camera, found in pooled.items()}
             self.weights = weights = self.weigh(views, predicted, floor, before=self.weights, keep_all=keep_all)
             equations = NormalEquations(self.state, self.model.columns, self.model.gas.device)
@@ -96,6 +98,11 @@ class Fit:
             spread = (1.4826 * apart.quantile(0.5, 0)).maximum(_STRAY_FLOOR * term.own_prior.most)
             found[members] |= (apart > OUTLIER_SIGMAS * spread).any(1)
         return found.numpy()
+
+    def is_strained(self) -> bool:
+        """Whether a fault of the instrument lies far past its prior."""
+        values = ((term, self.state.static[self.model.layout[term]]) for term in self.model.instrument)
+        return any(term.is_fault and term.prior.strain(its) > _MOST_STRAIN for term, its in values)
 
     def _precisions(self) -> Precisions:
         static = torch.block_diag(*(term.prior.precision() for term in self.model.layout))

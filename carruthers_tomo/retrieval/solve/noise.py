@@ -45,13 +45,14 @@ def weigh(
     keep_all: bool = False,
     excluded: np.ndarray | None = None,
     held: dict[int, float] | None = None,
-    pool: bool = False,
+    pool: float | None = None,
 ) -> Weights:
     """`before` is the last round's. `keep_all` only lowers the weight of a view that disagrees, unless `excluded`.
 
     A step of the fit leaves a coherent residual of its own, which the next step removes. Taken for noise, it would
     move the answer and so cause another. So coherence counts only as far as two rounds in a row show it, unless
-    it is `held` at a value for each camera. `pool` also looks for what lasts from view to view.
+    it is `held` at a value for each camera. `pool` asks also for what lasts from view to view, beyond that fraction of
+    the radiance.
     """
     residual = [view.radiance - y for view, y in zip(views, predicted, strict=True)]
     sigma = [np.sqrt(view.variance + (floor * y) ** 2 + 1e-12) for view, y in zip(views, predicted, strict=True)]
@@ -79,9 +80,9 @@ def weigh(
         kept = members if discordant[members].all() else members[~discordant[members]]
         clipped = [z[k].clip(-_FULL_WEIGHT_SIGMAS, _FULL_WEIGHT_SIGMAS) for k in kept]
         seen[camera] = within_views([views[k] for k in kept], clipped)
-        if pool:
+        if pool is not None:
             signal = [predicted[k] / noise[k] for k in kept]
-            pooled[camera] = across_views([views[k] for k in kept], clipped, signal, floor)
+            pooled[camera] = across_views([views[k] for k in kept], clipped, signal, pool)
         coherence = float(min(seen[camera], before.seen_coherence[camera]) if before else seen[camera])
         coherence = held[camera] if held else coherence
         inflation[camera], most_coherent = typical**2 * coherence, max(most_coherent, coherence)

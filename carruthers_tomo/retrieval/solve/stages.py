@@ -64,6 +64,7 @@ class Solution:
     by_scale: Tensor  # -d(coefficients) / d ln g
     causes: dict[Cause, Tensor]  # factors of the density's covariance
     own_sigma: Tensor  # (view, unknown), of the prior
+    strained: bool  # a fault of the instrument lies far past its prior
 
 
 def _power_law(model: ForwardModel, knots: int, views: int) -> State:
@@ -142,7 +143,7 @@ def _full_fit(problem: Problem, rough: Fit) -> Fit:
 
 def _review(fit: Fit) -> tuple[list[np.ndarray], Weights]:
     predicted = fit.predict(fit.views)
-    return predicted, fit.weigh(fit.views, predicted, FLOOR, before=fit.weights, pool=True)
+    return predicted, fit.weigh(fit.views, predicted, FLOOR, before=fit.weights, pool=fit.excused)
 
 
 def _finish(fit: Fit) -> tuple[list[np.ndarray], Weights]:
@@ -154,7 +155,10 @@ def _finish(fit: Fit) -> tuple[list[np.ndarray], Weights]:
     rounds = range(MAX_ROUNDS)
     fit.run(math.inf, rounds[:_REVIEW_ROUNDS], TOLERANCE_SIGMAS)
     predicted, weights = _review(fit)
-    if any(found.factor > _FAULTY_COHERENCE for found in weights.pooled.values()):
+    faulty = any(found.factor > _FAULTY_COHERENCE for found in weights.pooled.values())
+    if not faulty and fit.is_strained():  # with little noise, a term can be bent to fit the model's own small errors
+        faulty, fit.excused = True, 0.0
+    if faulty:
         amplitude = max(found.amplitude for found in weights.pooled.values())
         fit.doubt = {camera: 1 + amplitude**2 * found.leverage for camera, found in weights.pooled.items()}
         fit.run(math.inf, rounds, TOLERANCE_SIGMAS)
@@ -195,4 +199,5 @@ def invert(problem: Problem) -> Solution:
         by_scale,
         {cause: square_root(covariance) for cause, covariance in causes.items()},
         fit.precisions.own.rsqrt(),
+        fit.is_strained(),
     )
