@@ -11,7 +11,7 @@ from .forward import Scene
 from .measurements import Measurements
 from .reporting import Quantity, quantity
 from .solve.normal import Posterior
-from .terms.base import Image, InstrumentTerm
+from .terms.base import Image
 from .views import View
 
 
@@ -60,9 +60,9 @@ class Predictor:
 
     def own_quantities(self, like: int, own: np.ndarray, variance: np.ndarray) -> list[Quantity]:
         camera = int(self._camera_of[like])
+        chain = self._scene.model.chains[camera]
         return [
-            quantity(report, self._cameras[camera], own[part], np.diag(variance[part]))
-            for term, part in self._scene.model.chains[camera].own.items()
-            if isinstance(term, InstrumentTerm)
+            quantity(report, self._cameras[camera], own[chain.own[term]], np.diag(variance[chain.own[term]]))
+            for term in chain.terms
             for report in term.own_reports()
         ]

@@ -84,7 +84,7 @@ def compare_frames(
             light = predictor.light(view, members[0].info.time)
             for member in np.unique(owner):
                 place, mine = places[member], owner == member
-                like = stack_of.get(place, predictor.nearest(camera, fits[place].info.time))
+                like = stack_of[place] if place in stack_of else predictor.nearest(camera, fits[place].info.time)
                 found = _compare(fits[place], view.of(mine), light[mine], like, predictor)
                 fits[place] = found.fit
                 if not found.fit.left_out:

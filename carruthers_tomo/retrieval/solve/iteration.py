@@ -37,8 +37,8 @@ def probe_points() -> Tensor:
 
 
 class Fit:
-    def __init__(self, model: ForwardModel, views: list[View], state: State, time: TimePrior, storm: bool) -> None:
-        self.model, self.views, self.state, self.time, self._storm = model, views, state, time, storm
+    def __init__(self, model: ForwardModel, views: list[View], state: State, time: TimePrior) -> None:
+        self.model, self.views, self.state, self.time = model, views, state, time
         self._probes = model.gas.basis.matrix(probe_points())
         self.excluded = np.zeros(len(views), bool)
         self.rounds, self.last_step = 0, math.inf
@@ -85,9 +85,9 @@ class Fit:
         for camera, chain in enumerate(self.model.chains):
             views = [view for view in self.views if view.camera == camera]
             frames = torch.tensor([view.detector.frames if view.detector else 1 for view in views], dtype=torch.float64)
-            for term, part in chain.own.items():
-                if isinstance(term, InstrumentTerm) and term.own_prior.size:
-                    yield term, torch.tensor([view.number for view in views]), part, frames / frames.median()
+            for term in chain.terms:
+                if term.own_prior.size:
+                    yield term, torch.tensor([view.number for view in views]), chain.own[term], frames / frames.median()
 
     def strays(self) -> np.ndarray:
         """The views whose own unknowns lie far from the other views'."""
@@ -131,7 +131,7 @@ class Fit:
             self._probes @ values[part] for values in (self.state.static, mean.static - self.state.static)
         )
         self.last_step = float((moved_by / (self._probes @ posterior.factor[part]).norm(dim=1)).abs().max())
-        if self._storm:
+        if self.model.gas.storm:
             sigma = (posterior.noise.diagonal(dim1=1, dim2=2) + posterior.loading.square().sum(2)).sqrt()
             self.last_step = max(self.last_step, float(((mean.change - self.state.change) / sigma).abs().max()))
         # Far from the answer the optical depths make the linear step too bold.

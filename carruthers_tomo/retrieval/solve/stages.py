@@ -100,7 +100,7 @@ def _rough_fit(problem: Problem) -> Fit:
     knots = problem.knots * problem.storm
     time = _storm_prior(knots, sample, ratios) if problem.storm else TimePrior.markov(0, 0.0)
     model = problem.model(replace(_ROUGH, scale=_ROUGH.scale * ratio), rough=True)
-    fit = Fit(model, views, _power_law(model, knots, len(views)), time, problem.storm)
+    fit = Fit(model, views, _power_law(model, knots, len(views)), time)
     # Until it is fitted, a storm's peak disagrees too.
     fit.run(6000, range(10), 1.0, _ROUGH_FLOOR, keep_all=problem.storm)
     sample = [view.thinned(300) for view in views]
@@ -136,7 +136,7 @@ def _full_fit(problem: Problem, rough: Fit) -> Fit:
     if not problem.storm:
         state = replace(state, change=state.change.new_zeros(problem.knots, state.change.shape[1]))
         time = TimePrior.markov(problem.knots, 0.0)
-    fit = Fit(problem.model(basis), problem.views, state, time, problem.storm)
+    fit = Fit(problem.model(basis), problem.views, state, time)
     fit.excluded, fit.rounds = rough.excluded, rough.rounds
     return fit
 

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-import numpy as np
-
 from ...observations.psf import PointSpread
 from ..views import View
 from .background import Background
@@ -14,7 +12,7 @@ from .blur import Blur
 from .flat import Flat
 from .gain import FrameGain, Gain
 from .pointing import Pointing
-from .sky import Sky
+from .sky import Sky, sees_stars
 
 
 def instrument_terms(views: list[View], measured: Mapping[str, PointSpread]) -> list[InstrumentTerm]:
@@ -23,11 +21,10 @@ def instrument_terms(views: list[View], measured: Mapping[str, PointSpread]) -> 
         camera: [view for view in views if view.camera == camera] for camera in sorted({v.camera for v in views})
     }
     imagers = {camera: own[0].detector.camera for camera, own in cameras.items() if own[0].detector}
-    timed = any(view.detector and not np.isnat(view.time) for view in views)
     return [
         *(Pointing(camera) for camera in imagers),
         *(Blur(camera, measured.get(name)) for camera, name in imagers.items()),
-        *([Sky(views)] if timed else []),
+        *([Sky(views)] if any(map(sees_stars, views)) else []),
         *(Gain(camera) for camera in cameras),
         *(Background(camera) for camera in cameras),
         # These act on the background too. If they did not, a flat field would seem to tell it from the outermost gas.

@@ -78,7 +78,7 @@ class Sky(InstrumentTerm):
     name = "sky"
 
     def __init__(self, views: list[View]) -> None:
-        views = [view for view in views if _sees_stars(view)]
+        views = [view for view in views if sees_stars(view)]
         most = max(_SAMPLE // len(views), 8)
         self._sample = sample = np.concatenate([_events(view, view.thinned(most).rays) for view in views])
         self._functions = [_Functions(process, sample) for process in _PROCESSES]
@@ -90,7 +90,7 @@ class Sky(InstrumentTerm):
         return np.hstack([functions(events) for functions in self._functions]) - self._mean
 
     def _columns(self, view: View) -> np.ndarray:
-        if not _sees_stars(view):
+        if not sees_stars(view):
             return np.zeros((len(view), self.size))
         if view not in self._kept:
             self._kept[view] = self._basis(_events(view, view.rays))
@@ -116,5 +116,5 @@ class Sky(InstrumentTerm):
         yield Report("sky", "Sky at the frames' mean time, less its mean, in Rayleighs", RAYLEIGH, matrix, axes=axes)
 
 
-def _sees_stars(view: View) -> bool:
+def sees_stars(view: View) -> bool:
     return view.detector is not None and not np.isnat(view.time)
