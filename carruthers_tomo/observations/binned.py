@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -13,13 +14,14 @@ import numpy as np
 
 from .. import __version__
 from ..errors import InputError
-from ..files import atomic
+from ..files import atomic, file_digest
 from ..locks import open_netcdf
 from ..projector import ViewGeom, ViewGeomCollection
 from .binning import Bins
 from .detector import LIGHT_CELLS, Detector, Raster
 
 FORMAT_VERSION = 2  # version 1 lacks the attitude and the light
+_READ_TOGETHER = 16  # frames: the library takes as long to set up a read as to do it
 _IMAGES = {"radiance": ("R", ()), "variance": ("R2", ()), "rays": ("1", ("xyz",))}
 
 
@@ -131,6 +133,14 @@ class BinnedFile:
         columns["position_re"] = [tuple(position) for position in columns["position_re"]]
         self.infos = [FrameInfo(*row) for row in zip(*columns.values(), strict=True)]
 
+    @cached_property
+    def digest(self) -> str:
+        """Of the file's bytes."""
+        try:
+            return file_digest(self.path)
+        except OSError as error:
+            raise self._damaged(error) from None
+
     def _damaged(self, error: Exception) -> InputError:
         return InputError(f"{self.path}: not a readable binned file ({error}); delete it to have it made again")
 
@@ -147,9 +157,14 @@ class BinnedFile:
         try:
             with self._open() as dataset:
                 rasters = _read_rasters(dataset)
-                for index in indices:
-                    radiance, variance, rays = (dataset[name][index].astype(float) for name in _IMAGES)
-                    light = dataset["light"][index] if index in rasters else None
-                    yield BinnedFrame(self.infos[index], radiance, variance, rays, rasters.get(index), light)
+                for start in range(0, len(indices), _READ_TOGETHER):
+                    places = list(indices[start : start + _READ_TOGETHER])
+                    radiance, variance, rays = (dataset[name][places].astype(float) for name in _IMAGES)
+                    lights = dataset["light"][places] if rasters else None
+                    for k, index in enumerate(places):
+                        light = lights[k] if lights is not None and index in rasters else None
+                        yield BinnedFrame(
+                            self.infos[index], radiance[k], variance[k], rays[k], rasters.get(index), light
+                        )
         except (OSError, RuntimeError, IndexError) as error:
             raise self._damaged(error) from None

@@ -64,6 +64,12 @@ def map_light(image: np.ndarray, raster: Raster, position_re: np.ndarray, camera
         return np.where(valid, samples, 0).sum((1, 3)) / valid.sum((1, 3))
 
 
+def mean_light(maps: Sequence[np.ndarray | None]) -> np.ndarray | None:
+    known = [light for light in maps if light is not None]
+    with np.errstate(invalid="ignore"):
+        return np.nansum(known, 0, float) / np.isfinite(known).sum(0) if known else None
+
+
 @dataclass(frozen=True)
 class Detector:
     """One frame's, or the mean of a stack's."""
@@ -92,11 +98,7 @@ class Detector:
     @classmethod
     def mean(cls, members: Sequence[Detector]) -> Detector:
         axes, earth = (np.mean([getattr(member, name) for member in members], 0) for name in ("axes", "earth_rad"))
-        lights, light = [member.light for member in members if member.light is not None], None
-        if lights:
-            with np.errstate(invalid="ignore"):
-                light = np.nansum(lights, 0, float) / np.isfinite(lights).sum(0)
-        return cls(members[0].camera, axes, earth, light, len(members))
+        return cls(members[0].camera, axes, earth, mean_light([member.light for member in members]), len(members))
 
     def place(self, sky_rad: np.ndarray) -> np.ndarray:
         """(..., 2): along the columns and rows from the raster's middle, in widths of the field."""

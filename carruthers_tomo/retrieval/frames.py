@@ -1,27 +1,28 @@
-"""Retrieval from binned files. Frames stream past three times: to be screened, stacked, and compared with the fit."""
+"""Retrieval from binned files: their frames are screened, stacked, fitted, and compared with the fit."""
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from ..cache import Cache
 from ..config.schema import MAX_STORM_DAYS, MAX_WINDOW_DAYS
 from ..errors import ConfigError, InputError
 from ..observations import BinnedFile
-from ..observations.detector import Detector
+from ..progress import track
 from ..projector import ViewGeomCollection
 from ..times import DAY, iso
 from .measurements import prepare
 from .quality import MIN_TIME_COVERAGE, QualityFlag, time_coverage
 from .rays import choose_g, invert_rays
-from .residuals import compare_frames
+from .residuals import Comparer
 from .result import FrameFit, Retrieval
 from .setup import Setup
-from .stacks.screening import screen, signature
-from .stacks.selection import DISCORDANT, select, stream
-from .stacks.stacking import Stack, plan_merge, plan_stacks
+from .stacks.selection import DISCORDANT, Entry, select
+from .stacks.window import Stacked, stack_window
 
 
 def check_span(storm: bool, first: np.datetime64, last: np.datetime64) -> None:
@@ -31,6 +32,23 @@ def check_span(storm: bool, first: np.datetime64, last: np.datetime64) -> None:
             f"the window from {iso(first)} to {iso(last)} is longer than the limit of {limit} days in "
             f"{'storm' if storm else 'quiet'} mode: narrow it with --start and --end"
         )
+
+
+def _compare(result: Retrieval, entries: list[Entry], stacks: list[Stacked], cache: Cache) -> dict[Entry, FrameFit]:
+    """`stacks` are the fit's views. A frame that is in none is compared as if it were in the nearest."""
+    if result.predict is None:
+        return {}
+    number_of = {entry: number for number, stack in enumerate(stacks) for entry in stack.members}
+    groups: dict[tuple[int, bool, str], list[Entry]] = defaultdict(list)
+    for entry in entries:
+        if entry.info.camera in result.calibration:
+            inside = entry in number_of
+            number = number_of[entry] if inside else result.predict.nearest(entry.info.camera, entry.info.time)
+            groups[number, inside, entry.left_out].append(entry)
+    compare, fits = Comparer(result.predict, cache), {}
+    for (number, *_), members in track(groups.items(), "Comparing frames", len(groups)):
+        fits.update(zip(members, compare(members, number, stacks[number]), strict=True))
+    return fits
 
 
 def invert_frames(
@@ -54,46 +72,30 @@ def invert_frames(
     for entry, g in zip(used, setup.sunlight.g_factors([entry.info for entry in used]), strict=True):
         entry.g_factor = g
 
-    compared, signatures = used, {}
-    for k, frame in stream(used, "Screening frames"):
-        signatures[k], shape = signature(frame, used[k].g_factor), frame.radiance.shape
-        used[k].detector = frame.detector if setup.fit_instrument else None
-    ordered = np.array([signatures[k] for k in range(len(used))])
-    for k in np.flatnonzero(screen([entry.info for entry in used], ordered, storm)).tolist():
-        used[k].left_out = DISCORDANT
-    used = [entry for entry in used if not entry.left_out]
-
-    groups = plan_stacks([entry.info for entry in used], [entry.detector for entry in used], storm)
-    stacks = [Stack(plan_merge(shape, len(groups))) for _ in groups]
-    stack_of = {k: stack for stack, group in zip(stacks, groups, strict=True) for k in group}
-    for k, frame in stream(used, "Stacking frames"):
-        stack_of[k].add(frame, used[k].g_factor)
-    geoms, radiance, variance, g = zip(*(stack.result() for stack in stacks), strict=True)
-    times, cameras = [stack.time for stack in stacks], [used[group[0]].info.camera for group in groups]
-    del stacks, stack_of
-    g_factor, flags = choose_g(g if setup.sunlight.by_time else None, setup.sunlight)
-    data = prepare(ViewGeomCollection(*geoms), radiance, variance, g_factor, times, cameras, storm)
+    stacks = stack_window(used, storm, setup.fit_instrument, setup.cache)
+    g_factor, flags = choose_g([s.g_factor for s in stacks] if setup.sunlight.by_time else None, setup.sunlight)
+    data = prepare(
+        ViewGeomCollection(*(stack.geom for stack in stacks)),
+        [stack.radiance for stack in stacks],
+        [stack.variance for stack in stacks],
+        g_factor,
+        [stack.time for stack in stacks],
+        [stack.camera for stack in stacks],
+        storm,
+    )
     if setup.fit_instrument:
-        seen = [[detector for k in group if (detector := used[k].detector)] for group in groups]
-        data = data.with_detectors([Detector.mean(members) if members else None for members in seen])
-    result = invert_rays(data, setup, flags)
-    for k in np.flatnonzero(result.rejected_views).tolist():
-        for member in groups[k]:
-            used[member].left_out = DISCORDANT
+        data = data.with_detectors([stack.detector for stack in stacks])
+    result = invert_rays(data, setup, flags, [stacks[k].lasting for k in data.members])
+    for k in np.flatnonzero(result.rejected_views):
+        for entry in stacks[k].members:
+            entry.left_out = DISCORDANT
 
     examples = {}
     for camera in result.calibration:
-        shown = [k for k, name in enumerate(cameras) if name == camera and not result.rejected_views[k]]
+        shown = [k for k, stack in enumerate(stacks) if stack.camera == camera and not result.rejected_views[k]]
         for k in shown[len(shown) // 2 :][:1]:
-            examples[camera] = times[k], radiance[k], result.fitted[k]
-    number = {id(used[k]): view for view, member in enumerate(data.members) for k in groups[member]}
-    fits = compare_frames(
-        result,
-        [FrameFit(entry.info, entry.left_out, entry.g_factor) for entry in compared],
-        stream(compared, "Comparing frames"),
-        {place: number[id(entry)] for place, entry in enumerate(compared) if id(entry) in number},
-    )
-    fit_of = dict(zip(map(id, compared), fits, strict=True))
+            examples[camera] = stacks[k].time, stacks[k].radiance, result.fitted[k]
+    fits = _compare(result, used, [stacks[k] for k in data.members], setup.cache)
     covered = time_coverage(np.array([entry.info.time for entry in used if not entry.left_out]), *span)
     return replace(
         result,
@@ -101,6 +103,6 @@ def invert_frames(
         time_coverage=covered,
         times=result.times if storm else np.array([span[0] + (span[1] - span[0]) // 2]),
         span=span,
-        frames=[fit_of.get(id(entry)) or FrameFit(entry.info, entry.left_out) for entry in entries],
+        frames=[fits.get(entry) or FrameFit(entry.info, entry.left_out, entry.g_factor) for entry in entries],
         examples=examples,
     )

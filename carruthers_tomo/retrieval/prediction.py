@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,59 +10,46 @@ from ..times import HOUR
 from .forward import Scene
 from .measurements import Measurements
 from .reporting import Quantity, quantity
-from .solve.normal import Posterior
+from .sharing import Nearby
+from .solve import Solution
 from .terms.base import Image
 from .views import View
-
-
-@dataclass(frozen=True)
-class Response:
-    """Of the instrument to some light, with a view's own unknowns at zero."""
-
-    radiance: np.ndarray
-    by_own: np.ndarray  # (ray, unknown)
 
 
 class Predictor:
     """Rays are given the detector and the picture of the fitted view that is nearest in time."""
 
-    def __init__(self, data: Measurements, scene: Scene, posterior: Posterior, own_sigma: np.ndarray) -> None:
-        self._scene, self._cameras, self._hours = scene, data.cameras, data.times if scene.model.gas.storm else None
-        self._camera_of = np.array([view.camera for view in data.views])
-        self._times = np.array([view.time for view in data.views])
+    def __init__(self, data: Measurements, solution: Solution, nearby: Nearby | None) -> None:
+        self.views, self.scene, self.nearby = data.views, solution.scene, nearby
+        self._cameras, self._hours = data.cameras, data.times if self.scene.model.gas.storm else None
         # (view, unknown): their values, their variance, and their prior's 1 sigma
-        self.own, self.own_variance = posterior.mean.own.numpy(), posterior.own_variance.numpy()
-        self.own_sigma = own_sigma
+        self.own, self.own_variance = solution.posterior.mean.own.numpy(), solution.posterior.own_variance.numpy()
+        self.own_sigma = solution.own_sigma.numpy()
 
     def __call__(self, view: View, camera: str, time: np.datetime64) -> np.ndarray:
         """What the camera would measure of the published density."""
-        return self.respond(view, self.light(view, time), self.nearest(camera, time), time).radiance
+        like = self.views[self.nearest(camera, time)]
+        view = replace(view, camera=like.camera, detector=like.detector, time=time)
+        image = Image(view, self.light(self.scene, view, time), self.scene.arriving(like)[0].picture)
+        return self.scene.measure(image, np.zeros(self.own.shape[1]))
 
     def nearest(self, camera: str, time: np.datetime64) -> int:
-        members = np.flatnonzero(self._camera_of == self._cameras.index(camera))
-        return int(members[abs(self._times[members] - time).argmin()])
+        own = (view for view in self.views if self._cameras[view.camera] == camera)
+        return min(own, key=lambda view: abs(view.time - time)).number
 
-    def light(self, view: View, time: np.datetime64) -> np.ndarray:
+    def light(self, scene: Scene, view: View, time: np.datetime64) -> np.ndarray:
         """The Rayleighs that arrive. A quiet density has no time, so its rays may be of several frames."""
         if self._hours is not None:
             view = replace(view, knot=float(np.clip((time - self._hours[0]) / HOUR, 0, len(self._hours) - 1)))
         steady = self._hours is None
-        return np.concatenate([np.empty(0), *(self._scene.gas.radiance(piece, steady) for _, piece in view.pieces)])
+        return np.concatenate([np.empty(0), *(scene.gas.radiance(piece, steady) for _, piece in view.pieces)])
 
-    def respond(self, view: View, light: np.ndarray, like: int, time: np.datetime64) -> Response:
-        """`like` is a fitted view's number."""
-        picture, none = self._scene.pictures[like], np.zeros(self.own.shape[1])
-        view = replace(view, camera=int(self._camera_of[like]), detector=picture.detector, time=time)
-        image = Image(view, light, picture)
-        by_own = self._scene.derivatives(image, none, np.ones(len(view))).by_own
-        assert by_own is not None
-        return Response(self._scene.measure(image, none), by_own)
-
-    def own_quantities(self, like: int, own: np.ndarray, variance: np.ndarray) -> list[Quantity]:
-        camera = int(self._camera_of[like])
-        chain = self._scene.model.chains[camera]
+    def own_quantities(self, like: int, own: np.ndarray, variance: np.ndarray) -> list[list[Quantity]]:
+        """For each row of values (frame, unknown)."""
+        camera = self.views[like].camera
+        chain = self.scene.model.chains[camera]
+        reports = [(report, chain.own[term]) for term in chain.terms for report in term.own_reports()]
         return [
-            quantity(report, self._cameras[camera], own[chain.own[term]], np.diag(variance[chain.own[term]]))
-            for term in chain.terms
-            for report in term.own_reports()
+            [quantity(report, self._cameras[camera], values[part], np.diag(spread[part])) for report, part in reports]
+            for values, spread in zip(own, variance, strict=True)
         ]

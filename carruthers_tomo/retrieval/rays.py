@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from contextlib import suppress
+from copy import deepcopy
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 
+from ..errors import InputError
 from ..physics.constants import NOMINAL_G_FACTOR
 from ..physics.transfer.validity import is_within_range
 from ..progress import log
@@ -16,14 +20,15 @@ from .estimate import Change, DensityEstimate
 from .measurements import Measurements
 from .paper import PaperProblem
 from .prediction import Predictor
+from .problem import pose
 from .quality import MIN_COVERAGE_DEG, MOST_LASTING, QualityFlag, angular_coverage_deg, misfit
 from .reporting import quantities
 from .result import Calibration, Retrieval
 from .setup import Setup, Sunlight
-from .solve import TOLERANCE_SIGMAS, Problem, Solution, invert, probe_points
+from .sharing import Nearby, find_anchor, invert_near
+from .solve import TOLERANCE_SIGMAS, Solution, invert, probe_points
 from .solve.normal import Posterior
 from .terms.change import CHANGE_BASIS
-from .terms.instrument import instrument_terms
 
 
 def choose_g(given: Any, sunlight: Sunlight) -> tuple[Any, QualityFlag]:
@@ -33,8 +38,16 @@ def choose_g(given: Any, sunlight: Sunlight) -> tuple[Any, QualityFlag]:
     return NOMINAL_G_FACTOR, QualityFlag.NOMINAL_G
 
 
-def invert_rays(data: Measurements, setup: Setup, flags: QualityFlag) -> Retrieval:
-    """`flags` are those that are raised already."""
+def _solve(data: Measurements, setup: Setup, lasting: Sequence[bool]) -> tuple[Solution, Nearby | None]:
+    if lasting and not setup.storm:
+        with suppress(InputError, torch.linalg.LinAlgError):  # the anchor's few days may be the bad ones
+            if anchor := find_anchor(data.views, setup):
+                return invert_near(anchor, data.views, lasting, setup.opacity_sigma, setup.cache)
+    return invert(pose(data.views, setup, len(data.times))), None
+
+
+def invert_rays(data: Measurements, setup: Setup, flags: QualityFlag, lasting: Sequence[bool] = ()) -> Retrieval:
+    """`flags` are those that are raised already. If the views are stacks, `lasting` says which other windows have."""
     medium, views = setup.medium, data.views
     if setup.paper:
         baseline = PaperProblem(views, setup.paper.grid, setup.max_degree, setup.device)
@@ -42,19 +55,10 @@ def invert_rays(data: Measurements, setup: Setup, flags: QualityFlag) -> Retriev
         kept = [np.ones(len(view), bool) for view in views]
         result = replace(_judged(data, estimate, predicted, kept), degrees_of_freedom=freedom)
     else:
-        knots = len(data.times) if setup.storm else len(views) * (len(views) > 2)
-        problem = Problem(
-            views,
-            instrument_terms(views, setup.point_spreads),
-            knots,
-            setup.storm,
-            medium,
-            setup.max_degree,
-            setup.device,
-            setup.backend,
-            setup.opacity_sigma,
-        )
-        result = _from_solution(data, invert(problem), setup.storm)
+        try:
+            result = _from_solution(data, *_solve(data, setup, lasting), setup.storm)
+        except torch.linalg.LinAlgError:
+            raise InputError("no density explains these radiances: check their units, the pointing and g") from None
     if medium.model == "full" and not is_within_range(medium, result.estimate.shell_means):
         flags |= QualityFlag.OUTSIDE_TRANSFER_RANGE
     return replace(result, quality=result.quality | flags, medium=medium)
@@ -102,14 +106,14 @@ def _estimate(basis: Basis, posterior: Posterior, part: slice, storm: bool) -> D
     return DensityEstimate(basis, posterior.mean.static[part], triangle[: basis.size].T.contiguous(), change)
 
 
-def _from_solution(data: Measurements, solution: Solution, storm: bool) -> Retrieval:
+def _from_solution(data: Measurements, solution: Solution, nearby: Nearby | None, storm: bool) -> Retrieval:
     posterior, scene, weights = solution.posterior, solution.scene, solution.weights
     density = scene.model.gas.density
     estimate = _estimate(density.basis, posterior, scene.model.layout[density], storm)
     kept = [~outliers & ~bad for outliers, bad in zip(weights.outliers, weights.discordant, strict=True)]
     result = _judged(data, estimate, solution.predicted, kept)
 
-    found = quantities(scene.model.layout, posterior, data.cameras)
+    found = quantities(scene.model.layout, posterior, data.views, data.cameras)
     named = {(quantity.camera, quantity.name): quantity for quantity in found}
 
     def calibration(camera: str, inflation: float) -> Calibration:
@@ -127,8 +131,8 @@ def _from_solution(data: Measurements, solution: Solution, storm: bool) -> Retri
         degrees_of_freedom=solution.degrees_of_freedom,
         rounds=solution.rounds,
         last_step_sigmas=solution.last_step_sigmas,
-        prior_sigma=density.prior.anisotropy,
-        predict=Predictor(data, scene, posterior, solution.own_sigma.numpy()),
+        prior_sigma=deepcopy(density.prior).anisotropy,
+        predict=Predictor(data, solution, nearby),
         by_scale=solution.by_scale,
         instrument=found,
         causes=solution.causes,

@@ -5,10 +5,15 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 
 from .forward import Layout
 from .solve.normal import Posterior
-from .terms.base import Report
+from .terms.background import Background
+from .terms.base import Report, Term
+from .terms.gain import Gain
+from .terms.sky import Sky
+from .views import View
 
 
 @dataclass(frozen=True)
@@ -33,10 +38,17 @@ def quantity(report: Report, camera: str | None, mean: np.ndarray, covariance: n
     return Quantity(camera, report.name, report.meaning, report.units, report.axes, value, sigma)
 
 
-def quantities(layout: Layout, posterior: Posterior, cameras: list[str]) -> list[Quantity]:
-    found = []
+def quantities(layout: Layout, posterior: Posterior, views: list[View], cameras: list[str]) -> list[Quantity]:
+    """The sky is told less its mean over these views, and the backgrounds with it."""
+    columns, found = torch.cat([posterior.mean.static[:, None], posterior.factor], 1).numpy(), []
+    shown: dict[Term, Term] = {}
+    for sky in (term for term in layout if isinstance(term, Sky)):
+        shown[sky], level = sky.seen_in(views)
+        gains = {term.camera: 1 + columns[part, 0].sum() for term, part in layout.items() if isinstance(term, Gain)}
+        for term in (term for term in layout if isinstance(term, Background)):
+            columns[layout[term]] += gains[term.camera] * level @ columns[layout[sky]]
     for term, part in layout.items():
-        mean, factor = posterior.mean.static[part].numpy(), posterior.factor[part].numpy()
+        mean, factor = columns[part, 0], columns[part, 1:]
         camera = None if term.camera is None else cameras[term.camera]
-        found += [quantity(report, camera, mean, factor @ factor.T) for report in term.reports()]
+        found += [quantity(report, camera, mean, factor @ factor.T) for report in shown.get(term, term).reports()]
     return found

@@ -2,94 +2,112 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
-from itertools import groupby, islice
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from ..observations import BinnedFrame
+from ..cache import Arrays, Cache
+from ..observations.binning import finite_median
 from ..observations.polar import unit
+from ..times import DAY
+from .forward import Scene
+from .picture import Picture
 from .prediction import Predictor
-from .result import FrameFit, Retrieval
-from .solve.noise import FLOOR, spread, taper
-from .views import PIECE_RAYS, View
+from .result import FrameFit
+from .solve.noise import FLOOR, taper
+from .stacks.reading import Reader
+from .stacks.selection import Entry
+from .stacks.window import Stacked, identity
+from .terms.base import Image
+from .views import View
 
-_RAYS = 200_000  # shared among the frames
+# Bins that are compared: of a window and of a stack, but at least so many of each frame.
+_WINDOW_BINS, _STACK_BINS, _FRAME_BINS = 200_000, 2500, 200
 _WIDER = 100.0  # than their prior: a frame's own unknowns are all but free, and a frame of few bins is still solved
 
 
-@dataclass(frozen=True)
-class _Compared:
-    fit: FrameFit
-    own: np.ndarray  # from this frame alone, with the gas held
-    variance: np.ndarray
+class Comparer:
+    def __init__(self, predictor: Predictor, cache: Cache) -> None:
+        self._predictor, self._cache, self._reader = predictor, cache, Reader()
+        self._stack_bins = min(_WINDOW_BINS // len(predictor.views), _STACK_BINS)
 
+    def _respond(self, scene: Scene, entries: Sequence[Entry], like: View, bins: int) -> Arrays:
+        """(frame, bin, ...) for an even sample of the bins, with each frame's own unknowns at zero. NaN where empty."""
+        frames, predictor = list(map(self._reader, entries)), self._predictor
+        pick = np.random.default_rng(0).permutation(frames[0].radiance.size)[:bins]
+        radiance, variance = (
+            np.array([getattr(f, name).flat[pick] for f in frames]) for name in ("radiance", "variance")
+        )
+        view = View.select(
+            like.camera,
+            0,
+            np.array([frame.info.position_re for frame in frames])[:, None],
+            unit(np.array([frame.rays.reshape(-1, 3)[pick] for frame in frames])),
+            radiance,
+            variance,
+            np.array([entry.g_factor for entry in entries])[:, None],
+        )
+        times, owner = np.array([frame.info.time for frame in frames]), view.index // len(pick)
+        light, none = np.empty(len(view)), np.zeros(scene.model.own_size)
+        fitted, by_own = np.full(radiance.size, np.nan), np.zeros((radiance.size, len(none)))
+        for k, mine in enumerate(owner == np.arange(len(frames))[:, None] if scene.model.gas.storm else [owner >= 0]):
+            light[mine] = predictor.light(scene, view.of(mine), times[k])
+        if len(view):
+            view = replace(view, detector=like.detector, time=like.time, lag_days=(times[owner] - like.time) / DAY)
+            image = Image(view, light, Picture(view, light))
+            by_own[view.index] = scene.derivatives(image, none, np.ones(len(view))).by_own
+            fitted[view.index] = scene.measure(image, none)
+        return {
+            "place": np.array(np.unravel_index(pick, frames[0].radiance.shape)),
+            "radiance": radiance,
+            "variance": variance,
+            "fitted": fitted.reshape(radiance.shape),
+            "by_own": by_own.reshape(*radiance.shape, len(none)),
+        }
 
-def _sample(frames: tuple[BinnedFrame, ...], g_factors: list[float], rays: int) -> tuple[View, np.ndarray]:
-    """An even sample of the frames' bins, and the frame that each ray is of."""
-    pick = np.random.default_rng(0).permutation(frames[0].radiance.size)[:rays]
-    view = View.select(
-        0,
-        0,
-        np.array([frame.info.position_re for frame in frames])[:, None],
-        unit(np.array([frame.rays.reshape(-1, 3)[pick] for frame in frames])),
-        np.array([frame.radiance.flat[pick] for frame in frames]),
-        np.array([frame.variance.flat[pick] for frame in frames]),
-        np.array(g_factors)[:, None],
-    )
-    return view, view.index // len(pick)
+    def _published(self, entries: Sequence[Entry], like: View, stack: Stacked) -> Arrays:
+        """Near an anchor, the frames' radiance is the anchor's, which windows share, times the ratio in the stack."""
+        bins, nearby = max(self._stack_bins // len(entries), _FRAME_BINS), self._predictor.nearby
+        if nearby is None:
+            return self._respond(self._predictor.scene, entries, like, bins)
+        compute = partial(self._respond, nearby.anchor.scene, entries, like, bins)
+        inputs = nearby.anchor, identity(entries), like.detector, like.time, bins
+        found = self._cache.get(compute, "frames", inputs, keep=stack.lasting)
+        ratio = np.full(stack.radiance.shape, np.median(nearby.ratios[like.number]))
+        ratio.flat[like.index] = nearby.ratios[like.number]
+        return found | {"fitted": found["fitted"] * ratio[*(found["place"].T // stack.merge).T]}
 
+    def __call__(self, entries: Sequence[Entry], number: int, stack: Stacked) -> list[FrameFit]:
+        """Of frames that are all in, or else all left out and nearest to, the stack that is the fit's view `number`."""
+        predictor = self._predictor
+        found = self._published(entries, predictor.views[number], stack)
+        fitted, valid = found["fitted"], np.isfinite(found["fitted"])
+        sigma = np.sqrt(found["variance"] + (FLOOR * fitted) ** 2)
+        z = np.where(valid, (found["radiance"] - fitted) / sigma, 0)
+        columns = np.where(valid[..., None], found["by_own"] / sigma[..., None], 0)
+        prior, weight = np.diag((_WIDER * predictor.own_sigma[number]) ** -2), np.ones_like(z)
+        for _ in range(3):
+            covariance = np.linalg.inv((columns.mT * weight[:, None]) @ columns + prior)
+            own = (covariance @ ((z * weight)[:, None] @ columns).mT)[..., 0]
+            left = z - (columns @ own[..., None])[..., 0]
+            scale = np.fmax(1.4826 * finite_median(np.where(valid, abs(left), np.nan)), 0.5)[:, None]
+            weight = (taper(left / scale) / scale) ** 2
 
-def _compare(fit: FrameFit, view: View, light: np.ndarray, like: int, predictor: Predictor) -> _Compared:
-    response = predictor.respond(view, light, like, fit.info.time)
-    fitted, sigma = response.radiance, np.sqrt(view.variance + (FLOOR * response.radiance) ** 2)
-    z, columns = (view.radiance - fitted) / sigma, response.by_own / sigma[:, None]
-    prior, weight = np.diag((_WIDER * predictor.own_sigma[like]) ** -2), np.ones(len(z))
-    for _ in range(3):
-        covariance = np.linalg.inv((columns.T * weight) @ columns + prior)
-        own = covariance @ ((z * weight) @ columns)
-        left = z - columns @ own
-        scale = max(spread(left), 0.5)
-        weight = (taper(left / scale) / scale) ** 2
-    relative, chi2 = view.radiance / fitted - 1, float(np.mean((z if fit.left_out else left) ** 2))
-    fit = replace(fit, residual_mean=float(relative.mean()), residual_rms=float(np.mean(relative**2)) ** 0.5, chi2=chi2)
-    return _Compared(fit, own, covariance.diagonal())
-
-
-def _with_own_terms(stack: int, members: list[_Compared], predictor: Predictor) -> Iterator[FrameFit]:
-    """The fit gave the stack's mean, beside the gas's change. A frame adds its departure from the stack's others."""
-    own, variance = np.array([each.own for each in members]), np.array([each.variance for each in members])
-    departure = own - np.average(own, 0, 1 / variance)
-    variance = predictor.own_variance[stack] + variance - 1 / (1 / variance).sum(0)
-    for member, values, its_variance in zip(members, predictor.own[stack] + departure, variance, strict=True):
-        yield replace(member.fit, instrument=predictor.own_quantities(stack, values, its_variance))
-
-
-def compare_frames(
-    result: Retrieval, fits: list[FrameFit], frames: Iterable[tuple[int, BinnedFrame]], stack_of: dict[int, int]
-) -> list[FrameFit]:
-    """`fits` filled in. `frames` and `stack_of`, which gives a used frame's fitted view, go by place in them."""
-    predictor, fits = result.predict, list(fits)
-    if predictor is None:
+        left_out, relative = bool(entries[0].left_out), np.where(valid, found["radiance"] / fitted - 1, 0)
+        count = np.where(valid.any(1), valid.sum(1), np.nan)
+        mean, squares, chi2 = (each.sum(1) / count for each in (relative, relative**2, (z if left_out else left) ** 2))
+        fits = [
+            FrameFit(entry.info, entry.left_out, entry.g_factor, *map(float, numbers))
+            for entry, *numbers in zip(entries, mean, squares**0.5, chi2, strict=True)
+        ]
+        if left_out or not len(seen := np.flatnonzero(valid.any(1))):
+            return fits
+        # The fit gave the stack's mean, beside the gas's change. A frame adds its departure from the stack's others.
+        own, variance = own[seen], covariance[seen].diagonal(axis1=1, axis2=2)
+        own = predictor.own[number] + own - np.average(own, 0, 1 / variance)
+        variance = predictor.own_variance[number] + variance - 1 / (1 / variance).sum(0)
+        for k, quantities in zip(seen, predictor.own_quantities(number, own, variance), strict=True):
+            fits[k] = replace(fits[k], instrument=quantities)
         return fits
-    rays = max(_RAYS // len(fits), 100)
-    together = max(PIECE_RAYS // rays, 1) if result.estimate.change is None else 1
-    stacks: dict[int, dict[int, _Compared]] = defaultdict(dict)
-    for camera, own in groupby(frames, lambda pair: pair[1].info.camera):
-        while camera in result.calibration and (batch := list(islice(own, together))):
-            places, members = zip(*batch, strict=True)
-            view, owner = _sample(members, [fits[place].g_factor for place in places], rays)
-            light = predictor.light(view, members[0].info.time)
-            for member in np.unique(owner):
-                place, mine = places[member], owner == member
-                like = stack_of[place] if place in stack_of else predictor.nearest(camera, fits[place].info.time)
-                found = _compare(fits[place], view.of(mine), light[mine], like, predictor)
-                fits[place] = found.fit
-                if not found.fit.left_out:
-                    stacks[like][place] = found
-    for stack, compared in stacks.items():
-        for place, fit in zip(compared, _with_own_terms(stack, list(compared.values()), predictor), strict=True):
-            fits[place] = fit
-    return fits

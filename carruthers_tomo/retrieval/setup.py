@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
 
+from ..cache import Cache
 from ..observations import FrameInfo
 from ..observations.psf import PointSpread
 from ..physics import Medium
@@ -50,3 +51,4 @@ class Setup:
     point_spreads: Mapping[str, PointSpread]  # by camera
     paper: Paper | None = None  # in place of the Bayesian method
     backend: str = "auto"
+    cache: Cache = field(default_factory=Cache)

@@ -33,6 +33,7 @@ class View:
     number: int = 0  # its place among the views
     time: np.datetime64 = _NO_TIME
     detector: Detector | None = None  # for an imager whose faults are fitted
+    lag_days: np.ndarray | float = 0.0  # of each ray after `time`, where they are of several frames; `of` ignores it
 
     @classmethod
     def select(cls, camera: int, knot: float, starts: np.ndarray, rays: np.ndarray, *values: np.ndarray) -> View:

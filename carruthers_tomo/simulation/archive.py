@@ -49,6 +49,7 @@ class Simulation:
     wfi_background: float = 0.0
     stars: int = 0  # in each frame
     faults: float = 0.0  # the size of the camera's: 0 is a perfect one, and 1 our guess at the real one
+    cameras: tuple[str, ...] = tuple(CAMERAS)
 
     def __post_init__(self) -> None:
         limits = {"days": (0, 1000), "views": (1, MAX_VIEWS), "shrink": (1, 16), "release": (1, 2), "storm": (-0.9, 10)}
@@ -56,6 +57,8 @@ class Simulation:
         for name, (least, most) in (limits | others).items():
             if not least <= getattr(self, name) <= most:
                 raise ConfigError(f"{name} must lie between {least} and {most}, not {getattr(self, name)}")
+        if not self.cameras or not set(self.cameras) <= set(CAMERAS):
+            raise ConfigError(f"cameras must be among {', '.join(CAMERAS)}, not {self.cameras}")
 
     @property
     def times(self) -> np.ndarray:
@@ -82,7 +85,7 @@ def simulate(out: str | Path, simulation: Simulation, config: Config | None = No
         times if simulation.release == 1 else np.datetime64("2000-01-01T12", "ms") + (seconds * 1e3).astype("m8[ms]")
     )
     days = [(day, list(members)) for day, members in groupby(range(len(times)), lambda k: clock[k].astype("M8[D]"))]
-    files = [(camera, day, members) for day, members in days for camera in CAMERAS]
+    files = [(camera, day, members) for day, members in days for camera in simulation.cameras]
     paths = [out / f"CARRUTHERS_GCI-{camera}_L1C_{str(day).replace('-', '')}_v1.3.nc" for camera, day, _ in files]
     for path in paths:
         _refuse_to_replace_data(path)

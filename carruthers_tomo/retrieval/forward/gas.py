@@ -17,7 +17,7 @@ from torch import Tensor
 
 from ...physics import Medium
 from ...physics.nodes import Nodes, ShellTracer
-from ...physics.transfer import Departure, Slopes, choose_transfer
+from ...physics.transfer import Departure, Light, Slopes, choose_transfer
 from ..basis import Basis
 from ..design import Design
 from ..terms.base import Sight
@@ -89,11 +89,19 @@ class LitGas:
         )
         # The light depends on the density and the cross-section only through their product.
         self._opacity = math.exp(float(state.static[layout[model.opacity]].sum()))
-        self._light = model.transfer.illuminate(model.density.design.gas(self._opacity * self._coefficients))
-        if model.transfer.shadows:
-            shadows = model.shadows
-            self._own_depth = shadows.opacity * model.density.design.density(shadows.lines.nodes, self._coefficients)
-            self._depth = shadows.lines.table(self._own_depth).clamp_min(1e-6)
+
+    @cached_property
+    def _light(self) -> Light:
+        return self._model.transfer.illuminate(self._model.density.design.gas(self._opacity * self._coefficients))
+
+    @cached_property
+    def _own_depth(self) -> Tensor:
+        shadows = self._model.shadows
+        return shadows.opacity * self._model.density.design.density(shadows.lines.nodes, self._coefficients)
+
+    @cached_property
+    def _depth(self) -> Tensor:
+        return self._model.shadows.lines.table(self._own_depth).clamp_min(1e-6)
 
     @cached_property
     def _depth_by_change(self) -> Tensor:
@@ -105,7 +113,7 @@ class LitGas:
         shadows = self._model.shadows
         return shadows.ties(self._depth, shadows.by_density, *([self._depth_by_change] if len(self._change) else []))
 
-    @property
+    @cached_property
     def ties(self) -> Tensor:
         """(column past the density's, unknown): what each of those columns adds to the Jacobian of the others."""
         model, layout = self._model, self._model.layout

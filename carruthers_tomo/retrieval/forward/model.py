@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -12,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..picture import Picture
+from ..priors import Prior
 from ..terms.base import Derivatives, Image, InstrumentTerm
 from ..terms.change import CHANGE_BASIS
 from ..views import View
@@ -39,8 +39,9 @@ class _Chain:
         self.columns = Layout((term, term.size) for term in terms)
         self.own = Layout((term, term.own_prior.size) for term in terms)
         later = gas.columns - gas.layout.size
-        own_places = (k + later for term in terms for k in range(layout[term].start, layout[term].stop))
-        self.places = (*range(gas.columns), *own_places)
+        met = [k for term in terms for k in range(layout[term].start, layout[term].stop)]
+        self.places = (*range(gas.columns), *(k + later for k in met))
+        self.unknowns = torch.tensor([*range(gas.layout.size), *met])  # the same among the static unknowns
 
 
 class ForwardModel:
@@ -52,9 +53,14 @@ class ForwardModel:
             _Chain([term for term in instrument if term.camera in (None, camera)], gas, self.layout)
             for camera in range(cameras)
         ]
+        self.own_size = max(chain.own.size for chain in self.chains)
+
+    @property
+    def priors(self) -> list[Prior]:
+        return [*(term.prior for term in (*self.layout, self.gas.change)), *(t.own_prior for t in self.instrument)]
 
     def zero(self, knots: int, views: int) -> State:
-        shapes = (self.layout.size,), (knots, CHANGE_BASIS.size), (views, max(c.own.size for c in self.chains))
+        shapes = (self.layout.size,), (knots, CHANGE_BASIS.size), (views, self.own_size)
         return State(*(torch.zeros(shape, dtype=torch.float64) for shape in shapes))
 
     def at(self, state: State) -> Scene:
@@ -68,13 +74,13 @@ class Scene:
         self.model, self.gas = model, LitGas(model.gas, state)
         self._static, self._own = state.static.numpy(), state.own.numpy()
         self._kept: WeakKeyDictionary[View, list[Image]] = WeakKeyDictionary()  # for `linearise`
-        self.pictures: dict[int, Picture] = {}  # of the views that were predicted, by number
 
     def _stages(self, view: View, own: np.ndarray) -> list[tuple[InstrumentTerm, np.ndarray, np.ndarray]]:
         chain, layout = self.model.chains[view.camera], self.model.layout
         return [(term, self._static[layout[term]], own[chain.own[term]]) for term in chain.terms]
 
-    def _arriving(self, view: View, keep: bool = False) -> list[Image]:
+    def arriving(self, view: View, keep: bool = False) -> list[Image]:
+        """For each of its pieces."""
         radiances = [self.gas.radiance(piece, keep=keep) for _, piece in view.pieces]
         picture = Picture(view, np.concatenate(radiances))
         return [Image(piece, radiance, picture) for (_, piece), radiance in zip(view.pieces, radiances, strict=True)]
@@ -83,10 +89,9 @@ class Scene:
         """Rayleighs. `keep` saves work for `linearise`."""
         if not len(view):
             return np.empty(0)
-        images = self._arriving(view, keep)
+        images = self.arriving(view, keep)
         if keep:
             self._kept[view] = images
-        self.pictures[view.number] = images[0].picture
         return np.concatenate([self.measure(image, self._own[view.number]) for image in images])
 
     def measure(self, image: Image, own: np.ndarray) -> np.ndarray:
@@ -109,9 +114,10 @@ class Scene:
             scale = scale * stage.by_radiance
         return Derivatives(by_values, by_own, scale)
 
-    def linearise(self, view: View, scale: np.ndarray) -> Iterator[Linearised]:
+    def linearise(self, view: View, scale: np.ndarray, images: Sequence[Image] = ()) -> Iterator[Linearised]:
         """The Jacobian's columns, with each ray's row multiplied by its `scale`. See `fold`."""
-        images, places = self._kept.pop(view, []) or self._arriving(view), self.model.chains[view.camera].places
+        images = images or self._kept.pop(view, []) or self.arriving(view)
+        places = self.model.chains[view.camera].places
         for (part, piece), image in zip(view.pieces, images, strict=True):
             found = self.derivatives(image, self._own[view.number], scale[part])
             spare = found.by_values.shape[1]
@@ -120,13 +126,9 @@ class Scene:
             by_static[:, by_static.shape[1] - spare :] = torch.from_numpy(found.by_values)
             yield Linearised(part, places, gas.first, by_static, gas.by_change, by_static.new_tensor(found.by_own))
 
-    @cached_property
-    def _ties(self) -> Tensor:
-        return self.gas.ties
-
     def fold(self, by_column: Tensor) -> Tensor:
         """From (..., column) to (..., static unknown), with the effect of the gas off each ray added in."""
         gas = self.model.gas
         folded = torch.cat([by_column[..., : gas.layout.size], by_column[..., gas.columns :]], -1)
-        folded[..., : gas.layout.size] += by_column[..., gas.basis.size : gas.columns] @ self._ties
+        folded[..., : gas.layout.size] += by_column[..., gas.basis.size : gas.columns] @ self.gas.ties
         return folded

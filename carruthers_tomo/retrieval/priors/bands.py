@@ -31,7 +31,7 @@ class Bands:
     def __init__(self, *bands: Band) -> None:
         self._bands = bands
         self._member = torch.from_numpy(np.repeat(np.arange(len(bands)), [band.size for band in bands]).astype(int))
-        self._sigma = torch.tensor([band.typical for band in bands], dtype=torch.float64)
+        self.widths = torch.tensor([band.typical for band in bands], dtype=torch.float64)
 
     @property
     def size(self) -> int:
@@ -40,7 +40,7 @@ class Bands:
     @property
     def most(self) -> Tensor:
         """The widest 1 sigma that each unknown may have."""
-        return self._sigma.new_tensor([band.most for band in self._bands])[self._member]
+        return self.widths.new_tensor([band.most for band in self._bands])[self._member]
 
     def strain(self, values: Tensor) -> float:
         """The largest rms of a band's values, over the most that it may have.
@@ -51,15 +51,15 @@ class Bands:
         return max((float(band.norm()) / (len(band) + 1) ** 0.5 for band in bands), default=0.0)
 
     def precision(self) -> Tensor:
-        return (self._sigma**-2)[self._member].diag()
+        return (self.widths**-2)[self._member].diag()
 
     def update(self, outer: Tensor, covariance: Tensor, copies: int = 1, coherence: float = 1.0) -> float:
         """MacKay's step: the sum of squares over the number of values that the data determine."""
         moved = 0.0
         for k, band in enumerate(self._bands):
-            own, before = self._member == k, float(self._sigma[k])
+            own, before = self._member == k, float(self.widths[k])
             determined = max(band.size * copies - float(covariance.diagonal()[own].sum()) / before**2, 0)
             squares = float(outer.diagonal()[own].sum()) + _TYPICAL_WEIGHT * band.typical**2
-            self._sigma[k] = sigma = min(max((squares / (determined + _TYPICAL_WEIGHT)) ** 0.5, band.least), band.most)
+            self.widths[k] = sigma = min(max((squares / (determined + _TYPICAL_WEIGHT)) ** 0.5, band.least), band.most)
             moved = max(moved, 2 * abs(math.log(sigma / before)))
         return moved

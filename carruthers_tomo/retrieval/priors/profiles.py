@@ -71,6 +71,15 @@ class Profiles:
     def size(self) -> int:
         return self._basis.size
 
+    @property
+    def widths(self) -> Tensor:
+        return torch.stack([group.weights for group in self._groups])
+
+    @widths.setter
+    def widths(self, values: Tensor) -> None:
+        for group, weights in zip(self._groups, values, strict=True):
+            group.weights = weights
+
     def precision(self) -> Tensor:
         matrix = torch.zeros(self._basis.size, self._basis.size, dtype=torch.float64)
         for group in self._groups:

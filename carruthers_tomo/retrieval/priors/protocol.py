@@ -11,6 +11,13 @@ class Prior(Protocol):
     @property
     def size(self) -> int: ...
 
+    @property
+    def widths(self) -> Tensor:
+        """What `update` changes, in a form of its own."""
+
+    @widths.setter
+    def widths(self, values: Tensor) -> None: ...
+
     def precision(self) -> Tensor: ...
 
     def update(self, outer: Tensor, covariance: Tensor, copies: int = 1, coherence: float = 1.0) -> float:

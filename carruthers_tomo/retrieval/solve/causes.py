@@ -6,7 +6,9 @@ a block for each term, so the second falls into a part for each: the error that 
 
 from __future__ import annotations
 
+import numpy as np
 import torch
+from scipy.linalg import lapack
 from torch import Tensor
 
 from ..forward import ForwardModel
@@ -33,6 +35,5 @@ def covariance_by_cause(model: ForwardModel, posterior: Posterior, priors: Preci
 
 def square_root(covariance: Tensor) -> Tensor:
     """(coefficient, mode), without the modes that are rounding."""
-    values, vectors = torch.linalg.eigh(covariance)
-    kept = values > 1e-12 * values[-1]
-    return vectors[:, kept] * values[kept].sqrt()
+    lower, pivots, rank, _ = lapack.dpstrf(covariance.numpy(), lower=True)
+    return torch.from_numpy(np.tril(lower[:, :rank])[np.argsort(pivots)])

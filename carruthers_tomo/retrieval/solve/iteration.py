@@ -64,20 +64,28 @@ class Fit:
                 pooled = self.weigh(views, predicted, floor, pool=self.excused).pooled
                 self.doubt = {camera: found.factor for camera, found in pooled.items()}
             self.weights = weights = self.weigh(views, predicted, floor, before=self.weights, keep_all=keep_all)
-            equations = NormalEquations(self.state, self.model.columns, self.model.gas.device)
             self.rounds += 1
-            for k in track(np.flatnonzero(~weights.discordant), f"Solving, round {self.rounds}", len(views)):
-                residual = torch.from_numpy((views[k].radiance - predicted[k]) * weights.root[k])
-                for rows in self.scene.linearise(views[k], weights.root[k]):
-                    equations.add(views[k], rows, residual[rows.part])
-            equations.finish(self.scene.fold)
-            for steps_left in reversed(range(_EVIDENCE_STEPS if done < _EVIDENCE_ROUNDS else 1)):
-                self.precisions = self._precisions()
-                self.posterior = solve(equations, self.state, self.precisions)
-                if not steps_left or self._update_priors(weights) < _SETTLED:
-                    break
+            self.solve(self.equations(views, predicted, weights), weights, done < _EVIDENCE_ROUNDS)
             self._step()
             if self.last_step < tolerance and (done or not self.doubt):
+                break
+
+    def equations(self, views: list[View], predicted: list[np.ndarray], weights: Weights) -> NormalEquations:
+        """At the state that was last predicted."""
+        equations = NormalEquations(self.state, self.model.columns, self.model.gas.device)
+        for k in track(np.flatnonzero(~weights.discordant), f"Solving, round {self.rounds}", len(views)):
+            residual = torch.from_numpy((views[k].radiance - predicted[k]) * weights.root[k])
+            for rows in self.scene.linearise(views[k], weights.root[k]):
+                equations.add(views[k], rows, residual[rows.part])
+        equations.finish(self.scene.fold)
+        return equations
+
+    def solve(self, equations: NormalEquations, weights: Weights, learn: bool) -> None:
+        """Sets `posterior`. With `learn`, the evidence first moves the priors' widths."""
+        for steps_left in reversed(range(_EVIDENCE_STEPS if learn else 1)):
+            self.precisions = self._precisions()
+            self.posterior = solve(equations, self.state, self.precisions)
+            if not steps_left or self.update_priors(weights) < _SETTLED:
                 break
 
     def _own_terms(self) -> Iterator[tuple[InstrumentTerm, Tensor, slice, Tensor]]:
@@ -89,11 +97,11 @@ class Fit:
                 if term.own_prior.size:
                     yield term, torch.tensor([view.number for view in views]), chain.own[term], frames / frames.median()
 
-    def strays(self) -> np.ndarray:
+    def strays(self, own: Tensor) -> np.ndarray:
         """The views whose own unknowns lie far from the other views'."""
         found = torch.zeros(len(self.views), dtype=torch.bool)
         for term, members, part, frames in self._own_terms():
-            values = self.state.own[members, part]
+            values = own[members, part]
             apart = (values - values.quantile(0.5, 0)).abs() * frames.sqrt().clamp_max(1)[:, None]
             spread = (1.4826 * apart.quantile(0.5, 0)).maximum(_STRAY_FLOOR * term.own_prior.most)
             found[members] |= (apart > OUTLIER_SIGMAS * spread).any(1)
@@ -111,7 +119,7 @@ class Fit:
             own[members, part] = frames[:, None] * term.own_prior.precision().diagonal()
         return Precisions(static, self.model.gas.change.prior.precision(), self.time, own)
 
-    def _update_priors(self, weights: Weights) -> float:
+    def update_priors(self, weights: Weights) -> float:
         posterior, mean, moved = self.posterior, self.posterior.mean, []
         for term, part in self.model.layout.items():
             values, factor = mean.static[part], posterior.factor[part]
@@ -125,12 +133,18 @@ class Fit:
             moved.append(self.model.gas.change.prior.update(outer, posterior.change_covariance(self.time), knots))
         return max(moved)
 
+    def probed(self, state: State) -> Tensor:
+        """The density at the probe points."""
+        return self._probes @ state.static[self.model.layout[self.model.gas.density]]
+
+    def sigmas_apart(self, first: State, second: State) -> float:
+        """The most that the density differs at a probe point, in the last round's sigmas."""
+        return float(((self.probed(first) - self.probed(second)) / self._probe_sigma).abs().max())
+
     def _step(self) -> None:
-        posterior, mean, part = self.posterior, self.posterior.mean, self.model.layout[self.model.gas.density]
-        density, moved_by = (
-            self._probes @ values[part] for values in (self.state.static, mean.static - self.state.static)
-        )
-        self.last_step = float((moved_by / (self._probes @ posterior.factor[part]).norm(dim=1)).abs().max())
+        posterior, mean, density = self.posterior, self.posterior.mean, self.probed(self.state)
+        self._probe_sigma = (self._probes @ posterior.factor[self.model.layout[self.model.gas.density]]).norm(dim=1)
+        self.last_step, moved_by = self.sigmas_apart(mean, self.state), self.probed(mean) - density
         if self.model.gas.storm:
             sigma = (posterior.noise.diagonal(dim1=1, dim2=2) + posterior.loading.square().sum(2)).sqrt()
             self.last_step = max(self.last_step, float(((mean.change - self.state.change) / sigma).abs().max()))

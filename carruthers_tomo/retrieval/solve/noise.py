@@ -37,6 +37,16 @@ def taper(z: np.ndarray) -> np.ndarray:
     return (_FULL_WEIGHT_SIGMAS / np.maximum(abs(z), _FULL_WEIGHT_SIGMAS)) ** 2
 
 
+def discord(view: View, predicted: np.ndarray) -> float:
+    return spread((view.radiance - predicted) / np.sqrt(view.variance + (_VIEW_TOLERANCE * predicted) ** 2 + 1e-12))
+
+
+def stand_out(discords: np.ndarray, cameras: np.ndarray) -> np.ndarray:
+    """The views that misfit far more than their camera's others."""
+    typical = {camera: np.median(discords[cameras == camera]) for camera in set(cameras)}
+    return discords > np.maximum(2, _VIEW_RATIO * np.array([typical[camera] for camera in cameras]))
+
+
 def weigh(
     views: list[View],
     predicted: list[np.ndarray],
@@ -57,22 +67,16 @@ def weigh(
     residual = [view.radiance - y for view, y in zip(views, predicted, strict=True)]
     sigma = [np.sqrt(view.variance + (floor * y) ** 2 + 1e-12) for view, y in zip(views, predicted, strict=True)]
     spreads = np.array([spread(r / s) for r, s in zip(residual, sigma, strict=True)])
-    discord = np.array(
-        [
-            spread(r / np.sqrt(view.variance + (_VIEW_TOLERANCE * y) ** 2 + 1e-12))
-            for view, r, y in zip(views, residual, predicted, strict=True)
-        ]
-    )
     camera_of = np.array([view.camera for view in views])
     cameras = 1 + camera_of.max()
     root, outliers = [np.empty(0)] * len(views), [np.empty(0, bool)] * len(views)
-    discordant, inflation = np.zeros(len(views), bool), np.full(cameras, np.nan)
+    discordant = stand_out(np.array(list(map(discord, views, predicted))), camera_of) & (not keep_all)
+    if excluded is not None:
+        discordant |= excluded
+    inflation = np.full(cameras, np.nan)
     most_coherent, seen, pooled = 1.0, np.ones(cameras), {}
     for camera in np.unique(camera_of).tolist():
         members = np.flatnonzero(camera_of == camera)
-        discordant[members] = (discord[members] > max(2, _VIEW_RATIO * np.median(discord[members]))) & (not keep_all)
-        if excluded is not None:
-            discordant[members] |= excluded[members]
         typical = max(np.median(spreads[members]), 0.5)
         noise = {k: sigma[k] * max(typical, spreads[k]) for k in members}
         z = {k: residual[k] / noise[k] for k in members}

@@ -8,13 +8,17 @@ eliminated before that.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
+import numpy as np
 import torch
+from scipy.linalg import lapack
 from torch import Tensor
 
 from ..forward import State
-from .equations import NormalEquations, add_gram, mirrored
+from .equations import NormalEquations, add_gram
 
+_PANEL = 256
 _ANCHOR = 1e6  # a precision, beside the unit one of the process
 
 
@@ -124,6 +128,20 @@ class _Own:
         return self._inverse.mT @ own, (self._inverse.mT @ spread @ self._inverse).diagonal(dim1=1, dim2=2)
 
 
+def _inverse_root(matrix: Tensor) -> Tensor:
+    """The upper triangle U with U U' the inverse of the matrix. Only its lower triangle is read, and it is lost."""
+    upper, failed = lapack.dpotrf(matrix.numpy().T, overwrite_a=True)
+    if failed or not np.isfinite(upper.diagonal()).all():
+        raise torch.linalg.LinAlgError("the normal equations are not positive definite")
+    return torch.from_numpy(lapack.dtrtri(upper, overwrite_c=True)[0])
+
+
+def _times_upper(rows: Tensor, upper: Tensor) -> Tensor:
+    """In panels, which skip the zeros."""
+    edges = [*range(0, len(upper), _PANEL), len(upper)]
+    return torch.cat([rows[:, :stop] @ upper[:stop, start:stop] for start, stop in pairwise(edges)], 1)
+
+
 def solve(equations: NormalEquations, state: State, priors: Precisions) -> Posterior:
     """One Gauss-Newton step from `state`."""
     local, time = priors.change, priors.time
@@ -145,13 +163,11 @@ def solve(equations: NormalEquations, state: State, priors: Precisions) -> Poste
             right[k] -= below[k - 1] @ right[k - 1]
         inverse[k] = torch.linalg.solve_triangular(torch.linalg.cholesky(diagonal[k]), eye, upper=False)
         right[k], below[k] = inverse[k] @ right[k], (inverse[k] @ beside[k]).T
-    schur = matrix.new_zeros(size + 1, size + 1)
-    for eliminated in (right, own.right):
-        add_gram(schur, eliminated.flatten(0, 1))
-    matrix, rhs = matrix - mirrored(schur[:size, :size]), rhs - schur[size, :size]
+    for eliminated in (right.flatten(0, 1), own.right.flatten(0, 1)):
+        add_gram(matrix, eliminated[:, :size], -1)
+        rhs -= eliminated[:, size] @ eliminated[:, :size]
 
-    lower = torch.linalg.cholesky(matrix)
-    factor = torch.linalg.solve_triangular(lower.T, torch.eye(size, dtype=torch.float64), upper=True)
+    factor = _inverse_root(matrix)
     step = factor @ (rhs @ factor)
 
     noise, noise_beside = inverse.mT @ inverse, torch.zeros_like(diagonal)
@@ -168,7 +184,7 @@ def solve(equations: NormalEquations, state: State, priors: Precisions) -> Poste
         return solved[..., size] - solved[..., :size] @ step
 
     def loading(solved: Tensor) -> Tensor:
-        return -(solved[..., :size].flatten(0, 1) @ factor).view(*solved.shape[:2], size)
+        return _times_upper(solved.flatten(0, 1), factor).neg_().view(*solved.shape[:2], size)
 
     mean = State(state.static + step, state.change + moved(right), state.own + moved(own_right))
     return Posterior(mean, factor, loading(right), noise, noise_beside, loading(own_right), own_noise)

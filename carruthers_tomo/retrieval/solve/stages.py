@@ -32,7 +32,7 @@ _REVIEW_ROUNDS = 4  # on every ray: enough to converge where the model holds
 _FAULTY_COHERENCE = 2.0
 STORM_MEMORY_HOURS = 24.0
 _ROUGH = Basis((8, 4, 4), exponent=2.75, scale=1000.0)
-_ROUGH_FLOOR = 0.01  # of the radiance: what so low an order leaves
+ROUGH_FLOOR = 0.01  # of the radiance: what so low an order leaves
 
 
 @dataclass(frozen=True)
@@ -102,13 +102,19 @@ def _rough_fit(problem: Problem) -> Fit:
     model = problem.model(replace(_ROUGH, scale=_ROUGH.scale * ratio), rough=True)
     fit = Fit(model, views, _power_law(model, knots, len(views)), time)
     # Until it is fitted, a storm's peak disagrees too.
-    fit.run(6000, range(10), 1.0, _ROUGH_FLOOR, keep_all=problem.storm)
+    fit.run(6000, range(10), 1.0, ROUGH_FLOOR, keep_all=problem.storm)
     sample = [view.thinned(300) for view in views]
-    fit.excluded = fit.weigh(sample, fit.predict(sample), _ROUGH_FLOOR).discordant | fit.strays()
+    fit.excluded = fit.weigh(sample, fit.predict(sample), ROUGH_FLOOR).discordant | fit.strays(fit.state.own)
     return fit
 
 
-def _full_basis(old: Basis, coefficients: Tensor, max_degree: int) -> tuple[Basis, Tensor]:
+def full_basis(max_degree: int, exponent: float, scale: float) -> Basis:
+    zonal = max_degree // 2  # a geotail is narrow
+    intervals = tuple(16 if degree <= 2 else 8 if degree <= 5 else 4 for degree in range(max_degree + zonal + 1))
+    return Basis(intervals, exponent, scale, zonal=zonal)
+
+
+def _restated(old: Basis, coefficients: Tensor, max_degree: int) -> tuple[Basis, Tensor]:
     """A density restated in the full basis, under the power law that suits its mean profile."""
     radius = torch.from_numpy(np.geomspace(INNER_RE, old.last_knot_re, 100))
     profiles = old.on_shells(radius, coefficients)
@@ -118,10 +124,8 @@ def _full_basis(old: Basis, coefficients: Tensor, max_degree: int) -> tuple[Basi
         x, y = (radius[measured] / INNER_RE).log().numpy(), profiles[measured, 0].log().numpy()
         exponent = float(np.clip(-np.polyfit(x, y, 1)[0], 1.5, 4.5))
         scale = float(np.exp(np.mean(y + exponent * x)))
-    zonal = max_degree // 2  # a geotail is narrow
-    intervals = tuple(16 if degree <= 2 else 8 if degree <= 5 else 4 for degree in range(max_degree + zonal + 1))
-    basis = Basis(intervals, exponent, scale, zonal=zonal)
-    splines = basis.radial(radius.log())[:, : intervals[0] + 3] / basis.envelope(radius.log())[:, None]
+    basis = full_basis(max_degree, exponent, scale)
+    splines = basis.radial(radius.log())[:, : basis.intervals[0] + 3] / basis.envelope(radius.log())[:, None]
     fitted = torch.linalg.lstsq(splines, profiles / basis.envelope(radius.log())[:, None], driver="gels").solution
     restated = fitted.new_zeros(basis.size)
     for degree in range(min(old.max_degree, basis.max_degree) + 1):
@@ -131,7 +135,7 @@ def _full_basis(old: Basis, coefficients: Tensor, max_degree: int) -> tuple[Basi
 
 def _full_fit(problem: Problem, rough: Fit) -> Fit:
     size = rough.model.gas.density.size  # the density comes first, and the other terms are the same in both
-    basis, coefficients = _full_basis(rough.model.gas.basis, rough.state.static[:size], problem.max_degree)
+    basis, coefficients = _restated(rough.model.gas.basis, rough.state.static[:size], problem.max_degree)
     state, time = replace(rough.state, static=torch.cat([coefficients, rough.state.static[size:]])), rough.time
     if not problem.storm:
         state = replace(state, change=state.change.new_zeros(problem.knots, state.change.shape[1]))
@@ -146,14 +150,14 @@ def _review(fit: Fit) -> tuple[list[np.ndarray], Weights]:
     return predicted, fit.weigh(fit.views, predicted, FLOOR, before=fit.weights, pool=fit.excused)
 
 
-def _finish(fit: Fit) -> tuple[list[np.ndarray], Weights]:
+def finish(fit: Fit, tolerance: float = TOLERANCE_SIGMAS) -> tuple[list[np.ndarray], Weights]:
     """Fit every ray, and then again if a fault that no term explains is left.
 
     The fit has then taken part of that fault for gas, and may have moved the rest into the wrong camera. So it starts
     again with every camera doubted as much as the worst, which lays the fault bare.
     """
     rounds = range(MAX_ROUNDS)
-    fit.run(math.inf, rounds[:_REVIEW_ROUNDS], TOLERANCE_SIGMAS)
+    fit.run(math.inf, rounds[:_REVIEW_ROUNDS], tolerance)
     predicted, weights = _review(fit)
     faulty = any(found.factor > _FAULTY_COHERENCE for found in weights.pooled.values())
     if not faulty and fit.is_strained():  # with little noise, a term can be bent to fit the model's own small errors
@@ -161,23 +165,31 @@ def _finish(fit: Fit) -> tuple[list[np.ndarray], Weights]:
     if faulty:
         amplitude = max(found.amplitude for found in weights.pooled.values())
         fit.doubt = {camera: 1 + amplitude**2 * found.leverage for camera, found in weights.pooled.items()}
-        fit.run(math.inf, rounds, TOLERANCE_SIGMAS)
-    elif not fit.last_step < TOLERANCE_SIGMAS:
-        fit.run(math.inf, rounds[_REVIEW_ROUNDS:], TOLERANCE_SIGMAS)
+        fit.run(math.inf, rounds, tolerance)
+    elif not fit.last_step < tolerance:
+        fit.run(math.inf, rounds[_REVIEW_ROUNDS:], tolerance)
     else:
         return predicted, weights
     return _review(fit)
 
 
+def sketch(problem: Problem, rays: int) -> Fit:
+    """The full model, fitted to a sample of the rays."""
+    views = [view.thinned(max(rays // len(problem.views), 100)) for view in problem.views]
+    fit = _full_fit(replace(problem, views=views), _rough_fit(problem))
+    finish(fit, 1.0)
+    return fit
+
+
 def invert(problem: Problem) -> Solution:
-    try:
-        fit = _full_fit(problem, _rough_fit(problem))
-        total = sum(map(len, problem.views))
-        if total > 30_000:
-            fit.run(max(12_000, total / 10), range(3), 1.0)
-        predicted, weights = _finish(fit)
-    except torch.linalg.LinAlgError:
-        raise InputError("no density explains these radiances: check their units, the pointing and g") from None
+    fit = _full_fit(problem, _rough_fit(problem))
+    total = sum(map(len, problem.views))
+    if total > 30_000:
+        fit.run(max(12_000, total / 10), range(3), 1.0)
+    return conclude(fit, *finish(fit), problem.opacity_sigma)
+
+
+def conclude(fit: Fit, predicted: list[np.ndarray], weights: Weights, opacity_sigma: float) -> Solution:
     posterior, gas = replace(fit.posterior, mean=fit.state), fit.model.gas
     density = gas.layout[gas.density]
     factor, by_scale = posterior.factor[density], posterior.mean.static[density]
@@ -186,7 +198,7 @@ def invert(problem: Problem) -> Solution:
     if gas.opacity.size:
         by_opacity = posterior.response(gas.layout[gas.opacity].start)
         by_scale = by_scale + factor @ by_opacity  # a lower g is a denser gas with a larger cross-section
-        posterior = posterior.widened(problem.opacity_sigma * by_opacity)
+        posterior = posterior.widened(opacity_sigma * by_opacity)
         causes[gas.opacity.cause] += posterior.factor[density, -1].outer(posterior.factor[density, -1])
     return Solution(
         fit.scene,

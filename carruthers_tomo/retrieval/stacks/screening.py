@@ -13,10 +13,10 @@ from ...times import DAY, HOUR
 from .stacking import block_sums
 
 
-def signature(frame: BinnedFrame, g_factor: float) -> np.ndarray:
-    """A frame's brightness in about 10 x 5 patches, with the fall-off and g taken out."""
+def signature(frame: BinnedFrame) -> np.ndarray:
+    """A frame's brightness in about 10 x 5 patches, with the fall-off taken out."""
     impact = np.linalg.norm(closest_points(np.array(frame.info.position_re), unit(frame.rays)), axis=-1)
-    flat = frame.radiance * impact**FALL_OFF / g_factor
+    flat = frame.radiance * impact**FALL_OFF
     block = max(flat.shape[0] // 10, 1), max(flat.shape[1] // 5, 1)
     total, count = block_sums(np.nan_to_num(flat), block), block_sums(np.isfinite(flat).astype(float), block)
     return np.where(count > 0, total / np.maximum(count, 1), np.nan).ravel()
@@ -32,13 +32,15 @@ def screen(infos: Sequence[FrameInfo], signatures: np.ndarray, storm: bool) -> n
     score, bad = np.full(len(infos), np.nan), np.zeros(len(infos), bool)
     for camera in set(cameras):
         members = np.flatnonzero(cameras == camera)
-        for place, k in enumerate(members):
-            near = members[max(place - reach, 0) : place + reach + 1]
-            near = near[abs(times[near] - times[k]) <= span]
-            if len(near) >= 3:
-                with np.errstate(divide="ignore", invalid="ignore"):
-                    departure = abs(signatures[k] / finite_median(signatures[near].T) - 1)
-                score[k] = np.quantile(departure[np.isfinite(departure)], 0.8) if np.isfinite(departure).any() else 0
+        places = np.arange(len(members))[:, None] + np.arange(-reach, reach + 1)
+        near = members[places.clip(0, len(members) - 1)]
+        counted = (places >= 0) & (places < len(members)) & (abs(times[near] - times[members, None]) <= span)
+        usual = finite_median(np.where(counted[..., None], signatures[near], np.nan).swapaxes(1, 2))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            departure = abs(signatures[members] / usual - 1)
+        departure[~np.isfinite(departure)] = np.nan
+        departure[np.isnan(departure).all(1)] = 0
+        score[members] = np.where(counted.sum(1) >= 3, np.nanquantile(departure, 0.8, 1), np.nan)
         if np.isfinite(score[members]).any():
             bad[members] = score[members] > max(least, 5 * np.nanmedian(score[members]))
     return bad

@@ -1,16 +1,14 @@
-"""Chooses a window's frames from binned files, and reads them in turn."""
+"""Chooses a window's frames from binned files."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import groupby
 
 import numpy as np
 
-from ...observations import BinnedFile, BinnedFrame, FrameInfo
+from ...observations import BinnedFile, FrameInfo
 from ...observations.detector import Detector
-from ...progress import track
 from ...times import TT_AHEAD_OF_UTC
 
 _SAME_OBSERVATION = np.timedelta64(1, "s")
@@ -18,7 +16,7 @@ DUPLICATE = "a copy of another frame"
 DISCORDANT = "disagrees with the other frames"
 
 
-@dataclass
+@dataclass(eq=False)
 class Entry:
     file: BinnedFile
     index: int
@@ -52,21 +50,7 @@ def select(
     for camera in latest:
         own = [entry for entry in entries if entry.info.camera == camera]
         newer = np.array([entry.info.time for entry in own if entry.file.parent["release"] > 1], "M8[ms]")
-        for entry in own:
-            apart = abs(entry.info.time - newer)
-            if entry.file.parent["release"] == 1 and (abs(apart - TT_AHEAD_OF_UTC) < _SAME_OBSERVATION).any():
+        for entry in (entry for entry in own if entry.file.parent["release"] == 1):
+            if (abs(abs(entry.info.time - newer) - TT_AHEAD_OF_UTC) < _SAME_OBSERVATION).any():
                 entry.left_out = DUPLICATE
     return [entries[k] for k in order]
-
-
-def stream(entries: Sequence[Entry], description: str) -> Iterator[tuple[int, BinnedFrame]]:
-    """(place in `entries`, frame), opening each file once."""
-
-    def frames() -> Iterator[tuple[int, BinnedFrame]]:
-        rank = {id(entry.file): k for k, entry in reversed(list(enumerate(entries)))}
-        order = sorted(range(len(entries)), key=lambda k: rank[id(entries[k].file)])
-        for file, group in groupby(order, lambda k: entries[k].file):
-            places = list(group)
-            yield from zip(places, file.read([entries[k].index for k in places]), strict=True)
-
-    return track(frames(), description, len(entries))

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ...cache import Arrays
 from ...observations import BinnedFrame, FrameInfo
-from ...observations.detector import Detector, field_rad
+from ...observations.detector import Detector, field_rad, mean_light
 from ...observations.polar import FALL_OFF, aim, closest_points, unit
-from ...projector import ViewGeom
-from ...times import DAY, HOUR
+from ...times import HOUR
 
 MAX_RAYS = 120_000  # neighbouring bins are merged to stay under this
 _MOST_TURN_DEG = 1.5  # the mean over so short an arc errs by about 1e-5
@@ -30,21 +30,23 @@ def _lie_alike(first: Detector | None, second: Detector | None) -> bool:
 
 
 def plan_stacks(infos: Sequence[FrameInfo], detectors: Sequence[Detector | None], storm: bool) -> list[list[int]]:
-    """Groups of one camera's frames, which are in time order: of a day or less, or of one hour in a storm."""
+    """Groups of one camera's frames, which are in time order: within a UTC day, or about a whole hour in a storm.
+
+    The lattice is fixed, so windows that overlap have the same groups but for their first and last days.
+    """
+    times = np.array([info.time for info in infos])
+    cells = (times + HOUR // 2).astype("M8[h]") if storm else times.astype("M8[D]")
+    directions = unit(np.array([info.position_re for info in infos]))
     groups: list[list[int]] = []
     growing: dict[str, list[int]] = {}
     for k, info in enumerate(infos):
         group = growing.get(info.camera)
-        if group:
-            first = infos[group[0]]
-            turned = unit(np.array(first.position_re)) @ unit(np.array(info.position_re)) < np.cos(
-                np.radians(_MOST_TURN_DEG)
-            )
-            hours = [(i.time + HOUR // 2).astype("datetime64[h]") for i in (first, info)]
-            turned |= not _lie_alike(detectors[group[0]], detectors[k])
-            if turned or (hours[0] != hours[1] if storm else info.time - first.time >= DAY):
-                group = None
-        if not group:
+        if not (
+            group
+            and cells[group[0]] == cells[k]
+            and directions[group[0]] @ directions[k] >= np.cos(np.radians(_MOST_TURN_DEG))
+            and _lie_alike(detectors[group[0]], detectors[k])
+        ):
             groups.append(group := [])
             growing[info.camera] = group
         group.append(k)
@@ -75,7 +77,7 @@ class Stack:
         self._merge = merge
         self._sums: np.ndarray | float = 0.0
         self._spread: np.ndarray | float = 0.0  # the variance of the weighted sum
-        self._times: list[np.datetime64] = []
+        self._lights: list[np.ndarray | None] = []
 
     def add(self, frame: BinnedFrame, g_factor: float) -> None:
         valid = np.isfinite(frame.radiance) & (frame.variance > 0)
@@ -90,20 +92,20 @@ class Stack:
         weight = 1 / np.median(frame.variance[valid]) if valid.any() else 0.0
         self._sums = self._sums + weight * merged / precision
         self._spread = self._spread + weight**2 * (filled / precision)[..., 0]
-        self._times.append(frame.info.time)
+        self._lights.append(frame.light)
 
-    @property
-    def time(self) -> np.datetime64:
-        times = np.array(self._times)
-        return times[0] + (times - times[0]).mean()
-
-    def result(self) -> tuple[ViewGeom, np.ndarray, np.ndarray, np.ndarray]:
-        """Rays, radiance, variance and g."""
+    def result(self) -> Arrays:
+        """The radiance is NaN in an empty bin. The map of the light is there if a frame has one."""
         sums = np.asarray(self._sums)
         valid = sums[..., 0] > 0
         sums = np.where(valid[..., None], sums, sums[valid][0])
         means = sums / sums[..., :1]
         position, side = means[..., 4:7], means[..., 7:]
-        rays = aim(position, means[..., 3] ** (-1 / FALL_OFF), side)
-        variance = np.where(valid, self._spread / sums[..., 0] ** 2, 1)
-        return ViewGeom(position, rays, valid), np.where(valid, means[..., 1], np.nan), variance, means[..., 2]
+        return {
+            "starts": position.copy(),
+            "rays": aim(position, means[..., 3] ** (-1 / FALL_OFF), side),
+            "radiance": np.where(valid, means[..., 1], np.nan),
+            "variance": np.where(valid, self._spread / sums[..., 0] ** 2, 1),
+            "g_factor": means[..., 2].copy(),
+            **({} if (light := mean_light(self._lights)) is None else {"light": light}),
+        }

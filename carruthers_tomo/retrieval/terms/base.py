@@ -102,6 +102,7 @@ class InstrumentTerm(Term):
     prior: Bands
     own_prior = Bands()  # of the unknowns that each view has for itself
     is_fault = True  # taken to be small, so that values far past its prior make a poor fit
+    is_factor = False  # it multiplies all the light and background that reach it
 
     def apply(self, image: Image, values: np.ndarray, own: np.ndarray) -> np.ndarray:
         """The radiance that leaves."""
@@ -109,6 +110,10 @@ class InstrumentTerm(Term):
 
     def derivatives(self, image: Image, values: np.ndarray, own: np.ndarray) -> Derivatives:
         raise NotImplementedError
+
+    def covers(self, views: list[View]) -> bool:
+        """Whether it can describe these views, which are not those that it was made for."""
+        return True
 
     def own_reports(self) -> Iterator[Report]:
         return iter(())

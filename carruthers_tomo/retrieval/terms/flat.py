@@ -21,7 +21,7 @@ _SHOWN = np.linspace(-0.5, 0.5, 33)  # in a product
 class Flat(InstrumentTerm):
     """The unknowns give its logarithm. Otherwise a denser gas would need smaller ones, which the prior favours."""
 
-    name = "flat"
+    name, is_factor = "flat", True
 
     def __init__(self, camera: int, views: list[View]) -> None:
         self.camera = camera

@@ -30,7 +30,7 @@ class Gain(InstrumentTerm):
 
 
 class FrameGain(InstrumentTerm):
-    name = "frame_gain"
+    name, is_factor = "frame_gain", True
 
     def __init__(self, camera: int) -> None:
         self.camera, self.prior, self.own_prior = camera, Bands(), Bands(_WAVER)

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
+import numpy as np
+
 from ...observations.psf import PointSpread
 from ..views import View
 from .background import Background
@@ -15,7 +17,9 @@ from .pointing import Pointing
 from .sky import Sky, sees_stars
 
 
-def instrument_terms(views: list[View], measured: Mapping[str, PointSpread]) -> list[InstrumentTerm]:
+def instrument_terms(
+    views: list[View], measured: Mapping[str, PointSpread], span: np.ndarray | None = None
+) -> list[InstrumentTerm]:
     """In the order in which light meets them. A camera without a detector has only a gain and a background."""
     cameras = {
         camera: [view for view in views if view.camera == camera] for camera in sorted({v.camera for v in views})
@@ -24,7 +28,7 @@ def instrument_terms(views: list[View], measured: Mapping[str, PointSpread]) -> 
     return [
         *(Pointing(camera) for camera in imagers),
         *(Blur(camera, measured.get(name)) for camera, name in imagers.items()),
-        *([Sky(views)] if any(map(sees_stars, views)) else []),
+        *([Sky(views, span)] if any(map(sees_stars, views)) else []),
         *(Gain(camera) for camera in cameras),
         *(Background(camera) for camera in cameras),
         # These act on the background too. If they did not, a flat field would seem to tell it from the outermost gas.

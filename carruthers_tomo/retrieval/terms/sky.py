@@ -6,12 +6,14 @@ It is a sum of Gaussian processes in direction and time, each written in the few
 from __future__ import annotations
 
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from ...observations.polar import unit
 from ...times import DAY
 from ..priors import Band, Bands
 from ..views import View
@@ -40,13 +42,30 @@ _PROCESSES = (
 )
 
 
-def _events(view: View, rays: np.ndarray) -> np.ndarray:
+def _events(rays: np.ndarray, day: np.ndarray) -> np.ndarray:
     """(ray, 4): the direction in ecliptic coordinates, and the day. The Sun's longitude is good to 0.01 degrees."""
-    day = (view.time - _J2000) / DAY
     anomaly = np.radians(357.528 + 0.9856003 * day)
     sun = np.radians(280.460 + 0.9856474 * day + 1.915 * np.sin(anomaly) + 0.020 * np.sin(2 * anomaly))
     turned = (rays[:, 0] + 1j * rays[:, 1]) * np.exp(1j * sun)
-    return np.column_stack([turned.real, turned.imag, rays[:, 2], np.full(len(rays), day)])
+    return np.column_stack([turned.real, turned.imag, rays[:, 2], day])
+
+
+def _days(view: View) -> np.ndarray:
+    return np.broadcast_to((view.time - _J2000) / DAY + view.lag_days, len(view))
+
+
+def _sample(views: list[View]) -> tuple[np.ndarray, np.ndarray]:
+    """Some of the GSE rays that see the stars, and their days."""
+    views = [view for view in views if sees_stars(view)]
+    views = [view.thinned(max(_SAMPLE // len(views), 8)) for view in views]
+    return np.concatenate([view.rays for view in views]), np.concatenate([_days(view) for view in views])
+
+
+def _foreseen(rays: np.ndarray, days: np.ndarray, span: np.ndarray) -> np.ndarray:
+    """The events of such rays throughout a span, if the view goes on turning as it does."""
+    then = np.random.default_rng(0).uniform(*(span - _J2000) / DAY, len(days))
+    lag = days - days.mean()
+    return _events(unit(rays + np.outer(then - days, lag @ rays / max(lag @ lag, 1e-9))), then)
 
 
 class _Functions:
@@ -73,18 +92,32 @@ class _Functions:
 
 
 class Sky(InstrumentTerm):
-    """Its mean over the window's rays is zero: the cameras' backgrounds hold that."""
+    """Its mean over its views' rays is zero: the cameras' backgrounds hold that."""
 
     name = "sky"
 
-    def __init__(self, views: list[View]) -> None:
-        views = [view for view in views if sees_stars(view)]
-        most = max(_SAMPLE // len(views), 8)
-        self._sample = sample = np.concatenate([_events(view, view.thinned(most).rays) for view in views])
-        self._functions = [_Functions(process, sample) for process in _PROCESSES]
+    def __init__(self, views: list[View], span: np.ndarray | None = None) -> None:
+        """With a `span`, its functions are chosen to serve other views in that time too."""
+        rays, days = _sample(views)
+        self._sample = sample = _events(rays, days)
+        wanted = sample if span is None else np.concatenate([sample, _foreseen(rays, days, span)])
+        self._functions = [_Functions(process, wanted) for process in _PROCESSES]
         self.prior = Bands(*(Band(f.size, *p.rms_r) for f, p in zip(self._functions, _PROCESSES, strict=True)))
         self._mean = np.hstack([functions(sample).mean(0) for functions in self._functions])
         self._kept: WeakKeyDictionary[View, np.ndarray] = WeakKeyDictionary()
+
+    def covers(self, views: list[View]) -> bool:
+        events = _events(*_sample(views))
+        left_out = (1 - np.square(functions(events)).sum(1).mean() for functions in self._functions)
+        return all(left < (2 * process.tolerance) ** 2 for left, process in zip(left_out, _PROCESSES, strict=True))
+
+    def seen_in(self, views: list[View]) -> tuple[Sky, np.ndarray]:
+        """The same sky less its mean over other views, and that mean by each unknown."""
+        other = copy(self)
+        other._sample = _events(*_sample(views))
+        level = self._basis(other._sample).mean(0)
+        other._mean, other._kept = self._mean + level, WeakKeyDictionary()
+        return other, level
 
     def _basis(self, events: np.ndarray) -> np.ndarray:
         return np.hstack([functions(events) for functions in self._functions]) - self._mean
@@ -93,7 +126,7 @@ class Sky(InstrumentTerm):
         if not sees_stars(view):
             return np.zeros((len(view), self.size))
         if view not in self._kept:
-            self._kept[view] = self._basis(_events(view, view.rays))
+            self._kept[view] = self._basis(_events(view.rays, _days(view)))
         return self._kept[view]
 
     def apply(self, image: Image, values: np.ndarray, own: np.ndarray) -> np.ndarray:

@@ -1,0 +1,166 @@
+"""Keeps what is costly to compute, under a key made of all that it was computed from.
+
+Nothing depends on an entry being there: one that is missing, damaged or cannot be written is computed again.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import re
+import shutil
+import time
+import uuid
+from collections import OrderedDict
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import fields, is_dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from filelock import FileLock
+
+T = TypeVar("T")
+Arrays = dict[str, np.ndarray]
+
+_MEMORY_BYTES = 500e6  # about what one window reads
+_HELD_OBJECTS = 2
+_SPARE_DISK_BYTES = 2e9  # are left for the products
+_LOCK_SECONDS = 120.0  # a worker that takes longer has probably been stopped
+_OURS = re.compile(r"[0-9a-f]{40}\.(npz|lock|[0-9a-f]{8}\.part)")
+
+
+@cache
+def _software() -> bytes:
+    """Other code may compute other values."""
+    sources = sorted(Path(__file__).parent.rglob("*.py"))
+    versions = f"{np.__version__} {torch.__version__}".encode()
+    return hashlib.sha256(b"".join([versions, *(path.read_bytes() for path in sources)])).digest()
+
+
+def _content(value: Any) -> Iterator[bytes]:
+    if isinstance(value, torch.Tensor):
+        value = value.cpu().numpy()
+    yield f"<{type(value).__name__}".encode()
+    if isinstance(value, np.ndarray | np.generic):
+        yield from (f"{value.dtype} {value.shape}".encode(), value.tobytes())
+    elif value is None or isinstance(value, str | int | float):
+        yield repr(value).encode()
+    elif hasattr(value, "digest"):
+        yield value.digest.encode()
+    elif is_dataclass(value):
+        yield from _content([getattr(value, field.name) for field in fields(value)])
+    elif isinstance(value, Mapping):
+        yield from _content(sorted(value.items()))
+    elif isinstance(value, list | tuple):
+        for each in value:
+            yield from _content(each)
+    else:
+        raise TypeError(f"a {type(value).__name__} cannot be part of a key")
+    yield b">"
+
+
+def content_key(*values: Any) -> str:
+    """Of arrays, plain values, objects with a `digest`, and dataclasses and containers of those."""
+    found = hashlib.sha256(_software())
+    for part in _content(values):
+        found.update(part)
+    return found.hexdigest()[:40]
+
+
+class Cache:
+    """In a folder that processes share, with the latest entries also in memory. Without a folder it keeps nothing."""
+
+    def __init__(self, folder: Path | None = None, max_bytes: float = 0.0) -> None:
+        self._folder, self._max_bytes = folder, max_bytes
+        self._recent: OrderedDict[str, Arrays] = OrderedDict()
+        self._held: OrderedDict[str, Any] = OrderedDict()
+
+    def get(self, compute: Callable[[], Arrays], *inputs: Any, keep: bool = True) -> Arrays:
+        """What `compute` gives, which `inputs` must fix. Do not change it. Only with `keep` is it stored."""
+        if self._folder is None:
+            return compute()
+        key = content_key(*inputs)
+        path = self._folder / f"{key}.npz"
+        found = self._recent.pop(key, None) or _read(path)
+        if found is None:
+            if not keep:
+                return compute()
+            with self._turn(path):
+                if (found := _read(path)) is None:
+                    self._write(path, found := compute())
+        self._recent[key] = found
+        excess = sum(map(_size, self._recent.values())) - _MEMORY_BYTES
+        while excess > 0:
+            excess -= _size(self._recent.popitem(last=False)[1])
+        return found
+
+    def hold(self, build: Callable[[], T], *inputs: Any) -> T:
+        """The same for an object that only lives in memory."""
+        if self._folder is None:
+            return build()
+        key = content_key(*inputs)
+        self._held[key] = found = self._held.pop(key, None) or build()
+        if len(self._held) > _HELD_OBJECTS:
+            self._held.popitem(last=False)
+        return found
+
+    @contextmanager
+    def _turn(self, path: Path) -> Iterator[None]:
+        """Wait while another process computes the entry. The lock only saves work, so it may fail."""
+        lock = FileLock(path.with_suffix(".lock"))
+        with suppress(OSError, NotImplementedError):
+            if self._max_bytes:
+                lock.acquire(_LOCK_SECONDS)
+        try:
+            yield
+        finally:
+            with suppress(OSError):
+                lock.release()
+                path.with_suffix(".lock").unlink()
+
+    def _write(self, path: Path, arrays: Arrays) -> None:
+        partial, size = path.with_suffix(f".{uuid.uuid4().hex[:8]}.part"), _size(arrays) + 1000 * len(arrays)
+        with suppress(OSError):
+            try:
+                self._trim(self._max_bytes - size)
+                if size <= min(self._max_bytes, shutil.disk_usage(path.parent).free - _SPARE_DISK_BYTES):
+                    with partial.open("wb") as file:
+                        np.savez(file, allow_pickle=False, **arrays)
+                    partial.replace(path)
+            finally:
+                partial.unlink(missing_ok=True)
+
+    def _trim(self, most_bytes: float) -> None:
+        """Remove what was used longest ago, and what killed processes left. Other people's files stay."""
+        entries = []
+        for entry in os.scandir(self._folder):
+            with suppress(FileNotFoundError):
+                if match := _OURS.fullmatch(entry.name):
+                    stat = entry.stat()
+                    if match[1] != "npz" and time.time() - stat.st_mtime > 10 * _LOCK_SECONDS:
+                        os.unlink(entry)
+                    elif match[1] != "lock":
+                        entries.append((stat.st_mtime, stat.st_size, entry.path))
+        total = 0
+        for _, size, path in sorted(entries, reverse=True):
+            if (total := total + size) > most_bytes:
+                Path(path).unlink(missing_ok=True)
+
+
+def _size(arrays: Arrays) -> int:
+    return sum(array.nbytes for array in arrays.values())
+
+
+def _read(path: Path) -> Arrays | None:
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
+            arrays = dict(stored)  # the archive's checksums are verified as it is read
+    except Exception:  # damage shows as any of a dozen errors of zipfile and NumPy
+        return None
+    with suppress(OSError):
+        os.utime(path)
+    return arrays or None

@@ -1,0 +1,86 @@
+"""The state about which a window's stacks are linearised."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+
+from ...cache import Arrays, content_key
+from ...times import DAY
+from ..basis import Basis
+from ..forward import ForwardModel, Scene
+from ..problem import pose
+from ..setup import Setup
+from ..solve.stages import full_basis, sketch
+from ..views import View
+
+_MOST_VIEWS = 70  # each takes about 13 MB
+_BLOCK_DAYS = (2, 15)  # shorter windows have little to share, and in longer ones the view turns too far
+_FEWEST_VIEWS = 2  # of each camera in the block
+_RAYS = 6000  # in the anchor's fit
+
+
+@dataclass(frozen=True, eq=False)
+class Anchor:
+    inputs: tuple[object, ...]  # all that it was computed from
+    model: ForwardModel
+    values: Arrays
+
+    @cached_property
+    def digest(self) -> str:
+        return content_key(self.inputs)
+
+    @cached_property
+    def scene(self) -> Scene:
+        """With one view and one knot, both at zero."""
+        return self.model.at(replace(self.model.zero(1, 1), static=torch.from_numpy(self.values["static"])))
+
+    def restore_priors(self) -> None:
+        """A fit changes them, and the next must not inherit that."""
+        for k, prior in enumerate(self.model.priors):
+            prior.widths = torch.tensor(self.values[f"prior{k}"])
+
+
+def _block(views: list[View]) -> tuple[list[View], np.ndarray] | None:
+    """The views in the block that holds the middle, and the span of all the windows that share it.
+
+    A block is half as long as the window, so it lies inside each of them.
+    """
+    first, last = min(view.time for view in views), max(view.time for view in views)
+    days, epoch = round((last - first) / DAY / 2), np.datetime64(0, "ms")
+    if not _BLOCK_DAYS[0] <= days <= _BLOCK_DAYS[1] or len(views) > _MOST_VIEWS:
+        return None
+    start = epoch + (first + (last - first) // 2 - epoch) // (days * DAY) * (days * DAY)
+    inside = [view for view in views if start <= view.time < start + days * DAY]
+    if any(sum(view.camera == camera for view in inside) < _FEWEST_VIEWS for camera in {v.camera for v in views}):
+        return None
+    numbered = [replace(view, number=k, knot=float(k)) for k, view in enumerate(inside)]
+    return numbered, start + days * DAY * np.array([-1, 2])
+
+
+def find_anchor(views: list[View], setup: Setup) -> Anchor | None:
+    """None where the views do not lend themselves to one."""
+    if not (found := _block(views)):
+        return None
+    (block, span), cache = found, setup.cache
+    inputs = block, span, setup.medium, setup.max_degree, setup.point_spreads, setup.device.type, setup.backend
+
+    def build() -> Anchor:
+        problem, models = pose(block, setup, span=span), list[ForwardModel]()
+
+        def fitted() -> Arrays:
+            fit = sketch(problem, _RAYS)
+            models.append(fit.model)
+            basis: Basis = fit.model.gas.basis
+            priors = {f"prior{k}": prior.widths.numpy().copy() for k, prior in enumerate(fit.model.priors)}
+            return {"law": np.array([basis.exponent, basis.scale]), "static": fit.state.static.numpy(), **priors}
+
+        values = cache.get(fitted, "anchor", inputs)
+        model = models[0] if models else problem.model(full_basis(setup.max_degree, *values["law"].tolist()))
+        return Anchor(inputs, model, values)
+
+    anchor = cache.hold(build, inputs)
+    return anchor if all(term.covers(views) for term in anchor.model.instrument) else None

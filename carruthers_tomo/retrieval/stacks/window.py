@@ -1,0 +1,104 @@
+"""A window's stacks. What does not depend on the window goes through the cache."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache as memoised
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ...cache import Arrays, Cache
+from ...observations import BinnedFile
+from ...observations.detector import Detector
+from ...progress import track
+from ...projector import ViewGeom
+from .reading import BLOCK_FRAMES, Reader
+from .screening import screen, signature
+from .selection import DISCORDANT, Entry
+from .stacking import Stack, plan_merge, plan_stacks
+
+
+@dataclass(frozen=True)
+class Stacked:
+    members: list[Entry]
+    merge: tuple[int, int]
+    time: np.datetime64
+    geom: ViewGeom
+    radiance: np.ndarray
+    variance: np.ndarray
+    g_factor: np.ndarray
+    detector: Detector | None
+    lasting: bool  # other windows hold the same stack: this one's ends do not cut it
+
+    @property
+    def camera(self) -> str:
+        return self.members[0].info.camera
+
+
+def identity(members: Sequence[Entry]) -> Any:
+    """For a key in the cache."""
+    return [(entry.file, entry.index, float(entry.g_factor)) for entry in members]
+
+
+def _survey(reader: Reader, file: BinnedFile, block: int) -> Arrays:
+    """Each frame's signature and attitude; NaN where it has none."""
+    frames = reader.block(file, block)
+    axes, earth_rad = np.full((len(frames), 2, 2), np.nan), np.full((len(frames), 2), np.nan)
+    for k, frame in enumerate(frames):
+        if detector := frame.detector:
+            axes[k], earth_rad[k] = detector.axes, detector.earth_rad
+    signatures = np.array([signature(frame) for frame in frames])
+    return {"signatures": signatures, "axes": axes, "earth_rad": earth_rad, "shape": np.array(frames[0].radiance.shape)}
+
+
+def _stack(reader: Reader, members: Sequence[Entry], merge: tuple[int, int]) -> Arrays:
+    stack = Stack(merge)
+    for entry in members:
+        stack.add(reader(entry), entry.g_factor)
+    return stack.result()
+
+
+def stack_window(entries: Sequence[Entry], storm: bool, with_detectors: bool, cache: Cache) -> list[Stacked]:
+    """Of frames in time order. Those that disagree with their neighbours are marked as left out."""
+    reader, signatures = Reader(), []
+
+    @memoised
+    def surveyed(file: BinnedFile, block: int) -> Arrays:
+        return cache.get(partial(_survey, reader, file, block), "survey", file, block)
+
+    for entry in track(entries, "Screening frames", len(entries)):
+        block, place = divmod(entry.index, BLOCK_FRAMES)
+        survey = surveyed(entry.file, block)
+        signatures.append(survey["signatures"][place] / entry.g_factor)
+        if with_detectors and np.isfinite(survey["axes"][place]).all():
+            entry.detector = Detector(entry.info.camera, survey["axes"][place], survey["earth_rad"][place])
+    for k in np.flatnonzero(screen([entry.info for entry in entries], np.array(signatures), storm)).tolist():
+        entries[k].left_out = DISCORDANT
+    used = [entry for entry in entries if not entry.left_out]
+
+    groups = plan_stacks([entry.info for entry in used], [entry.detector for entry in used], storm)
+    merge, stacks = plan_merge(tuple(survey["shape"]), len(groups)), []
+    first, last = (entry.info.time.astype("M8[D]") for entry in (used[0], used[-1]))
+    for group in track(groups, "Stacking frames", len(groups)):
+        members = [used[k] for k in group]
+        times = np.array([entry.info.time for entry in members])
+        lasting = storm or bool(first < times[0].astype("M8[D]") < last)
+        found = cache.get(partial(_stack, reader, members, merge), "stack", identity(members), merge, keep=lasting)
+        detectors = [entry.detector for entry in members if entry.detector]
+        stacks.append(
+            Stacked(
+                members,
+                merge,
+                times[0] + (times - times[0]).mean(),
+                ViewGeom(found["starts"], found["rays"], np.isfinite(found["radiance"])),
+                found["radiance"],
+                found["variance"],
+                found["g_factor"],
+                replace(Detector.mean(detectors), light=found.get("light")) if detectors else None,
+                lasting,
+            )
+        )
+    return stacks
