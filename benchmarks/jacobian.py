@@ -16,7 +16,6 @@ from carruthers_tomo.retrieval.forward import ForwardModel, State
 from carruthers_tomo.retrieval.forward.gas import GasModel
 from carruthers_tomo.retrieval.priors import Prior
 from carruthers_tomo.retrieval.terms.base import InstrumentTerm
-from carruthers_tomo.retrieval.terms.change import CHANGE_BASIS
 from carruthers_tomo.retrieval.terms.instrument import instrument_terms
 from carruthers_tomo.retrieval.views import View
 from carruthers_tomo.times import DAY
@@ -49,7 +48,7 @@ class Differences:
         self._model = model = ForwardModel(gas, instrument_terms(self._views, {}), 2)
         self._state = state = model.zero(1, len(self._views))
         state.static[_BASIS.block(0)], state.static[_BASIS.block(1)], state.static[_BASIS.block(2)] = 1, 0.05, -0.03
-        state.change[0, CHANGE_BASIS.block(0)] = 0.2
+        state.change[0, gas.change.basis.block(0)] = 0.2
         rng = np.random.default_rng(0)
         for term in model.instrument:
             state.static[model.layout[term]] = (faults or 0) * _drawn(term.prior, rng)
@@ -74,7 +73,7 @@ class Differences:
         if kind == "scale":
             step.static[: _BASIS.size] = state.static[: _BASIS.size]
         elif kind == "change":
-            step.change[0] = torch.from_numpy(rng.normal(size=CHANGE_BASIS.size))
+            step.change[0] = torch.from_numpy(rng.normal(size=model.gas.change.size))
         elif isinstance(kind, int):
             step.static[_BASIS.block(kind)] = torch.from_numpy(rng.normal(size=_BASIS.block(kind).shape))
         else:

@@ -126,7 +126,7 @@ class Cache:
         partial, size = path.with_suffix(f".{uuid.uuid4().hex[:8]}.part"), _size(arrays) + 1000 * len(arrays)
         with suppress(OSError):
             try:
-                self._trim(self._max_bytes - size)
+                clear(path.parent, self._max_bytes - size)
                 if size <= min(self._max_bytes, shutil.disk_usage(path.parent).free - _SPARE_DISK_BYTES):
                     with partial.open("wb") as file:
                         np.savez(file, allow_pickle=False, **arrays)
@@ -134,10 +134,12 @@ class Cache:
             finally:
                 partial.unlink(missing_ok=True)
 
-    def _trim(self, most_bytes: float) -> None:
-        """Remove what was used longest ago, and what killed processes left. Other people's files stay."""
-        entries = []
-        for entry in os.scandir(self._folder):
+
+def clear(folder: Path, leave_bytes: float = 0.0) -> None:
+    """Remove what was used longest ago, and what killed processes left. Other people's files stay."""
+    entries, total = [], 0
+    with suppress(OSError):
+        for entry in list(os.scandir(folder)):
             with suppress(FileNotFoundError):
                 if match := _OURS.fullmatch(entry.name):
                     stat = entry.stat()
@@ -145,9 +147,8 @@ class Cache:
                         os.unlink(entry)
                     elif match[1] != "lock":
                         entries.append((stat.st_mtime, stat.st_size, entry.path))
-        total = 0
         for _, size, path in sorted(entries, reverse=True):
-            if (total := total + size) > most_bytes:
+            if (total := total + size) > leave_bytes:
                 Path(path).unlink(missing_ok=True)
 
 

@@ -59,7 +59,9 @@ def run(
     start: Start = None,
     end: End = None,
     kernels: Kernels = None,
-    workers: Annotated[int, Option(min=1, max=256, help="Local worker processes.")] = 1,
+    workers: Annotated[
+        int | None, Option(min=1, max=256, help="Local worker processes; one a core if many windows are due.")
+    ] = None,
     scheduler: Scheduler = None,
     retry_failed: Retry = False,
 ) -> None:
@@ -160,8 +162,8 @@ def status(
         if not paths or len(paths) > 1:
             raise ConfigError("give the folder of a run, as DIR or as --out DIR")
         out, paths = paths[0], None
+    from ..pipeline.agenda import Agenda
     from ..pipeline.job import Job
-    from ..pipeline.plan import Plan, arriving_files
 
     job = Job.load(out.resolve(), name)
     if job is None and not paths:
@@ -170,7 +172,7 @@ def status(
     chosen = configure(config, settings, kernels, None if config else job.config)
     given = {"inputs": _absolute(paths), "config": chosen, "start": start, "end": end}
     job = job.model_copy(update={key: value for key, value in given.items() if value})
-    plan = Plan.of(job, arriving_files(job))
+    plan = Agenda(job).plan
     if as_json:
         print(json.dumps(plan.as_json(), indent=1))
     else:

@@ -176,6 +176,7 @@ class Pipeline(_Section):
     settle_seconds: float = Field(
         5.0, ge=0, le=3600, description="A file is read once it has stayed unchanged for this long."
     )
+    cache_gb: float = Field(4.0, ge=0, le=10_000, description="Most disk space for the work that windows share.")
 
 
 class Config(_Section):

@@ -120,18 +120,27 @@ def _read_rasters(dataset: netCDF4.Dataset) -> dict[int, Raster]:
 class BinnedFile:
     """`infos` describes every frame and `parent` the L1C file; `read` fetches one frame's bins."""
 
-    def __init__(self, path: str | Path) -> None:
+    def __init__(self, path: str | Path, header: dict[str, Any] | None = None) -> None:
+        """With the `header` of an earlier opening, the file is not opened now."""
         self.path = Path(path)
-        try:
-            with self._open() as dataset:
-                self.parent: dict[str, Any] = json.loads(dataset.getncattr("parent"))
-                self.format_version = int(dataset.format_version)
-                columns = {name: dataset[name][:].tolist() for name in _COLUMNS}
-        except (OSError, RuntimeError, AttributeError, IndexError) as error:
-            raise self._damaged(error) from None
+        self.header = header = header or self._read_header()
+        self.parent: dict[str, Any] = header["parent"]
+        self.format_version: int = header["format_version"]
+        columns = {name: header[name] for name in _COLUMNS}
         columns["time"] = list(np.array(columns["time"], "datetime64[ms]"))
         columns["position_re"] = [tuple(position) for position in columns["position_re"]]
         self.infos = [FrameInfo(*row) for row in zip(*columns.values(), strict=True)]
+
+    def _read_header(self) -> dict[str, Any]:
+        try:
+            with self._open() as dataset:
+                about = {
+                    "parent": json.loads(dataset.getncattr("parent")),
+                    "format_version": int(dataset.format_version),
+                }
+                return about | {name: dataset[name][:].tolist() for name in _COLUMNS}
+        except (OSError, RuntimeError, AttributeError, IndexError) as error:
+            raise self._damaged(error) from None
 
     @cached_property
     def digest(self) -> str:

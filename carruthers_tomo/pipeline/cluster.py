@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import logging
 import os
 from collections.abc import Iterator
@@ -39,13 +40,14 @@ def scheduler(address: str | None, workers: int) -> Iterator[str]:
 
 
 @cache
-def _limit_blas() -> None:
+def _prepare_process() -> None:
+    gc.freeze()  # the libraries' millions of objects would be searched for garbage several times in each window
     threadpool_limits(1, "blas")  # NumPy's threads only get in the way of torch's
 
 
 def share_cores() -> None:
     """On a Dask worker, use this worker's share of its machine's cores."""
-    _limit_blas()
+    _prepare_process()
     try:
         host = urlsplit(get_worker().address).hostname
     except ValueError:

@@ -17,17 +17,20 @@ from prefect.runtime import flow_run
 from prefect.states import Completed, Failed, State
 from prefect_dask import DaskTaskRunner
 
+from ..cache import clear
 from ..errors import TomoError
 from ..files import write_text
 from ..products import open_product
 from ..products.figures import Figures
 from ..products.report import write_report
+from ..products.series import Series
 from ..progress import log, track
+from .agenda import Agenda, agenda_of
 from .cluster import share_cores
 from .job import Job
-from .plan import FileItem, Plan, WindowItem, arriving_files, plan_files, plan_windows
+from .plan import FileItem, WindowItem
 from .single import check_resources
-from .stages import is_passing, perform, record_failure
+from .stages import cache_in, is_passing, perform, record_failure
 
 _RETRY_DELAYS_S = [2.0, 10.0]
 
@@ -78,17 +81,19 @@ def _literal(text: str) -> str:
     return re.sub(r"[^\w ]|_", lambda match: f"&#{ord(match[0])};", text)
 
 
-def _publish(job: Job, plan: Plan, failures: list[str], changed: bool) -> None:
+def _publish(agenda: Agenda, failures: list[str]) -> None:
+    plan, report = agenda.plan, agenda.job.home / "report.html"
     done = [window.product for window in plan.windows if window.state == "done"]
     lines = [f"# {_literal(plan.summary())}", "", *(f"- {_literal(reason)}" for reason in failures)]
     if done:
         lines += ["", f"Latest product: {_literal(str(done[-1]))}"]
         picture = base64.b64encode(done[-1].with_suffix(".png").read_bytes()).decode()
         create_image_artifact(f"data:image/png;base64,{picture}", "latest-density", _literal(done[-1].name))
-        if changed and len(done) == 1:
-            write_text(job.home / "report.html", done[0].with_suffix(".html").read_text("utf-8"))
-        elif changed:
-            write_report(Figures(open_product(done)), job.home / "report.html")
+        if not report.exists() and len(done) == 1:
+            write_text(report, done[0].with_suffix(".html").read_text("utf-8"))
+        elif not report.exists():
+            series = Series(map(agenda.index.outline, done))
+            write_report(Figures(open_product(series.shown_path), series), report)
     create_markdown_artifact("\n".join(lines), "run-summary")
 
 
@@ -102,18 +107,19 @@ def process(job: Job) -> State:
     parallel = isinstance(getattr(FlowRunContext.get(), "task_runner", None), DaskTaskRunner)
     try:
         check_resources(job.config)
-        with job.locked():
-            job.save()
-            arriving = arriving_files(job)
-            failures = _run_all(job, plan_files(job, arriving), "bin", parallel)
-            files = plan_files(job, arriving)
-            windows = plan_windows(job, files)
-            if any(window.runnable for window in windows):
+        with agenda_of(job) as agenda:
+            failures = _run_all(job, agenda.plan.files, "bin", parallel)
+            agenda.after_binning()
+            if due := agenda.due_windows(parallel):
                 (job.home / "report.html").unlink(missing_ok=True)
-            failures += _run_all(job, windows, "retrieve", parallel)
-            plan = Plan(files, plan_windows(job, files))
+            failures += _run_all(job, due, "retrieve", parallel)
+            agenda.after_retrieving()
+            plan = agenda.plan
             failures = list(dict.fromkeys(failures + plan.failures))
-            _publish(job, plan, failures, changed=not (job.home / "report.html").exists())
+            _publish(agenda, failures)
+            cache_in.cache_clear()
+            if job.campaign and not failures:
+                clear(job.cache)
     except TomoError as error:
         return Failed(message=str(error))
     get_run_logger().info("%s", plan.summary())

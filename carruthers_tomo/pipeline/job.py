@@ -22,8 +22,8 @@ from ..times import parse_utc
 STATE_VERSION = 1
 
 
-def write_record(path: Path, record: dict[str, Any]) -> None:
-    write_text(path, json.dumps({"format_version": STATE_VERSION, **record}, indent=1))
+def write_record(path: Path, record: dict[str, Any], indent: int | None = 1) -> None:
+    write_text(path, json.dumps({"format_version": STATE_VERSION, **record}, indent=indent))
 
 
 def read_record(path: Path) -> dict[str, Any] | None:
@@ -70,6 +70,10 @@ class Job(BaseModel):
     @property
     def state(self) -> Path:
         return self.home / "state"
+
+    @property
+    def cache(self) -> Path:
+        return self.home / "cache"
 
     def failure_path(self, key: str) -> Path:
         return self.state / "failures" / f"{key}.json"

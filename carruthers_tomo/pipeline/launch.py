@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import os
-import shutil
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from importlib import import_module
 from pathlib import Path
 
 import torch
@@ -16,10 +16,13 @@ from ..files import digest
 from ..observations import find_l1c
 from ..progress import log
 from ..projector.devices import available_bytes
+from .agenda import agenda_of
 from .job import Job
-from .plan import Plan, arriving_files
+from .plan import Plan
 from .server import local_server
 from .single import check_resources
+
+_WINDOWS_FOR_A_WORKER = 8  # fewer do not repay its start
 
 
 @contextmanager
@@ -58,36 +61,37 @@ def default_workers() -> int:
     return max(min(CPU_COUNT, int(available_bytes(torch.device("cpu")) / 2.5e9)), 1)
 
 
-def run(job: Job, workers: int = 1, address: str | None = None, retry_failed: bool = False) -> Plan:
-    """Do what is due, on `workers` local processes or on the Dask cluster at `address`.
+def _start_flow(job: Job, workers: int, address: str | None) -> str:
+    """Returns why it failed, if it did."""
+    with prefect_api(meanwhile=lambda: import_module(".flows", __package__)), ExitStack() as stack:
+        from prefect_dask import DaskTaskRunner
+
+        from .cluster import scheduler
+        from .flows import process
+
+        if address or workers > 1:
+            runner = DaskTaskRunner(address=stack.enter_context(scheduler(address, workers)))
+            process = process.with_options(task_runner=runner)
+        state = process(job, return_state=True)
+    return "" if state.is_completed() else state.message or state.name or "the flow did not end"
+
+
+def run(job: Job, workers: int | None = 1, address: str | None = None, retry_failed: bool = False) -> Plan:
+    """Do what is due, on `workers` local processes or on the Dask cluster at `address`. None lets the work decide.
 
     Raises `TomoError`, once all else is done, if anything failed.
     """
     find_l1c(job.inputs)
     check_resources(job.config)
-    with job.locked():
-        if retry_failed:
-            shutil.rmtree(job.state / "failures", ignore_errors=True)
-        plan = Plan.of(job, arriving_files(job))
-        job.save()
-    unreported = any(window.state == "done" for window in plan.windows) and not (job.home / "report.html").exists()
-    failure = "\n".join(plan.failures)
-    if plan.has_work or unreported:
-        with prefect_api(), ExitStack() as stack:
-            from prefect_dask import DaskTaskRunner
-
-            from .cluster import scheduler
-            from .flows import process
-
-            if address or workers > 1:
-                runner = DaskTaskRunner(address=stack.enter_context(scheduler(address, workers)))
-                process = process.with_options(task_runner=runner)
-            state = process(job, return_state=True)
-        failure = "" if state.is_completed() else state.message or state.name or "the flow did not end"
-        plan = Plan.of(job)
+    with agenda_of(job, retry_failed) as agenda:
+        states = [window.state for window in agenda.plan.windows]
+        failure = "\n".join(agenda.plan.failures)
+        if agenda.plan.has_work or ("done" in states and not (job.home / "report.html").exists()):
+            worth = (states.count("due") + states.count("stale")) // _WINDOWS_FOR_A_WORKER
+            failure = _start_flow(job, workers or min(default_workers(), worth), address)
     if failure:
-        raise TomoError(f"{failure}\n{plan.summary()}")
-    return plan
+        raise TomoError(f"{failure}\n{agenda.plan.summary()}")
+    return agenda.plan
 
 
 def serve(job: Job, cron: str, port: int = 4200) -> None:

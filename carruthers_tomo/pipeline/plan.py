@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterator, Set
 from dataclasses import dataclass, field, replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -18,12 +19,12 @@ from ..config import Config
 from ..config.schema import EARLIER_SETTINGS
 from ..errors import ConfigError, InputError
 from ..files import digest
-from ..locks import open_netcdf
-from ..observations import BinnedFile, Ephemeris, L1CName, find_l1c
+from ..observations import BinnedFile, Ephemeris, FrameInfo, L1CName, find_l1c
 from ..observations.solar import read_solar_flux
 from ..products.provenance import identity, product_name
 from ..times import DAY, TT_AHEAD_OF_UTC, duration, iso
 from .arrival import stamp, still_arriving
+from .index import Index
 from .job import Job, read_record
 
 # Raise one of these when a change alters that stage's results: its stored work then becomes stale.
@@ -82,8 +83,8 @@ def _with_failure(job: Job, item: Any) -> Any:
     return replace(item, state="failed", reason=failure["reason"], runnable=not failure["permanent"], **lost)
 
 
-def plan_files(job: Job, arriving: Set[Path] = frozenset()) -> list[FileItem]:
-    config, (start, end) = job.config, job.limits
+def plan_files(job: Job, arriving: Set[Path] = frozenset(), index: Index | None = None) -> list[FileItem]:
+    config, (start, end), index = job.config, job.limits, index or Index(job)
     margin = duration(12 * config.windows.length_days) + DAY  # a day more shows whether the data span a window
     wanted = (None if start is None else start - margin), (None if end is None else end + margin)
     stored: dict[str, list[Path]] = defaultdict(list)
@@ -102,7 +103,7 @@ def plan_files(job: Job, arriving: Set[Path] = frozenset()) -> list[FileItem]:
             siblings = [path for path in stored[stem] if path.name.startswith(prefix)]
             if name.path in arriving:
                 item = replace(item, reason="still being copied", runnable=False)
-            elif binned := _current(siblings, ephemeris):
+            elif binned := _current(siblings, ephemeris, index):
                 if binned.format_version < 2 and _needs_attitude(config):
                     item = replace(item, state="stale", reason="it was binned without the camera's attitude")
                 else:
@@ -114,19 +115,25 @@ def plan_files(job: Job, arriving: Set[Path] = frozenset()) -> list[FileItem]:
     return items
 
 
+def settled(job: Job, index: Index) -> tuple[list[FileItem], set[Path]]:
+    """The files, and which of them are still arriving."""
+    files = plan_files(job, index=index)
+    arriving = still_arriving([file.name.path for file in files if not file.binned], job.config.pipeline.settle_seconds)
+    return plan_files(job, arriving, index) if arriving else files, arriving
+
+
 def arriving_files(job: Job) -> set[Path]:
-    unread = [file.name.path for file in plan_files(job) if not file.binned]
-    return still_arriving(unread, job.config.pipeline.settle_seconds)
+    return settled(job, Index(job))[1]
 
 
 def _needs_attitude(config: Config) -> bool:
     return config.instrument.fit and config.retrieval.method != "paper"
 
 
-def _current(candidates: list[Path], ephemeris: Ephemeris) -> BinnedFile | None:
+def _current(candidates: list[Path], ephemeris: Ephemeris, index: Index) -> BinnedFile | None:
     for path in candidates:
         try:
-            binned = BinnedFile(path)
+            binned = index.binned(path)
             if path.name.split(".")[-2] == ephemeris_key(ephemeris, binned):
                 return binned
         except InputError:  # damaged, or outside the new SPK: binning again mends it or says why not
@@ -163,11 +170,34 @@ def _spans(job: Job, first: np.datetime64, last: np.datetime64) -> Iterator[tupl
     return ((epoch + k * step, epoch + k * step + length) for k in steps)
 
 
-def plan_windows(job: Job, files: list[FileItem]) -> list[WindowItem]:
+class _Frames:
+    """All the files' frames, end to end."""
+
+    def __init__(self, infos: list[FrameInfo], config: Config) -> None:
+        self._flux = read_solar_flux(config.physics.solar_flux) if config.physics.solar_flux else None
+        flagged = config.retrieval.include_flagged
+        self._usable = np.array([not info.fault and (flagged or not info.flags) for info in infos], bool)
+        self._times, self._au = np.array([i.time for i in infos]), np.array([i.sun_distance_au for i in infos])
+        self._spelled = cache("{:.9e}".format)
+
+    def usable(self, places: np.ndarray) -> np.ndarray:
+        return places[self._usable[places]]
+
+    def g_key(self, places: np.ndarray) -> list[str] | str | None:
+        if not (self._flux and len(places)):
+            return None
+        try:
+            return list(map(self._spelled, self._flux.g_factor(self._times[places], self._au[places]).tolist()))
+        except InputError as error:
+            return str(error)
+
+
+def plan_windows(job: Job, files: list[FileItem], index: Index | None = None) -> list[WindowItem]:
     """The windows that the frames span. A file that is not binned yet is taken to fill its day."""
-    config, settings = job.config, _settings(job.config)
-    flux = read_solar_flux(config.physics.solar_flux) if config.physics.solar_flux else None
+    config, settings, index = job.config, _settings(job.config), index or Index(job)
     files = [file for file in files if not file.binned or file.binned.infos]
+    infos = [file.binned.infos if file.binned else [] for file in files]
+    frames, offsets = _Frames([info for own in infos for info in own], config), np.cumsum([0, *map(len, infos)])
     known = [np.array([info.time for info in file.binned.infos], "M8[ms]") if file.binned else None for file in files]
     extents = [
         (file.name.day, file.name.day + DAY - np.timedelta64(1, "ms")) if times is None else (times.min(), times.max())
@@ -180,22 +210,15 @@ def plan_windows(job: Job, files: list[FileItem]) -> list[WindowItem]:
     windows = []
     for start, end in _spans(job, spanning.min(), spanning.max()):
         near = np.flatnonzero((firsts <= end) & (lasts >= start))
-        parents, usable = [], []
+        parents, usable = [], [np.empty(0, int)]
         for k in near:
             binned, times = files[k].binned, known[k]
             if binned and times is not None and (inside := np.flatnonzero((times >= start) & (times <= end))).size:
                 parents.append(binned)
-                infos = (binned.infos[j] for j in inside)
-                usable += [i for i in infos if not i.fault and (config.retrieval.include_flagged or not i.flags)]
-        have = {parent.parent["name"] for parent in parents}
+                usable.append(frames.usable(offsets[k] + inside))
+        have, counted = {parent.parent["name"] for parent in parents}, np.concatenate(usable)
         missing = [{"name": f.label, "reason": f.reason} for k in near if (f := files[k]).lost and f.label not in have]
-        g: Any = None
-        if flux and usable:
-            try:
-                g = flux.g_factor(np.array([i.time for i in usable]), np.array([i.sun_distance_au for i in usable]))
-                g = [f"{value:.9e}" for value in g]
-            except InputError as error:
-                g = str(error)
+        g = frames.g_key(counted)
         inputs: list[Any] = [(parent.parent, parent.path.name.split(".")[-2]) for parent in parents]
         if len({parent.parent["release"] for parent in parents}) > 1:
             inputs.append(("copies", TT_AHEAD_OF_UTC))  # how they are matched decides which frames count
@@ -208,31 +231,31 @@ def plan_windows(job: Job, files: list[FileItem]) -> list[WindowItem]:
             missing=missing,
         )
         pending = [files[k] for k in near if not files[k].binned and not files[k].lost]
-        windows.append(_with_failure(job, _judged(window, pending, bool(usable))))
+        if pending or not len(counted):
+            windows.append(_held_back(window, pending, bool(index.work_key(window.product))))
+        else:
+            windows.append(judge_window(job, window, index))
     return windows
 
 
-def stored_key(product: Path) -> str | None:
-    try:
-        with open_netcdf(product) as dataset:
-            return dataset.work_key
-    except (OSError, AttributeError):
-        return None
-
-
-def _judged(window: WindowItem, pending: list[FileItem], has_frames: bool) -> WindowItem:
-    key = stored_key(window.product) if window.product.exists() else None
-    state = "stale" if key else "due"
-    if pending:
-        return replace(window, state=state, reason=f"waits for {pending[0].label}: {pending[0].reason}", runnable=False)
-    if not has_frames:
-        return replace(window, state="stale" if key else "skipped", reason="no usable frames", runnable=False)
+def judge_window(job: Job, window: WindowItem, index: Index) -> WindowItem:
+    """Of a window that has frames and waits for no file."""
+    key = index.work_key(window.product)
     if key != window.key:
-        return replace(window, state=state, reason="its inputs or settings changed" if key else "no product yet")
-    if not all(window.product.with_suffix(suffix).exists() for suffix in SIDECARS):
-        return replace(window, reason="its figure or report is missing")
-    lacks = ", ".join(file["name"] for file in window.missing)
-    return replace(window, state="done", reason=lacks and f"lacks {lacks}", runnable=False)
+        state, reason = ("stale", "its inputs or settings changed") if key else ("due", "no product yet")
+    elif not all(window.product.with_suffix(suffix).exists() for suffix in SIDECARS):
+        state, reason = "due", "its figure or report is missing"
+    else:
+        lacks = ", ".join(file["name"] for file in window.missing)
+        state, reason = "done", lacks and f"lacks {lacks}"
+    return _with_failure(job, replace(window, state=state, reason=reason, runnable=state != "done"))
+
+
+def _held_back(window: WindowItem, pending: list[FileItem], has_product: bool) -> WindowItem:
+    if pending:
+        reason = f"waits for {pending[0].label}: {pending[0].reason}"
+        return replace(window, state="stale" if has_product else "due", reason=reason, runnable=False)
+    return replace(window, state="stale" if has_product else "skipped", reason="no usable frames", runnable=False)
 
 
 @dataclass(frozen=True)
@@ -242,8 +265,8 @@ class Plan:
 
     @classmethod
     def of(cls, job: Job, arriving: Set[Path] = frozenset()) -> Plan:
-        files = plan_files(job, arriving)
-        return cls(files, plan_windows(job, files))
+        files = plan_files(job, arriving, index := Index(job))
+        return cls(files, plan_windows(job, files, index))
 
     @property
     def items(self) -> list[FileItem | WindowItem]:

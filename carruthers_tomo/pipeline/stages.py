@@ -6,9 +6,12 @@ import threading
 import uuid
 from contextlib import suppress
 from dataclasses import replace
+from functools import lru_cache
+from pathlib import Path
 
 import numpy as np
 
+from ..cache import Cache
 from ..errors import InputError, TomoError, WriteError
 from ..files import PARTIAL
 from ..observations import BinnedFile, Ephemeris, bin_file
@@ -21,8 +24,9 @@ from ..retrieval.configured import load_setup
 from ..retrieval.frames import invert_frames
 from ..times import duration
 from .arrival import stamp
+from .index import stored_key
 from .job import Job, write_record
-from .plan import SIDECARS, FileItem, WindowItem, ephemeris_key, stored_key
+from .plan import SIDECARS, FileItem, WindowItem, ephemeris_key
 
 _ONE_AT_A_TIME = threading.Lock()  # neither HDF5 nor SPICE is thread-safe, and a cluster's workers may have threads
 
@@ -69,11 +73,20 @@ def _bin(job: Job, item: FileItem) -> None:
         unfinished.unlink(missing_ok=True)
 
 
+cache_in = lru_cache(1)(Cache)  # what it holds in memory serves the process's next window
+
+
+@lru_cache(128)
+def _binned(path: Path, mark: tuple[int, ...]) -> BinnedFile:
+    return BinnedFile(path)
+
+
 def _retrieve(job: Job, window: WindowItem) -> None:
     config, figure, report = job.config, *(window.product.with_suffix(suffix) for suffix in SIDECARS)
     if stored_key(window.product) != window.key:
-        files = [BinnedFile(path) for path in window.binned]
-        result = invert_frames(files, load_setup(config), window.start, window.end)
+        files = [_binned(path, stamp(path)) for path in window.binned]
+        setup = replace(load_setup(config), cache=cache_in(job.cache, 1e9 * config.pipeline.cache_gb))
+        result = invert_frames(files, setup, window.start, window.end)
         if config.retrieval.mode == "storm":
             result = _middle_hours(result, window, duration(config.windows.step_hours))
         for outdated in (figure, report):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,6 @@ from matplotlib import dates
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullLocator
 
 from ..files import atomic
 from ..observations.polar import OUTER_RING_RE
@@ -23,31 +23,30 @@ from ..physics.harmonics import harmonic_index
 from ..projector import SphericalGrid
 from ..retrieval.estimate import grid_directions
 from ..times import iso
+from .canvas import colour_bar, label, panels, plain_numbers
 from .planes import draw_planes
 from .reader import Product
+from .series import SERIES_RE, Outline, Series
 
 _DENSITY = "H density (cm⁻³)"
 _RADII = np.geomspace(INNER_RE, PRODUCT_OUTER_RE, 60)
-_SERIES_RE = (3.5, 5.0, 8.0, 15.0)
 _CAMERA_STYLE = {"NFI": ("o", "tab:blue"), "WFI": ("s", "tab:orange")}
 
 
-def _figure(width: float, height: float) -> Figure:
-    return Figure((width, height), dpi=90, layout="constrained")
-
-
-def _radial_axis(ax: Any, label: str = "Geocentric distance (Re)") -> None:
-    ax.set(xscale="log", xlabel=label, xlim=(INNER_RE, PRODUCT_OUTER_RE))
-    ax.set_xticks([3, 4, 6, 8, 12, 18, 25], ["3", "4", "6", "8", "12", "18", "25"])
-    ax.xaxis.set_minor_locator(NullLocator())
+def _radial_axis(ax: Any, y: str, title: str = "") -> None:
+    ax.set_xscale("log")
+    ax.set_xlim(INNER_RE, PRODUCT_OUTER_RE)
+    ax.set_xticks([3, 4, 6, 8, 12, 18, 25])
+    plain_numbers(ax.xaxis)
     ax.grid(alpha=0.3)
+    label(ax, "Geocentric distance (Re)", y, title)
 
 
-def _time_axis(ax: Any) -> None:
-    locator = dates.AutoDateLocator(maxticks=8, minticks=3)
+def _time_axis(ax: Any, y: str, title: str = "") -> None:
+    locator = dates.AutoDateLocator(maxticks=6, minticks=2)
     ax.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
-    ax.set_xlabel("Time (UTC)")
     ax.grid(alpha=0.3)
+    label(ax, "Time (UTC)", y, title, 5)
 
 
 def _band(ax: Any, x: Any, value: Any, sigma: Any, label: str, **style: Any) -> None:
@@ -58,38 +57,41 @@ def _band(ax: Any, x: Any, value: Any, sigma: Any, label: str, **style: Any) -> 
 class Figures:
     """Figures of one time of a product: by default the last, or the densest hour of a storm."""
 
-    def __init__(self, product: Product) -> None:
-        self.product = product
-        steps = range(len(product.times))
-        self.series = np.array([product.estimate(k).shell_mean(_SERIES_RE, product.step(k)[1]) for k in steps])
-        storm = product.files[-1].attributes["retrieval_mode"] == "storm"
-        self.index = int(self.series[:, 0, 1].argmax()) if storm else steps[-1]
-        self.time = product.times[self.index]
+    def __init__(self, product: Product, series: Series | None = None) -> None:
+        """A `series` that holds the product's times among others takes their place in the time series."""
+        self.product, self.series = product, series or Series(map(Outline.of, product.files))
+        self.time = self.series.shown
+        self.index = int(np.searchsorted(product.times, self.time))
         self.file, self.step = product.step(self.index)
         with self.file.open() as root:
             self.fields = root.isel(time=self.step).load()
 
-    def _draw_density(self, panels: Any) -> None:
+    @cached_property
+    def _mean_profile(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.product.profile(_RADII, time=self.time)
+
+    def _draw_density(self, axes: Any) -> None:
         density = self.fields["density"]
         top = max(float(density.max()), 10)
-        draw_planes(panels, density.clip(top / 2000), density, _DENSITY, norm=LogNorm(top / 2000, top), cmap="viridis")
+        draw_planes(axes, density.clip(top / 2000), density, _DENSITY, norm=LogNorm(top / 2000, top), cmap="viridis")
 
     def _draw_profile(self, ax: Any) -> None:
-        _band(ax, _RADII, *self.product.profile(_RADII, time=self.time), "Retrieved, ±2σ", color="black")
+        _band(ax, _RADII, *self._mean_profile, "Retrieved, ±2σ", color="black")
         grid = SphericalGrid((1, 24, 8))
         weights = grid.e.sin().repeat_interleave(8)
         points = torch.from_numpy(_RADII)[:, None, None] * grid_directions(grid)
         for model, name in (("solar_max", "maximum"), ("solar_min", "minimum")):
             mean = zoennchen2015(points, model) @ weights / weights.sum()
             ax.plot(_RADII, mean.numpy(), "--", linewidth=1, label=f"Zoennchen 2015, solar {name}")
-        _radial_axis(ax)
-        ax.set(yscale="log", ylabel="Spherical mean (cm⁻³)")
-        ax.legend(fontsize=8)
+        _radial_axis(ax, "Spherical mean (cm⁻³)")
+        ax.set_yscale("log")
+        plain_numbers(ax.yaxis)
+        ax.legend(fontsize=8, loc="upper right")
 
     def overview(self) -> Figure:
-        figure = _figure(15, 4)
-        *panels, profile = figure.subplots(1, 4)
-        self._draw_density(panels)
+        figure, (axes,) = panels(15, 4, 1, 3, right=5.2, top=0.3, gap=0.7)
+        profile = figure.add_axes((0.77, 0.15, 0.22, 0.7))
+        self._draw_density(axes)
         self._draw_profile(profile)
         quality = self.product.quality[self.index]
         flags = f" (flagged: {', '.join(str(flag.name).lower() for flag in quality)})" if quality else ""
@@ -97,8 +99,7 @@ class Figures:
         return figure
 
     def planes(self) -> Figure:
-        figure = _figure(12, 10)
-        top, middle, bottom = figure.subplots(3, 3)
+        figure, (top, middle, bottom) = panels(12, 10.8, 3, 3, right=1.1)
         density = self.fields["density"]
         self._draw_density(top)
         relative = 100 * self.fields["density_uncertainty"] / density.clip(1e-3)
@@ -111,10 +112,9 @@ class Figures:
         return figure
 
     def profiles(self) -> Figure:
-        figure = _figure(12, 4)
-        mean, directed = figure.subplots(1, 2)
+        figure, ((mean, directed),) = panels(12, 4, 1, 2)
         self._draw_profile(mean)
-        level = self.product.profile(_RADII, time=self.time)[0].clip(1e-3)
+        level = self._mean_profile[0].clip(1e-3)
         for name, direction in {
             "Sunward": (1, 0, 0),
             "Tailward": (-1, 0, 0),
@@ -123,8 +123,7 @@ class Figures:
         }.items():
             value, sigma = self.product.profile(_RADII, direction, self.time)
             _band(directed, _RADII, value / level, sigma / level, name)
-        _radial_axis(directed)
-        directed.set_ylabel("Density / spherical mean (ratio), ±2σ")
+        _radial_axis(directed, "Density / spherical mean (ratio), ±2σ")
         directed.legend(fontsize=8)
         return figure
 
@@ -133,20 +132,19 @@ class Figures:
         mean = estimate.basis.on_shells(radius, estimate.mean).numpy()
         sigma = estimate.basis.on_shells(radius, estimate.factor).norm(dim=2).numpy()
         degrees = range(1, min(estimate.basis.max_degree, 3) + 1)
-        figure, level = _figure(12, 3.6), mean[:, 0].clip(1e-3) / 100
-        for ax, degree in zip(figure.subplots(1, len(degrees), squeeze=False)[0], degrees, strict=True):
+        (figure, (axes,)), level = panels(12, 3.7, 1, len(degrees)), mean[:, 0].clip(1e-3) / 100
+        for ax, degree in zip(axes, degrees, strict=True):
             for order in range(-degree, degree + 1):
                 k = harmonic_index(degree, order)
                 _band(ax, _RADII, mean[:, k] / level, sigma[:, k] / level, f"m = {order}")
-            _radial_axis(ax)
-            ax.set(title=f"Degree {degree}", ylabel="Coefficient (% of the mean), ±2σ")
+            _radial_axis(ax, "Coefficient (% of the mean), ±2σ", f"Degree {degree}")
             ax.legend(fontsize=7, ncols=2)
         return figure
 
     def images(self, core_re: float) -> Figure:
         examples = self.file.load("examples")
-        figure = _figure(12, 3.4 * examples.sizes["example"])
-        for k, row in enumerate(figure.subplots(examples.sizes["example"], 3, squeeze=False)):
+        figure, rows = panels(12, 3.1 * examples.sizes["example"], examples.sizes["example"], 3, right=1, gap=1.8)
+        for k, row in enumerate(rows):
             example = examples.isel(example=k)
             camera, observed, fitted = (
                 str(example["camera"].values),
@@ -159,29 +157,31 @@ class Figures:
             limit, top = max(np.nanquantile(abs(residual), 0.98), 1e-3), max(np.nanmax(observed), 10)
             bright = {"vmin": 0, "vmax": top, "cmap": "inferno"}
             signed = {"vmin": -limit, "vmax": limit, "cmap": "berlin"}
-            panels = (
+            pictures = (
                 ("observed", observed, "R", bright),
                 ("fitted", fitted, "R", bright),
                 ("residual", residual, "%", signed),
             )
-            for ax, (name, image, unit, style) in zip(row, panels, strict=True):
+            for ax, (name, image, unit, style) in zip(row, pictures, strict=True):
                 mesh = ax.pcolormesh(radius * np.sin(angle), radius * np.cos(angle), image, **style)
-                figure.colorbar(mesh, ax=ax, label=f"{'Radiance' if unit == 'R' else 'Observed / fitted − 1'} ({unit})")
+                if name != "observed":  # which shares the next one's
+                    colour_bar(ax, mesh, f"{'Radiance' if unit == 'R' else 'Observed / fitted − 1'} ({unit})")
                 title = f"{camera} {name}, {iso(examples['frame_time'].values[k])[:16]}"
-                ax.set(aspect="equal", xlabel="Toward dawn (Re)", ylabel="Toward ecliptic north (Re)")
-                ax.set_title(title, fontsize=10)
+                ax.set_aspect("equal")
+                label(ax, "Toward dawn (Re)", "Toward ecliptic north (Re)", title, 3)
         return figure
 
     def geometry(self, frames: xr.Dataset) -> Figure:
-        figure = _figure(12, 3.6)
-        above, sky, residuals = figure.subplots(1, 3, width_ratios=(1, 1, 1.5))
+        figure, ((above, sky, residuals),) = panels(12, 3.7, 1, 3, gap=0.95)
         x, y, z = frames["position"].values.T
         above.plot(x, y, ".", label="Spacecraft")
         above.plot(0, 0, "o", color="0.3", label="Earth")
-        above.set(aspect="equal", xlabel="GSE X (Re)", ylabel="GSE Y (Re)", xlim=(-20, 260), ylim=(-130, 130))
+        above.set(aspect="equal", xlim=(-20, 260), ylim=(-130, 130))
+        label(above, "GSE X (Re)", "GSE Y (Re)")
         above.legend(fontsize=8)
         sky.plot(np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y))), ".")
-        sky.set(xlabel="GSE longitude of the view (°)", ylabel="GSE latitude (°)", xlim=(-32, 32), ylim=(-12, 12))
+        sky.set(xlim=(-32, 32), ylim=(-12, 12))
+        label(sky, "GSE longitude of the view (°)", "GSE latitude (°)")
         sky.grid(alpha=0.3)
         used = frames["left_out"].values == ""
         times, mean = frames["frame_time"].values, 100 * frames["residual_mean"].values
@@ -190,23 +190,21 @@ class Figures:
             residuals.plot(times[own], mean[own], marker, color=colour, markersize=3, label=camera)
         if np.isfinite(mean[~used]).any():
             residuals.plot(times[~used], mean[~used], "x", color="tab:red", label="Rejected")
-        residuals.set_ylabel("Mean residual of a frame (%)")
-        _time_axis(residuals)
+        _time_axis(residuals, "Mean residual of a frame (%)")
         residuals.legend(fontsize=8)
         return figure
 
     def time_series(self) -> Figure:
-        figure, times = _figure(12, 6), self.product.times
-        flagged = np.array([bool(flag) for flag in self.product.quality])
-        for k, ax in enumerate(figure.subplots(2, 2, sharex=True).flat):
-            value, sigma = self.series[:, :, k].T
+        (figure, axes), times = panels(12, 6, 2, 2, gap=1), self.series.times
+        flagged = np.array([bool(flag) for flag in self.series.quality])
+        for k, ax in enumerate(axes.flat):
+            value, sigma = self.series.means[:, :, k].T
             ax.errorbar(times, value, 2 * sigma, fmt=".-", linewidth=1, elinewidth=0.5, label="Spherical mean, ±2σ")
             if flagged.any():
                 ax.plot(times[flagged], value[flagged], "x", color="tab:red", label="Flagged")
             if len(times) == 1:
                 ax.set_xlim(times[0] - np.timedelta64(1, "D"), times[0] + np.timedelta64(1, "D"))
-            ax.set(title=f"{_SERIES_RE[k]:g} Re", ylabel=_DENSITY)
-            _time_axis(ax)
+            _time_axis(ax, _DENSITY, f"{SERIES_RE[k]:g} Re")
         figure.axes[0].legend(fontsize=8)
         return figure
 
@@ -214,7 +212,7 @@ class Figures:
 def png_bytes(figure: Figure) -> bytes:
     """Drawn once: `savefig` would draw a figure with a layout engine twice."""
     buffer = io.BytesIO()
-    FigureCanvasAgg(figure).print_png(buffer)
+    FigureCanvasAgg(figure).print_png(buffer, pil_kwargs={"compress_level": 3})
     return buffer.getvalue()
 
 

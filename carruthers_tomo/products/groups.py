@@ -1,4 +1,4 @@
-"""A product's groups: the model, the instrument, the frames and the examples."""
+"""A product's groups: the model, the means over spheres, the instrument, the frames and the examples."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ import xarray as xr
 from ..retrieval import Retrieval
 from ..retrieval.reporting import Quantity
 from .provenance import ATTRIBUTES
+from .series import SERIES_RE, shell_series
 
 _Variables = dict[str, tuple[Any, ...]]
 
@@ -84,6 +85,13 @@ def groups(result: Retrieval) -> Iterator[tuple[str, xr.Dataset]]:
             "change_factor": (("hour", "change", "change_mode"), change.factor.float().numpy()),
         }
     yield "model", described(model, **bases)
+
+    means, sigmas = shell_series(estimate).swapaxes(0, 1)
+    spheres = {"shell_mean": means, "shell_mean_uncertainty": sigmas}
+    yield (
+        "series",
+        described({"sphere": ("sphere", list(SERIES_RE))} | {k: (("step", "sphere"), v) for k, v in spheres.items()}),
+    )
 
     if result.instrument:
         yield "instrument", _instrument(result.instrument)

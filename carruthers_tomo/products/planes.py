@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import xarray as xr
 from scipy.ndimage import map_coordinates
 
 from ..physics.constants import INNER_RE, PRODUCT_OUTER_RE
+from .canvas import colour_bar, label
 
 REQUIRED_ABOVE_CM3 = 25.0  # the mission's requirements hold where the density is at least this
 _PLANES = ((0, 1), (0, 2), (1, 2))
@@ -17,22 +19,29 @@ _PIXELS = ((np.arange(200) + 0.5) / 100 - 1) * PRODUCT_OUTER_RE
 _LIMITS = -PRODUCT_OUTER_RE, PRODUCT_OUTER_RE
 
 
-def _slice(field: xr.DataArray, axes: tuple[int, int]) -> np.ndarray:
-    """The field at the pixels of one plane; NaN outside the grid."""
+@lru_cache(6)
+def _places(axes: tuple[int, int], radii: tuple[float, ...], n_e: int, n_a: int) -> tuple[np.ndarray, np.ndarray]:
+    """Of one plane's pixels among the voxels, and whether they are inside the grid."""
     xyz = np.zeros((3, len(_PIXELS), len(_PIXELS)))
     xyz[list(axes)] = np.meshgrid(_PIXELS, _PIXELS)
-    radius, (n_r, n_e, n_a) = np.linalg.norm(xyz, axis=0), field.shape
+    radius = np.linalg.norm(xyz, axis=0)
     where = (
-        np.interp(radius, field["r"].values, np.arange(n_r)),
+        np.interp(radius, radii, np.arange(len(radii))),
         np.arccos(xyz[2] / radius) / np.pi * n_e - 0.5,
         (np.arctan2(xyz[1], xyz[0]) / (2 * np.pi) + 0.5) * n_a + 0.5,
     )
+    return np.array(where), radius <= PRODUCT_OUTER_RE
+
+
+def _slice(field: xr.DataArray, axes: tuple[int, int]) -> np.ndarray:
+    """The field at the pixels of one plane; NaN outside the grid."""
+    where, inside = _places(axes, tuple(field["r"].values), *field.shape[1:])
     values = map_coordinates(np.pad(field.values, ((0, 0), (0, 0), (1, 1)), "wrap"), where, order=1, mode="nearest")
-    return np.where(radius <= PRODUCT_OUTER_RE, values, np.nan)
+    return np.where(inside, values, np.nan)
 
 
 def draw_planes(
-    panels: Sequence[Any], field: xr.DataArray, density: xr.DataArray, label: str, contour: str = "white", **style: Any
+    panels: Sequence[Any], field: xr.DataArray, density: xr.DataArray, text: str, contour: str = "white", **style: Any
 ) -> None:
     """`field` in colour on three axes, with the 25 cm^-3 contour of `density`. `style` goes to `imshow`."""
     for ax, axes in zip(panels, _PLANES, strict=True):
@@ -44,5 +53,7 @@ def draw_planes(
         ax.fill(INNER_RE * np.cos(angle), INNER_RE * np.sin(angle), color="0.85")
         ax.fill(np.cos(angle), np.sin(angle), color="0.35")
         first, second = ("XYZ"[k] for k in axes)
-        ax.set(xlabel=f"GSE {first} (Re)", ylabel=f"GSE {second} (Re)", xticks=(-20, 0, 20), yticks=(-20, 0, 20))
-    panels[0].figure.colorbar(mesh, ax=list(panels), label=label, shrink=0.85, pad=0.015)
+        ax.set_xticks((-20, 0, 20))
+        ax.set_yticks((-20, 0, 20))
+        label(ax, f"GSE {first} (Re)", f"GSE {second} (Re)", digits=3)
+    colour_bar(panels[-1], mesh, text)

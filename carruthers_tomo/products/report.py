@@ -17,7 +17,9 @@ from ..retrieval.terms.base import Cause
 from ..times import iso
 from .figures import Figures, png_bytes
 from .planes import REQUIRED_ABOVE_CM3
+from .series import SERIES_RE
 
+_PAGES = Environment(loader=PackageLoader(__package__, "."), autoescape=True, undefined=StrictUndefined)
 _UNUSABLE = QualityFlag.POOR_FIT | QualityFlag.NOT_CONVERGED
 
 
@@ -54,15 +56,16 @@ def _numbers(values: Any) -> list[tuple[str, str]]:
 
 
 def write_report(figures: Figures, path: Path) -> None:
-    product, file = figures.product, figures.file
-    quality, biases, attributes = product.quality, product.biases, file.attributes
+    series, file = figures.series, figures.file
+    quality, biases, attributes = series.quality, series.biases, file.attributes
     raised = [(flag, sum(flag in each for each in quality)) for flag in QualityFlag if any(flag in q for q in quality)]
     pictures = {
         "planes": figures.planes(),
         "profiles": figures.profiles(),
         "harmonics": figures.harmonics(),
-        "series": figures.time_series(),
     }
+    if len(series.times) > 1:
+        pictures["series"] = figures.time_series()
     left_out = []
     if "examples" in file.groups:
         pictures["images"] = figures.images(tomllib.loads(attributes["configuration"])["binning"]["core_re"])
@@ -71,21 +74,22 @@ def write_report(figures: Figures, path: Path) -> None:
         pictures["geometry"] = figures.geometry(frames)
         columns = (frames[name].values for name in ("frame_time", "camera", "source", "left_out"))
         left_out = [(iso(time), *rest) for time, *rest in zip(*columns, strict=True) if rest[-1]]
-    environment = Environment(loader=PackageLoader(__package__, "."), autoescape=True, undefined=StrictUndefined)
-    page = environment.get_template("report.html.j2").render(
+    means = zip(SERIES_RE, *series.means[np.searchsorted(series.times, figures.time)], strict=True)
+    spheres = "; ".join(f"{mean:.4g} ± {sigma:.2g} at {radius:g} Re" for radius, mean, sigma in means)
+    page = _PAGES.get_template("report.html.j2").render(
         name=file.path.name,
         time=iso(figures.time),
-        times=[iso(time) for time in product.times],
+        times=[iso(time) for time in series.times],
         verdict="bad" if any(flag & _UNUSABLE for flag, _ in raised) else "caution" if raised or biases else "good",
         physics=biases or [attributes["corrections"]],
         flags=[(flag.meanings()[0], count) for flag, count in raised],
-        numbers=_numbers(figures.fields),
+        numbers=[*_numbers(figures.fields), ("Mean over spheres (cm⁻³)", spheres)],
         pictures={name: base64.b64encode(png_bytes(figure)).decode() for name, figure in pictures.items()},
         left_out=left_out,
         attributes=attributes,
         lists={
             k: json.loads(attributes[k]) for k in ("input_files", "spice_kernels", "auxiliary_files", "missing_inputs")
         },
-        files=[(each.path.name, QualityFlag(int(each.summary["quality_flag"][0]))) for each in product.files],
+        files=[(Path(each.path).name, QualityFlag(each.flags[0])) for each in series.outlines],
     )
     write_text(path, page)

@@ -110,6 +110,10 @@ class Basis:
 
     def radial(self, log_radius: Tensor) -> Tensor:
         """(..., radial function), with the envelope."""
+        return self.finest(log_radius) @ log_radius.new_tensor(self.refinement).T
+
+    def finest(self, log_radius: Tensor) -> Tensor:
+        """(..., spline): the monopole's splines, with the envelope."""
         count = self.intervals[0]
         x = ((log_radius - math.log(INNER_RE)) * (count / self.log_span)).clamp(0, count * (1 - 1e-15))
         f = x.frac()
@@ -118,7 +122,7 @@ class Basis:
             pieces = [p / 6 for p in ((1 - f) ** 3, 4 + f * f * (3 * f - 6), 1 + 3 * f * (1 + f - f * f), f**3)]
         index = x.long()[..., None] + torch.arange(len(pieces), device=x.device)
         fine = x.new_zeros(*x.shape, count + self.spline_degree).scatter_(-1, index, torch.stack(pieces, -1))
-        return fine @ x.new_tensor(self.refinement).T * self.envelope(log_radius)[..., None]
+        return fine * self.envelope(log_radius)[..., None]
 
     def matrix(self, points_re: Tensor) -> Tensor:
         """(n, coefficient): every basis function at points (n, 3)."""
@@ -128,7 +132,14 @@ class Basis:
 
     def on_shells(self, radius_re: Tensor, coefficients: Tensor) -> Tensor:
         """From coefficients (coefficient, ...), each harmonic's amplitude on each shell: (shell, harmonic, ...)."""
-        radial, parts = self.radial(radius_re.log()), []
+        return self._amplitudes(self.radial(radius_re.log()), coefficients)
+
+    def refined(self, coefficients: Tensor) -> Tensor:
+        """The same for each of the `finest` splines: (spline, harmonic, ...)."""
+        return self._amplitudes(torch.from_numpy(self.refinement).T, coefficients)
+
+    def _amplitudes(self, radial: Tensor, coefficients: Tensor) -> Tensor:
+        parts = []
         for degree, n in enumerate(self.intervals):
             splines = radial.narrow(1, self._first_radial[n], n + self.spline_degree)
             parts.append(torch.tensordot(splines, coefficients[self.block(degree).T], 1))

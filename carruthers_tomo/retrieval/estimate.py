@@ -136,8 +136,12 @@ class DensityEstimate:
         return self._variance(grid, angular, factor).clamp_min(0).sqrt().view(grid.shape).numpy()
 
     def _variance(self, grid: SphericalGrid, angular: Tensor, factor: Tensor) -> Tensor:
-        shells = grid.r.split(max(30_000 // angular.shape[1], 1))
-        return torch.cat([_squares(self.basis.on_shells(radius, factor), angular) for radius in shells])
+        """Summed over the pairs of splines that overlap, which are far fewer than the shells."""
+        splines, modes, weights, pairs = self.basis.finest(grid.r.log()), self.basis.refined(factor), [], []
+        for j, k in (splines.T @ splines).triu().nonzero().tolist():
+            weights.append(splines[:, j] * splines[:, k] * (1 + (j != k)))
+            pairs.append((modes[j] @ modes[k].T @ angular).mul_(angular).sum(0))
+        return torch.stack(weights, 1) @ torch.stack(pairs)
 
     def on_grid(self, grid: SphericalGrid) -> Iterator[Pair]:
         """At the voxels' centres, for each time in turn."""

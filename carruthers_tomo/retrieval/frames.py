@@ -45,7 +45,7 @@ def _compare(result: Retrieval, entries: list[Entry], stacks: list[Stacked], cac
             inside = entry in number_of
             number = number_of[entry] if inside else result.predict.nearest(entry.info.camera, entry.info.time)
             groups[number, inside, entry.left_out].append(entry)
-    compare, fits = Comparer(result.predict, cache), {}
+    compare, fits = Comparer(result.predict, cache), dict[Entry, FrameFit]()
     for (number, *_), members in track(groups.items(), "Comparing frames", len(groups)):
         fits.update(zip(members, compare(members, number, stacks[number]), strict=True))
     return fits
@@ -86,7 +86,7 @@ def invert_frames(
     if setup.fit_instrument:
         data = data.with_detectors([stack.detector for stack in stacks])
     result = invert_rays(data, setup, flags, [stacks[k].lasting for k in data.members])
-    for k in np.flatnonzero(result.rejected_views):
+    for k in np.flatnonzero(result.rejected_views).tolist():
         for entry in stacks[k].members:
             entry.left_out = DISCORDANT
 

@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from ..times import HOUR
+from .anchored import Nearby
 from .forward import Scene
 from .measurements import Measurements
 from .reporting import Quantity, quantity
-from .sharing import Nearby
 from .solve import Solution
 from .terms.base import Image
 from .views import View

@@ -15,8 +15,9 @@ from ..errors import InputError
 from ..physics.constants import NOMINAL_G_FACTOR
 from ..physics.transfer.validity import is_within_range
 from ..progress import log
-from .basis import Basis
+from .anchored import Nearby, invert_quiet, invert_storm
 from .estimate import Change, DensityEstimate
+from .forward.gas import GasModel
 from .measurements import Measurements
 from .paper import PaperProblem
 from .prediction import Predictor
@@ -25,10 +26,8 @@ from .quality import MIN_COVERAGE_DEG, MOST_LASTING, QualityFlag, angular_covera
 from .reporting import quantities
 from .result import Calibration, Retrieval
 from .setup import Setup, Sunlight
-from .sharing import Nearby, find_anchor, invert_near
 from .solve import TOLERANCE_SIGMAS, Solution, invert, probe_points
 from .solve.normal import Posterior
-from .terms.change import CHANGE_BASIS
 
 
 def choose_g(given: Any, sunlight: Sunlight) -> tuple[Any, QualityFlag]:
@@ -39,10 +38,11 @@ def choose_g(given: Any, sunlight: Sunlight) -> tuple[Any, QualityFlag]:
 
 
 def _solve(data: Measurements, setup: Setup, lasting: Sequence[bool]) -> tuple[Solution, Nearby | None]:
-    if lasting and not setup.storm:
-        with suppress(InputError, torch.linalg.LinAlgError):  # the anchor's few days may be the bad ones
-            if anchor := find_anchor(data.views, setup):
-                return invert_near(anchor, data.views, lasting, setup.opacity_sigma, setup.cache)
+    with suppress(InputError, torch.linalg.LinAlgError):  # the anchor's few views may be the bad ones
+        if lasting and setup.storm and (solution := invert_storm(data.views, len(data.times), setup)):
+            return solution, None
+        if lasting and not setup.storm and (found := invert_quiet(data.views, lasting, setup)):
+            return found
     return invert(pose(data.views, setup, len(data.times))), None
 
 
@@ -56,7 +56,7 @@ def invert_rays(data: Measurements, setup: Setup, flags: QualityFlag, lasting: S
         result = replace(_judged(data, estimate, predicted, kept), degrees_of_freedom=freedom)
     else:
         try:
-            result = _from_solution(data, *_solve(data, setup, lasting), setup.storm)
+            result = _from_solution(data, *_solve(data, setup, lasting))
         except torch.linalg.LinAlgError:
             raise InputError("no density explains these radiances: check their units, the pointing and g") from None
     if medium.model == "full" and not is_within_range(medium, result.estimate.shell_means):
@@ -95,21 +95,22 @@ def _judged(
     )
 
 
-def _estimate(basis: Basis, posterior: Posterior, part: slice, storm: bool) -> DensityEstimate:
+def _estimate(gas: GasModel, posterior: Posterior) -> DensityEstimate:
     """The modes are turned so that the density needs no more of them than it has coefficients."""
+    basis, part, storm = gas.basis, gas.layout[gas.density], gas.storm
     turn, triangle = torch.linalg.qr(posterior.factor[part].T, "complete" if storm else "r")
     change = None
     if storm:
         shared, rest = (posterior.loading @ turn).tensor_split([basis.size], -1)
         own = torch.linalg.cholesky(posterior.noise + rest @ rest.mT)
-        change = Change(CHANGE_BASIS, posterior.mean.change, shared.contiguous(), own)
+        change = Change(gas.change.basis, posterior.mean.change, shared.contiguous(), own)
     return DensityEstimate(basis, posterior.mean.static[part], triangle[: basis.size].T.contiguous(), change)
 
 
-def _from_solution(data: Measurements, solution: Solution, nearby: Nearby | None, storm: bool) -> Retrieval:
+def _from_solution(data: Measurements, solution: Solution, nearby: Nearby | None) -> Retrieval:
     posterior, scene, weights = solution.posterior, solution.scene, solution.weights
     density = scene.model.gas.density
-    estimate = _estimate(density.basis, posterior, scene.model.layout[density], storm)
+    estimate = _estimate(scene.model.gas, posterior)
     kept = [~outliers & ~bad for outliers, bad in zip(weights.outliers, weights.discordant, strict=True)]
     result = _judged(data, estimate, solution.predicted, kept)
 

@@ -45,8 +45,8 @@ def quantities(layout: Layout, posterior: Posterior, views: list[View], cameras:
     for sky in (term for term in layout if isinstance(term, Sky)):
         shown[sky], level = sky.seen_in(views)
         gains = {term.camera: 1 + columns[part, 0].sum() for term, part in layout.items() if isinstance(term, Gain)}
-        for term in (term for term in layout if isinstance(term, Background)):
-            columns[layout[term]] += gains[term.camera] * level @ columns[layout[sky]]
+        for background in (term for term in layout if isinstance(term, Background)):
+            columns[layout[background]] += gains[background.camera] * level @ columns[layout[sky]]
     for term, part in layout.items():
         mean, factor = columns[part, 0], columns[part, 1:]
         camera = None if term.camera is None else cameras[term.camera]

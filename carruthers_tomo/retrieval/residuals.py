@@ -99,8 +99,8 @@ class Comparer:
         count = np.where(valid.any(1), valid.sum(1), np.nan)
         mean, squares, chi2 = (each.sum(1) / count for each in (relative, relative**2, (z if left_out else left) ** 2))
         fits = [
-            FrameFit(entry.info, entry.left_out, entry.g_factor, *map(float, numbers))
-            for entry, *numbers in zip(entries, mean, squares**0.5, chi2, strict=True)
+            FrameFit(entry.info, entry.left_out, entry.g_factor, numbers[0], numbers[1], numbers[2])
+            for entry, *numbers in zip(entries, mean.tolist(), (squares**0.5).tolist(), chi2.tolist(), strict=True)
         ]
         if left_out or not len(seen := np.flatnonzero(valid.any(1))):
             return fits

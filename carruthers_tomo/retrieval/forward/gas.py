@@ -1,7 +1,10 @@
 """From the density, through the transfer, to the light that arrives at a camera.
 
-density  = background(c) * (1 + change(d at the view's time))
+density  = background(c) + carrier * change(d at the view's time)
 radiance = g * integral of brightness * density
+
+The carrier is the background itself, or in a storm an earlier estimate of it that is held. Otherwise the fit would
+move the background along the rays, which costs it little, to where it needs the least change, as the prior favours.
 """
 
 from __future__ import annotations
@@ -21,7 +24,7 @@ from ...physics.transfer import Departure, Light, Slopes, choose_transfer
 from ..basis import Basis
 from ..design import Design
 from ..terms.base import Sight
-from ..terms.change import CHANGE_BASIS, TimeChange, log_ratio
+from ..terms.change import TimeChange
 from ..terms.density import Density
 from ..terms.response import SHADOW_BASIS, Glows, Shadows
 from ..terms.transfer import DiffuseError, Opacity
@@ -43,6 +46,7 @@ class GasModel:
         self.opacity, self.diffuse = Opacity(transfer.shadows), DiffuseError(transfer.scatters_again, backend)
         self.layout = Layout((term, term.size) for term in (self.density, self.opacity, self.diffuse))
         self.columns = self.layout.size + SHADOW_BASIS.size * transfer.shadows
+        self.carrier: Tensor | None = None  # its coefficients, if it is held
         self._trace = ShellTracer(basis.shells_re, device, backend)
         self._traced: WeakKeyDictionary[View, Nodes] = WeakKeyDictionary()
         if transfer.shadows:
@@ -50,7 +54,10 @@ class GasModel:
             self.shadow_design = Design(SHADOW_BASIS, backend)
         if transfer.scatters_again:
             response = Glows(medium, basis, device, backend)
-            self.diffuse_by_density, self.diffuse_by_change = response.tie(basis), response.tie(CHANGE_BASIS).to(device)
+            self.diffuse_by_density, self.diffuse_by_change = (
+                response.tie(basis),
+                response.tie(self.change.basis).to(device),
+            )
 
     def nodes(self, piece: View) -> Nodes:
         """Kept from round to round while the piece lives and there is room."""
@@ -65,7 +72,8 @@ class GasModel:
 @dataclass(frozen=True)
 class _Shone:
     nodes: Nodes
-    background: Tensor
+    density: Tensor
+    carrier: Tensor
     factor: Tensor | float
     emitted: Tensor
     slopes: Slopes | None
@@ -87,6 +95,7 @@ class LitGas:
         self._coefficients, self._diffuse = (
             state.static[layout[term]].to(model.device) for term in (model.density, model.diffuse)
         )
+        self._carrier = None if model.carrier is None else model.carrier.to(model.device)
         # The light depends on the density and the cross-section only through their product.
         self._opacity = math.exp(float(state.static[layout[model.opacity]].sum()))
 
@@ -105,7 +114,10 @@ class LitGas:
 
     @cached_property
     def _depth_by_change(self) -> Tensor:
-        return self._model.shadows.table(self._model.change.design, self._own_depth)
+        shadows, carried = self._model.shadows, self._own_depth
+        if self._carrier is not None:
+            carried = shadows.opacity * self._model.density.design.density(shadows.lines.nodes, self._carrier)
+        return shadows.table(self._model.change.design, carried)
 
     @cached_property
     def _shadow_ties(self) -> list[Tensor]:
@@ -128,20 +140,25 @@ class LitGas:
 
     def _shine(self, piece: View, steady: bool, slopes: bool) -> _Shone:
         model, diffuse, nodes = self._model, self._diffuse, self._model.nodes(piece)
-        background, deepen = model.density.design.density(nodes, self._coefficients), None
+        density = carrier = model.density.design.density(nodes, self._coefficients)
+        deepen = None
         factor: Tensor | float = 1.0
         if len(self._change) and not steady:
             change = torch.stack([weight * self._change[knot] for knot, weight in piece.knot_weights()]).sum(0)
-            factor = model.change.design.density(nodes, change).add_(1)
+            relative = model.change.design.density(nodes, change)
+            if self._carrier is None:
+                factor = 1 + relative
+            else:
+                carrier = model.density.design.density(nodes, self._carrier)
+            density = torch.addcmul(density, carrier, relative)
             if model.transfer.shadows:  # as a ratio, in which the coarse table's errors cancel
                 growth = 1 + (self._depth_by_change @ change.float()).view_as(self._depth) / self._depth
                 deepen = model.shadows.lines.lookup(growth, model.backend)
             if model.transfer.scatters_again:
-                diffuse = diffuse + log_ratio(change) * (model.diffuse_by_change @ change)
-        density = background * factor
+                diffuse = diffuse + model.change.log_ratio(change) * (model.diffuse_by_change @ change)
         brighten = model.diffuse.design.density(nodes, diffuse).clamp_(-2, 2).exp_() if len(diffuse) else None
         shine = self._light.shine(nodes, self._opacity * density, Departure(deepen, brighten), slopes)
-        return _Shone(nodes, background, factor, (shine.brightness * density).sum(1), shine.slopes)
+        return _Shone(nodes, density, carrier, factor, (shine.brightness * density).sum(1), shine.slopes)
 
     def radiance(self, piece: View, steady: bool = False, keep: bool = False) -> np.ndarray:
         """Rayleighs. `steady` leaves out the change in time, and `keep` saves work for `columns`."""
@@ -158,7 +175,9 @@ class LitGas:
         nodes, slopes = shone.nodes, shone.slopes
         assert slopes is not None
         row_scale = nodes.t.new_tensor(scale * piece.g_factor)[:, None]
-        sight = Sight(nodes, shone.background, shone.factor, shone.emitted, slopes, self._opacity, row_scale)
+        sight = Sight(
+            nodes, shone.density, shone.carrier, shone.factor, shone.emitted, slopes, self._opacity, row_scale
+        )
 
         first = model.basis.first_reaching(float(nodes.impact.min()))
         by_static = model.density.columns(sight, first, model.columns - model.basis.size + spare)

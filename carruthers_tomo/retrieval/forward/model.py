@@ -13,7 +13,6 @@ from torch import Tensor
 from ..picture import Picture
 from ..priors import Prior
 from ..terms.base import Derivatives, Image, InstrumentTerm
-from ..terms.change import CHANGE_BASIS
 from ..views import View
 from .gas import GasModel, LitGas
 from .state import Layout, State
@@ -60,7 +59,7 @@ class ForwardModel:
         return [*(term.prior for term in (*self.layout, self.gas.change)), *(t.own_prior for t in self.instrument)]
 
     def zero(self, knots: int, views: int) -> State:
-        shapes = (self.layout.size,), (knots, CHANGE_BASIS.size), (views, self.own_size)
+        shapes = (self.layout.size,), (knots, self.gas.change.size), (views, self.own_size)
         return State(*(torch.zeros(shape, dtype=torch.float64) for shape in shapes))
 
     def at(self, state: State) -> Scene:

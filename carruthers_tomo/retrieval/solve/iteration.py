@@ -50,8 +50,20 @@ class Fit:
         self.scene = self.model.at(self.state)
         return [self.scene.predict(view, keep=keep) for view in views]
 
+    def changes(self, state: State) -> np.ndarray:
+        """(view, coefficient)."""
+        if not len(change := state.change.numpy()):
+            return np.zeros((len(self.views), change.shape[1]))
+        return np.array([sum(weight * change[knot] for knot, weight in view.knot_weights()) for view in self.views])
+
+    def hold_carrier(self) -> None:
+        """From now on a storm's change multiplies the background as it is now."""
+        if (gas := self.model.gas).storm:
+            gas.carrier = self.state.static[self.model.layout[gas.density]]
+
     def weigh(self, views: list[View], predicted: list[np.ndarray], floor: float, **options: Any) -> Weights:
-        return weigh(views, predicted, floor, excluded=self.excluded, held=self.doubt, **options)
+        floors = np.hypot(floor, self.model.gas.change.misfit(self.changes(self.state)))
+        return weigh(views, predicted, floors, excluded=self.excluded, held=self.doubt, **options)
 
     def run(self, rays: float, rounds: range, tolerance: float, floor: float = FLOOR, keep_all: bool = False) -> None:
         """`rounds` that do not start at 0 go on from the last run."""
@@ -66,7 +78,7 @@ class Fit:
             self.weights = weights = self.weigh(views, predicted, floor, before=self.weights, keep_all=keep_all)
             self.rounds += 1
             self.solve(self.equations(views, predicted, weights), weights, done < _EVIDENCE_ROUNDS)
-            self._step()
+            self.step()
             if self.last_step < tolerance and (done or not self.doubt):
                 break
 
@@ -141,7 +153,7 @@ class Fit:
         """The most that the density differs at a probe point, in the last round's sigmas."""
         return float(((self.probed(first) - self.probed(second)) / self._probe_sigma).abs().max())
 
-    def _step(self) -> None:
+    def step(self) -> None:
         posterior, mean, density = self.posterior, self.posterior.mean, self.probed(self.state)
         self._probe_sigma = (self._probes @ posterior.factor[self.model.layout[self.model.gas.density]]).norm(dim=1)
         self.last_step, moved_by = self.sigmas_apart(mean, self.state), self.probed(mean) - density

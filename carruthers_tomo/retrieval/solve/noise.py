@@ -50,7 +50,7 @@ def stand_out(discords: np.ndarray, cameras: np.ndarray) -> np.ndarray:
 def weigh(
     views: list[View],
     predicted: list[np.ndarray],
-    floor: float = FLOOR,
+    floor: float | np.ndarray = FLOOR,
     before: Weights | None = None,
     keep_all: bool = False,
     excluded: np.ndarray | None = None,
@@ -65,7 +65,8 @@ def weigh(
     the radiance.
     """
     residual = [view.radiance - y for view, y in zip(views, predicted, strict=True)]
-    sigma = [np.sqrt(view.variance + (floor * y) ** 2 + 1e-12) for view, y in zip(views, predicted, strict=True)]
+    floors = np.broadcast_to(floor, len(views))
+    sigma = [np.sqrt(v.variance + (f * y) ** 2 + 1e-12) for v, f, y in zip(views, floors, predicted, strict=True)]
     spreads = np.array([spread(r / s) for r, s in zip(residual, sigma, strict=True)])
     camera_of = np.array([view.camera for view in views])
     cameras = 1 + camera_of.max()

@@ -73,7 +73,7 @@ def _power_law(model: ForwardModel, knots: int, views: int) -> State:
     return state
 
 
-def _storm_prior(knots: int, views: list[View], brightness: list[np.ndarray]) -> TimePrior:
+def storm_prior(knots: int, views: list[View], brightness: list[np.ndarray]) -> TimePrior:
     """The background is the density at an hour of median brightness.
 
     A lasting change and a denser background are the same gas, and with both free the fit would wander between them.
@@ -85,20 +85,22 @@ def _storm_prior(knots: int, views: list[View], brightness: list[np.ndarray]) ->
     return TimePrior.markov(knots, math.exp(-1 / STORM_MEMORY_HOURS)).anchored(round(ranked[(len(ranked) - 1) // 2][1]))
 
 
+def relative_brightness(problem: Problem, views: list[View]) -> list[np.ndarray]:
+    """Of a few rays of each view, over the thin radiance of a power law."""
+    thin = replace(problem, medium=Medium(False), instrument=[]).model(_ROUGH)
+    gas = thin.at(_power_law(thin, 0, 0)).gas
+    return [(few := view.thinned(50)).radiance / gas.radiance(few) for view in views]
+
+
 def _rough_fit(problem: Problem) -> Fit:
     """A low-order fit, started from the power law with the data's median brightness."""
     views = problem.views
-    thin = replace(problem, medium=Medium(False), instrument=[]).model(_ROUGH)
-    scene, sample = (
-        thin.at(_power_law(thin, 0, len(views))),
-        [v.thinned(50) for v in views[:: max(len(views) // 41, 1)]],
-    )
-    ratios = [view.radiance / scene.predict(view) for view in sample]
+    ratios = relative_brightness(problem, sample := views[:: max(len(views) // 41, 1)])
     ratio = float(np.median(np.concatenate(ratios)))
     if not ratio > 0:
         raise InputError("most of the radiances are zero or negative: there is no signal to invert")
     knots = problem.knots * problem.storm
-    time = _storm_prior(knots, sample, ratios) if problem.storm else TimePrior.markov(0, 0.0)
+    time = storm_prior(knots, sample, ratios) if problem.storm else TimePrior.markov(0, 0.0)
     model = problem.model(replace(_ROUGH, scale=_ROUGH.scale * ratio), rough=True)
     fit = Fit(model, views, _power_law(model, knots, len(views)), time)
     # Until it is fitted, a storm's peak disagrees too.
@@ -142,6 +144,7 @@ def _full_fit(problem: Problem, rough: Fit) -> Fit:
         time = TimePrior.markov(problem.knots, 0.0)
     fit = Fit(problem.model(basis), problem.views, state, time)
     fit.excluded, fit.rounds = rough.excluded, rough.rounds
+    fit.hold_carrier()
     return fit
 
 
@@ -184,8 +187,9 @@ def sketch(problem: Problem, rays: int) -> Fit:
 def invert(problem: Problem) -> Solution:
     fit = _full_fit(problem, _rough_fit(problem))
     total = sum(map(len, problem.views))
-    if total > 30_000:
+    if total > 30_000 or problem.storm:
         fit.run(max(12_000, total / 10), range(3), 1.0)
+        fit.hold_carrier()
     return conclude(fit, *finish(fit), problem.opacity_sigma)
 
 

@@ -62,8 +62,9 @@ class Sight:
     """The gas and its light along some rays, for the columns of the gas's terms. Arrays are (ray, node)."""
 
     nodes: Nodes
-    background: Tensor  # cm^-3
-    factor: Tensor | float  # 1 + change
+    density: Tensor  # cm^-3
+    carrier: Tensor  # cm^-3: what the change multiplies
+    factor: Tensor | float  # d density / d background
     emitted: Tensor  # (ray,) Rayleighs, for g = 1/s
     slopes: Slopes  # of the transfer, which saw `opacity` times the density
     opacity: float

@@ -63,7 +63,8 @@ def _sample(views: list[View]) -> tuple[np.ndarray, np.ndarray]:
 
 def _foreseen(rays: np.ndarray, days: np.ndarray, span: np.ndarray) -> np.ndarray:
     """The events of such rays throughout a span, if the view goes on turning as it does."""
-    then = np.random.default_rng(0).uniform(*(span - _J2000) / DAY, len(days))
+    first, last = (span - _J2000) / DAY
+    then = np.random.default_rng(0).uniform(first, last, len(days))
     lag = days - days.mean()
     return _events(unit(rays + np.outer(then - days, lag @ rays / max(lag @ lag, 1e-9))), then)
 

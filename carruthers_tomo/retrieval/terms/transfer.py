@@ -26,9 +26,7 @@ class Opacity(Term):
     def columns(self, sight: Sight) -> Tensor:
         slopes = sight.slopes
         assert slopes.log_sunward_depth is not None
-        by_node = torch.addcmul(
-            slopes.log_sunward_depth / sight.opacity, slopes.density * sight.factor, sight.background
-        )
+        by_node = torch.addcmul(slopes.log_sunward_depth / sight.opacity, slopes.density, sight.density)
         return (by_node.sum(1) - sight.emitted)[:, None] * sight.scale
 
 

@@ -1,4 +1,4 @@
-"""The state about which a window's stacks are linearised."""
+"""The state about which a quiet window's stacks are linearised."""
 
 from __future__ import annotations
 
@@ -10,7 +10,6 @@ import torch
 
 from ...cache import Arrays, content_key
 from ...times import DAY
-from ..basis import Basis
 from ..forward import ForwardModel, Scene
 from ..problem import pose
 from ..setup import Setup
@@ -20,7 +19,7 @@ from ..views import View
 _MOST_VIEWS = 70  # each takes about 13 MB
 _BLOCK_DAYS = (2, 15)  # shorter windows have little to share, and in longer ones the view turns too far
 _FEWEST_VIEWS = 2  # of each camera in the block
-_RAYS = 6000  # in the anchor's fit
+ANCHOR_RAYS = 6000  # in the anchor's fit
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,37 +43,33 @@ class Anchor:
             prior.widths = torch.tensor(self.values[f"prior{k}"])
 
 
-def _block(views: list[View]) -> tuple[list[View], np.ndarray] | None:
-    """The views in the block that holds the middle, and the span of all the windows that share it.
-
-    A block is half as long as the window, so it lies inside each of them.
-    """
-    first, last = min(view.time for view in views), max(view.time for view in views)
+def block_of(first: np.datetime64, last: np.datetime64) -> np.ndarray | None:
+    """The start and end of the block that holds a window's middle. It is half as long, so the window holds it too."""
     days, epoch = round((last - first) / DAY / 2), np.datetime64(0, "ms")
-    if not _BLOCK_DAYS[0] <= days <= _BLOCK_DAYS[1] or len(views) > _MOST_VIEWS:
+    if not _BLOCK_DAYS[0] <= days <= _BLOCK_DAYS[1]:
         return None
-    start = epoch + (first + (last - first) // 2 - epoch) // (days * DAY) * (days * DAY)
-    inside = [view for view in views if start <= view.time < start + days * DAY]
-    if any(sum(view.camera == camera for view in inside) < _FEWEST_VIEWS for camera in {v.camera for v in views}):
-        return None
-    numbered = [replace(view, number=k, knot=float(k)) for k, view in enumerate(inside)]
-    return numbered, start + days * DAY * np.array([-1, 2])
+    return epoch + ((first + (last - first) // 2 - epoch) // (days * DAY) + np.arange(2)) * (days * DAY)
 
 
 def find_anchor(views: list[View], setup: Setup) -> Anchor | None:
     """None where the views do not lend themselves to one."""
-    if not (found := _block(views)):
+    ends, cache = block_of(min(view.time for view in views), max(view.time for view in views)), setup.cache
+    if ends is None or len(views) > _MOST_VIEWS:
         return None
-    (block, span), cache = found, setup.cache
+    inside = [view for view in views if ends[0] <= view.time < ends[1]]
+    if any(sum(view.camera == camera for view in inside) < _FEWEST_VIEWS for camera in {v.camera for v in views}):
+        return None
+    block = [replace(view, number=k, knot=float(k)) for k, view in enumerate(inside)]
+    span = ends + np.diff(ends) * [-1, 1]  # of all the windows that share it
     inputs = block, span, setup.medium, setup.max_degree, setup.point_spreads, setup.device.type, setup.backend
 
     def build() -> Anchor:
         problem, models = pose(block, setup, span=span), list[ForwardModel]()
 
         def fitted() -> Arrays:
-            fit = sketch(problem, _RAYS)
+            fit = sketch(problem, ANCHOR_RAYS)
             models.append(fit.model)
-            basis: Basis = fit.model.gas.basis
+            basis = fit.model.gas.basis
             priors = {f"prior{k}": prior.widths.numpy().copy() for k, prior in enumerate(fit.model.priors)}
             return {"law": np.array([basis.exponent, basis.scale]), "static": fit.state.static.numpy(), **priors}
 

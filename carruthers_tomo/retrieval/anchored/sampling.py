@@ -27,4 +27,4 @@ def spread_sample(view: View, most: int) -> tuple[np.ndarray, np.ndarray]:
     system[:, : len(sample)], system[: len(sample)] = functions[:, sample], functions[:, sample].T
     system[len(sample) :, len(sample) :] -= 1e-9 * np.eye(4)  # regular even if the rays lie in one plane
     weights, fall = np.linalg.solve(system, functions)[: len(sample)].T, np.exp(-FALL_OFF * log_impact)
-    return sample, weights * fall[:, None] / fall[sample]
+    return sample, (weights * fall[:, None] / fall[sample]).astype(np.float32)

@@ -1,0 +1,57 @@
+"""What a report needs of every product in a series: a few numbers for each time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ..retrieval import DensityEstimate, QualityFlag
+from .reader import ProductFile
+
+SERIES_RE = (3.5, 5.0, 8.0, 15.0)
+
+
+def shell_series(estimate: DensityEstimate) -> np.ndarray:
+    """(time, value or 1 sigma, sphere)."""
+    steps = len(estimate.change.mean) if estimate.change else 1
+    return np.array([estimate.shell_mean(SERIES_RE, step) for step in range(steps)])
+
+
+@dataclass(frozen=True)
+class Outline:
+    """Of one file, in plain values."""
+
+    path: str
+    storm: bool
+    bias: str
+    milliseconds: list[int]
+    flags: list[int]
+    means: list[list[list[float]]]  # as from `shell_series`
+
+    @classmethod
+    def of(cls, file: ProductFile) -> Outline:
+        if "series" in file.groups:
+            stored = file.load("series")
+            means = np.stack([stored["shell_mean"].values, stored["shell_mean_uncertainty"].values], 1)
+        else:
+            means = shell_series(file.estimate())
+        times, flags = file.summary["time"].values.astype("M8[ms]"), file.summary["quality_flag"].values
+        storm = file.attributes["retrieval_mode"] == "storm"
+        return cls(str(file.path), storm, file.bias, times.astype(int).tolist(), flags.tolist(), means.tolist())
+
+
+class Series:
+    """Its `shown` time is the last, or the densest hour of a storm."""
+
+    def __init__(self, outlines: Iterable[Outline]) -> None:
+        """In time order."""
+        self.outlines = outlines = list(outlines)
+        self.times = np.concatenate([each.milliseconds for each in outlines]).astype("M8[ms]")
+        self.quality = [QualityFlag(flag) for each in outlines for flag in each.flags]
+        self.means = np.concatenate([each.means for each in outlines])
+        self.biases = list(dict.fromkeys(each.bias for each in outlines if each.bias))
+        index = int(self.means[:, 0, 1].argmax()) if outlines[-1].storm else -1
+        self.shown, self.shown_path = self.times[index], Path([o.path for o in outlines for _ in o.flags][index])

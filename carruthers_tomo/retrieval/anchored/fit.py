@@ -1,0 +1,166 @@
+"""Gauss-Newton with the Jacobian held at an anchor.
+
+The model itself is not taken to be linear. Its departure from the tangents, the remainder, is small and smooth, so it
+is computed on a sample of each view's rays, and again only when the state has moved.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...progress import track
+from ..forward import ForwardModel, State
+from ..solve import TOLERANCE_SIGMAS, Solution
+from ..solve.equations import NormalEquations, add_gram
+from ..solve.iteration import Fit
+from ..solve.noise import Weights
+from ..solve.normal import TimePrior
+from ..solve.stages import conclude, finish
+from ..views import View
+from .tangent import Tangent, triangle
+
+_STALE_SIGMAS = 1.0  # a move of the density. The remainder that it adds moves the answer by under a third of that
+# The Jacobian errs by the optical depth, under 1/2, times the density's relative move; and by the radiance's move.
+_MOST_DENSITY_MOVE, _MOST_RADIANCE_MOVE = 0.2, 0.03
+
+
+def _factors(model: ForwardModel, camera: int) -> np.ndarray:
+    """Which of a tangent's columns multiply the radiance."""
+    chain, marks = model.chains[camera], model.zero(1, 1)
+    for term in (term for term in chain.terms if term.is_factor):
+        marks.static[model.layout[term]] = marks.own[0, chain.own[term]] = 1
+    return torch.cat([marks.static[chain.unknowns], marks.own[0], marks.change[0]]).numpy() > 0
+
+
+class TangentFit(Fit):
+    same_weight = 0.05  # a ray's 1 / sigma that is this near the typical one of its sum is taken to be that
+
+    def __init__(
+        self, model: ForwardModel, views: list[View], origin: State, time: TimePrior, tangents: list[Tangent]
+    ) -> None:
+        super().__init__(model, views, origin, time)
+        self.origin, self.tangents = origin, tangents
+        self.touching = self.changes(origin)  # (view, coefficient): the change at which each was linearised
+        self.remainders, self._renewed_at = [np.zeros(len(view)) for view in views], origin
+        self._samples = [v if t.from_sample is None else v.of(t.sample) for v, t in zip(views, tangents, strict=True)]
+        self._factors = [_factors(model, camera) for camera in range(len(model.chains))]
+
+    def along_tangents(self, state: State) -> list[np.ndarray]:
+        moved = [(state.static - self.origin.static)[chain.unknowns].numpy() for chain in self.model.chains]
+        parts = zip(self.views, self.tangents, state.own.numpy(), self.changes(state) - self.touching, strict=True)
+        return [
+            each.radiance_after(np.concatenate([moved[view.camera], own, change]), self._factors[view.camera])
+            for view, each, own, change in parts
+        ]
+
+    def predict(self, views: list[View], keep: bool = False) -> list[np.ndarray]:
+        """With the remainders of the last round, so that what a step itself leaves is not taken for noise."""
+        self.scene, self.linear = self.model.at(self.state), self.along_tangents(self.state)
+        return [linear + left for linear, left in zip(self.linear, self.remainders, strict=True)]
+
+    def has_moved(self) -> bool:
+        """Whether the remainders of all views are due. The first steps are too large to be worth following."""
+        never = self._renewed_at is self.origin
+        return self.rounds > 2 and (never or self.sigmas_apart(self.state, self._renewed_at) > _STALE_SIGMAS)
+
+    def renew(self) -> None:
+        if self.has_moved():
+            self.renew_views(range(len(self.views)), fully=True)
+
+    def renew_views(self, numbers: Sequence[int], fully: bool) -> None:
+        """Unless `fully`, at the static unknowns of the other views' remainders: a difference would pass for signal."""
+        self._renewed_at = self.state if fully else self._renewed_at
+        state = replace(self.state, static=self._renewed_at.static)
+        scene, linear = self.model.at(state), self.linear if fully else self.along_tangents(state)
+        for k in track(numbers, f"Solving, round {self.rounds}", len(numbers)):
+            self.remainders[k] = self.tangents[k].remainder(linear[k], scene.predict(self._samples[k]))
+
+    def step(self) -> None:
+        super().step()
+        if self._renewed_at is self.origin:  # the model itself has not been asked yet
+            self.last_step = math.inf
+
+    def sums(self, camera: int) -> Iterator[tuple[list[int], np.ndarray]]:
+        """Groups of its views, each with their `static_gram`."""
+        raise NotImplementedError
+
+    def equations(self, views: list[View], predicted: list[np.ndarray], weights: Weights) -> NormalEquations:
+        """The stored sums, scaled. Only the rays whose weight is out of line are summed again."""
+        self.renew()
+        equations = NormalEquations(self.state, self.model.layout.size, torch.device("cpu"))
+        for camera, chain in enumerate(self.model.chains):
+            size, corrections = len(chain.unknowns), list[tuple[Tensor, Tensor]]()
+            packed = torch.zeros(len(triangle(size)), dtype=torch.float64)
+            gram = equations.gram(tuple(chain.unknowns.tolist()))
+            for members, stored in self.sums(camera):
+                roots = [weights.root[k] * self.tangents[k].sigma for k in members]
+                typical = float(np.median(np.concatenate(roots)))
+                packed.add_(torch.from_numpy(stored), alpha=typical**2)
+                for k, root in zip(members, roots, strict=True):
+                    corrections.append(self._add_view(equations, k, root, typical))
+                    if sum(len(excess) for _, excess in corrections) > 2000:
+                        _correct(gram, corrections)
+            _correct(gram, corrections)
+            gram.put_(triangle(size), packed, accumulate=True)
+        equations.finish()
+        return equations
+
+    def _add_view(self, equations: NormalEquations, k: int, root: np.ndarray, typical: float) -> tuple[Tensor, Tensor]:
+        """All but its static columns' products. Returns the rows that are out of line, and their excess weights."""
+        view, each = self.views[k], self.tangents[k]
+        unknowns, odd = self.model.chains[view.camera].unknowns, abs(root - typical) > self.same_weight * typical
+        weight, residual = np.where(odd, root, typical) ** 2, view.radiance - self.linear[k] - self.remainders[k]
+        rows, excess = torch.from_numpy(each.rows[odd]).double(), torch.from_numpy(weight[odd] - typical**2)
+        if root.any():
+            narrow = torch.addmm(
+                torch.from_numpy(each.narrow), rows[:, len(unknowns) :].T * excess, rows, beta=typical**2
+            )
+            equations.add_narrow(
+                view, unknowns, torch.from_numpy(each.transposed(weight * residual / each.sigma)), narrow
+            )
+        return rows[:, : len(unknowns)], excess
+
+    def solve(self, equations: NormalEquations, weights: Weights, learn: bool) -> None:
+        """Rounds are cheap, so each takes one step of the evidence, from the last one's posterior."""
+        if learn and self.rounds > 1:
+            self.update_priors(weights)
+        super().solve(equations, weights, learn=False)
+
+    def approach(self, rounds: int) -> None:
+        """The first rounds. Until they are fitted, the views far from the anchor disagree, and coherently."""
+        self.doubt = dict.fromkeys(range(len(self.model.chains)), 1.0)
+        for _ in range(rounds):
+            self.run(math.inf, range(1), 0.0, keep_all=True)
+        self.doubt = None
+
+    def _is_near_anchor(self, predicted: list[np.ndarray], weights: Weights) -> bool:
+        moves = np.array([np.median(abs(y / t.radiance - 1)) for y, t in zip(predicted, self.tangents, strict=True)])
+        before, after = self.probed(self.origin), self.probed(self.state)
+        density_move = float((after - before).norm() / after.norm())
+        return density_move < _MOST_DENSITY_MOVE and bool(moves[~weights.discordant].mean() < _MOST_RADIANCE_MOVE)
+
+    def complete(self, opacity_sigma: float) -> tuple[Solution, bool]:
+        """And whether it stayed near its anchor. If not, or if it did not converge, fresh Jacobians finish it."""
+        predicted, weights = finish(self)
+        if self.last_step < TOLERANCE_SIGMAS and self._is_near_anchor(predicted, weights):
+            return conclude(self, predicted, weights, opacity_sigma), True
+        self.tangents.clear()
+        fresh = Fit(self.model, self.views, self.state, self.time)
+        fresh.excluded, fresh.rounds = self.excluded, self.rounds
+        return conclude(fresh, *finish(fresh), opacity_sigma), False
+
+
+def _correct(gram: Tensor, corrections: list[tuple[Tensor, Tensor]]) -> None:
+    """Add rows by their weights, which may be negative, and empty the list."""
+    if corrections:
+        rows, excess = (torch.cat(part) for part in zip(*corrections, strict=True))
+        corrections.clear()
+        for sign in (-1, 1):
+            if (own := excess * sign > 0).any():
+                add_gram(gram, rows[own] * excess[own, None].abs().sqrt(), sign)

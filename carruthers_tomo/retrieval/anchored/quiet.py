@@ -1,0 +1,96 @@
+"""A quiet window, from the stored sums of its stacks."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from ...cache import Arrays, Cache
+from ...progress import track
+from ..forward import ForwardModel
+from ..setup import Setup
+from ..solve import Solution
+from ..solve.noise import discord, spread, stand_out, taper
+from ..solve.normal import TimePrior
+from ..solve.stages import ROUGH_FLOOR
+from ..views import View
+from .anchor import Anchor, find_anchor
+from .fit import TangentFit
+from .tangent import Tangent, linearise, static_gram
+
+
+@dataclass(frozen=True)
+class Nearby:
+    """The fit, told as a departure from its anchor."""
+
+    anchor: Anchor
+    ratios: list[np.ndarray]  # for each view's rays: the radiance of the static unknowns, over the anchor's
+
+
+def _tangent(anchor: Anchor, view: View, cache: Cache, keep: bool) -> Tangent:
+    view = replace(view, number=0, knot=0.0)
+
+    def compute() -> Arrays:
+        fields = linearise(anchor.scene, view)
+        return fields | {"gram": static_gram([fields["rows"]], len(anchor.model.chains[view.camera].unknowns))}
+
+    return Tangent(**cache.get(compute, "tangent", anchor, view, keep=keep))
+
+
+def _fit_own(model: ForwardModel, view: View, predicted: np.ndarray, by_own: np.ndarray) -> np.ndarray:
+    """The view's own unknowns that best fit it with all else held, under their widest prior."""
+    chain, own, precision = model.chains[view.camera], np.zeros(model.own_size), np.ones(model.own_size)
+    for term in chain.terms:
+        precision[chain.own[term]] = term.own_prior.most.numpy() ** -2
+    sigma = np.sqrt(view.variance + (ROUGH_FLOOR * predicted) ** 2 + 1e-12)
+    z, columns = (view.radiance - predicted) / sigma, by_own / sigma[:, None]
+    for _ in range(4):
+        scale = max(spread(left := z - columns @ own), 0.5)
+        weight = (taper(left / scale) / scale) ** 2
+        own = np.linalg.solve((columns.T * weight) @ columns + np.diag(precision), (z * weight) @ columns)
+    return own
+
+
+class _QuietFit(TangentFit):
+    def sums(self, camera: int) -> Iterator[tuple[list[int], np.ndarray]]:
+        for view, each in zip(self.views, self.tangents, strict=True):
+            if view.camera == camera and each.gram is not None:
+                yield [view.number], each.gram
+
+    def steady(self) -> list[np.ndarray]:
+        """The radiance of the static unknowns alone."""
+        linear = self.along_tangents(replace(self.origin, static=self.state.static))
+        return [each + left for each, left in zip(linear, self.remainders, strict=True)]
+
+    def exclude_odd_views(self) -> None:
+        """Those that the static unknowns and their own cannot fit. The change in time would hide them."""
+        own, discords = [], []
+        for view, each, steady in zip(self.views, self.tangents, self.steady(), strict=True):
+            columns = each.rows[:, len(self.model.chains[view.camera].unknowns) :][:, : self.model.own_size]
+            columns = columns * each.sigma[:, None]
+            own.append(_fit_own(self.model, view, steady, columns))
+            discords.append(discord(view, steady + columns @ own[-1]))
+        cameras = np.array([view.camera for view in self.views])
+        self.excluded = self.strays(torch.from_numpy(np.array(own))) | stand_out(np.array(discords), cameras)
+
+
+def invert_quiet(views: list[View], lasting: Sequence[bool], setup: Setup) -> tuple[Solution, Nearby | None] | None:
+    """`lasting` says which views other windows will have too. None where the views have no anchor."""
+    if len(views) < 3 or not (anchor := find_anchor(views, setup)):
+        return None
+    pairs = track(zip(views, lasting, strict=True), "Linearising stacks", len(views))
+    tangents = [_tangent(anchor, view, setup.cache, keep) for view, keep in pairs]
+    anchor.restore_priors()
+    origin = replace(anchor.model.zero(len(views), len(views)), static=torch.tensor(anchor.values["static"]))
+    fit = _QuietFit(anchor.model, views, origin, TimePrior.markov(len(views), 0.0), tangents)
+    fit.approach(1)
+    fit.exclude_odd_views()
+    solution, near = fit.complete(setup.opacity_sigma)
+    if not near:
+        return solution, None
+    return solution, Nearby(
+        anchor, [steady / each.radiance for steady, each in zip(fit.steady(), tangents, strict=True)]
+    )

@@ -1,0 +1,102 @@
+"""A storm's hundreds of hours. Each is linearised once, and again only if the gas has changed much by then."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ...progress import track
+from ..forward import ForwardModel, State
+from ..problem import pose
+from ..setup import Setup
+from ..solve import Problem, Solution
+from ..solve.normal import TimePrior
+from ..solve.stages import ROUGH_FLOOR, relative_brightness, sketch, storm_prior
+from ..views import View
+from .anchor import ANCHOR_RAYS
+from .fit import TangentFit
+from .tangent import Tangent, linearise, static_gram
+
+_MOST_RAYS = 750_000  # of 5 kB each. The longest storm window has fewer, unless its stacks are cut short
+_ANCHOR_VIEWS = 8  # of each camera
+_CARRIER_ROUNDS = 5  # after these the background has all but settled
+_MOST_CHANGE = 0.03  # of the radiance, from where a view was linearised
+
+
+class _StormFit(TangentFit):
+    same_weight = 0.15  # one sum serves all of a camera's views, whose noise is each measured from few rays
+
+    def __init__(self, model: ForwardModel, views: list[View], origin: State, time: TimePrior) -> None:
+        scene = model.at(origin)
+        tangents = [Tangent(**linearise(scene, view)) for view in track(views, "Linearising stacks", len(views))]
+        super().__init__(model, views, origin, time, tangents)
+        self._members = [[view.number for view in views if view.camera == k] for k in range(len(model.chains))]
+        self._grams = [self._gram(camera, members) for camera, members in enumerate(self._members)]
+        self._renewed_changes = self.touching.copy()
+
+    def _gram(self, camera: int, numbers: list[int]) -> np.ndarray:
+        return static_gram([self.tangents[k].rows for k in numbers], len(self.model.chains[camera].unknowns))
+
+    def sums(self, camera: int) -> Iterator[tuple[list[int], np.ndarray]]:
+        yield self._members[camera], self._grams[camera]
+
+    def _moves(self, steps: np.ndarray) -> np.ndarray:
+        """For each view, the sum of the squared sigmas by which a step in its change moves its rays."""
+        blocks = (each.narrow[-steps.shape[1] :, -steps.shape[1] :] for each in self.tangents)
+        return np.array([step @ block @ step for step, block in zip(steps, blocks, strict=True)])
+
+    def renew(self) -> None:
+        changes, moved = self.changes(self.state), self.has_moved()
+        if moved and self.rounds <= _CARRIER_ROUNDS:
+            self.hold_carrier()
+        signal = np.array([np.square(each.radiance / each.sigma).sum() for each in self.tangents])
+        if (far := self._moves(changes - self.touching) > _MOST_CHANGE**2 * signal).any():
+            scene = self.model.at(replace(self.origin, change=self.state.change))
+            for camera, members in enumerate(self._members):
+                if numbers := [k for k in members if far[k]]:
+                    self._grams[camera] -= self._gram(camera, numbers)
+                    for k in numbers:
+                        self.tangents[k] = Tangent(**linearise(scene, self.views[k]))
+                    self._grams[camera] += self._gram(camera, numbers)
+            self.touching[far] = changes[far]
+            self.linear = self.along_tangents(self.state)
+        # The Jacobian errs by under a tenth, so a move of 1 sigma a ray leaves a remainder well below the noise.
+        stale = far | (self._moves(changes - self._renewed_changes) > np.array(list(map(len, self.views))))
+        stale |= moved
+        self.renew_views(np.flatnonzero(stale).tolist(), fully=moved)
+        self._renewed_changes[stale] = changes[stale]
+
+
+def _calm_views(views: list[View], brightness: np.ndarray) -> list[View]:
+    """A few of each camera's, spread in time, from those nearest to its median brightness."""
+    chosen = []
+    for camera in {view.camera for view in views}:
+        own = np.array([view.number for view in views if view.camera == camera])
+        apart = abs(brightness[own] - np.median(brightness[own]))
+        calm = own[apart <= np.quantile(apart, 0.5, method="higher")]
+        chosen += set(calm[np.linspace(0, len(calm) - 1, _ANCHOR_VIEWS).round().astype(int)].tolist())
+    return [replace(views[k], number=number, knot=float(number)) for number, k in enumerate(sorted(chosen))]
+
+
+def _start(problem: Problem, brightness: np.ndarray) -> tuple[ForwardModel, State]:
+    calm = _calm_views(problem.views, brightness)
+    anchor = sketch(replace(problem, views=calm, knots=len(calm) * (len(calm) > 2), storm=False), ANCHOR_RAYS)
+    model = problem.model(anchor.model.gas.basis)
+    model.gas.density.prior.widths = anchor.model.gas.density.prior.widths  # the instrument's terms are the same ones
+    model.gas.carrier = anchor.state.static[model.layout[model.gas.density]]
+    return model, replace(model.zero(problem.knots, len(problem.views)), static=anchor.state.static)
+
+
+def invert_storm(views: list[View], hours: int, setup: Setup) -> Solution | None:
+    """None where the Jacobian would not fit in memory."""
+    if sum(map(len, views)) > _MOST_RAYS:
+        return None
+    problem = pose(views, setup, hours)
+    brightness = relative_brightness(problem, views)
+    model, origin = _start(problem, np.array([np.median(each) for each in brightness]))
+    fit = _StormFit(model, views, origin, storm_prior(hours, views, brightness))
+    fit.approach(2)
+    fit.excluded = fit.weigh(views, fit.predict(views), ROUGH_FLOOR).discordant | fit.strays(fit.state.own)
+    return fit.complete(setup.opacity_sigma)[0]
