@@ -4,7 +4,7 @@ import sys
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the command line does
 
 if __name__ == "__main__":
-    from . import jacobian, pipeline, projector, retrieval
+    from . import jacobian, pipeline, projector, reprocessing, retrieval
 
     parts = (
         projector.table3,
@@ -13,7 +13,9 @@ if __name__ == "__main__":
         retrieval.window,
         jacobian.jacobian,
         pipeline.ingest,
-        pipeline.scaling,
+        reprocessing.storm,
+        reprocessing.sparse,
+        reprocessing.public,
     )
     known = {part.__name__: part for part in parts}
     if unknown := set(sys.argv[1:]) - set(known):

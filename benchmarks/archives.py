@@ -23,7 +23,7 @@ G = "physics.g_factor=2e-3"
 FIRST_DAY = np.datetime64("2026-03-01", "ms")
 _SHRINK = {"NFI": 8, "WFI": 4}  # 128 pixels across: enough to fill most bins
 _PUBLIC = {"NFI": 2425, "WFI": 1273}  # frames in 63 days; 3,639 are left without 2 April
-_SPARSE_DAYS = 157
+_SPARSE_DAYS = 29
 
 
 def _evenly(camera: str, start: np.datetime64, days: int, frames: int) -> Simulation:

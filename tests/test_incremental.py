@@ -16,9 +16,10 @@ from carruthers_tomo.errors import InputError
 from carruthers_tomo.observations import Ephemeris
 from carruthers_tomo.observations.spice import write_spk
 from carruthers_tomo.pipeline import flows
+from carruthers_tomo.pipeline.agenda import Agenda
 from carruthers_tomo.pipeline.job import Job
 from carruthers_tomo.pipeline.launch import run
-from carruthers_tomo.pipeline.plan import Plan, plan_files
+from carruthers_tomo.pipeline.plan import Plan, WindowItem, plan_files
 from carruthers_tomo.pipeline.stages import perform
 from carruthers_tomo.products import report
 from carruthers_tomo.times import HOUR
@@ -64,6 +65,45 @@ def test_a_second_run_does_nothing(finished, cli, prefect_url):
     assert status == 0 and "Files: 14 done. Windows: 2 done." in output and snapshot(finished.out) == before
     artifacts = httpx.post(f"{prefect_url}/artifacts/filter", trust_env=False).json()
     assert {"run-summary", "latest-density"} <= {artifact["key"] for artifact in artifacts}
+
+
+def test_one_more_window_opens_no_earlier_file(archive, no_figures, prefect_url, tmp_path, monkeypatch):
+    config = quick("windows.length_days=2", "windows.step_hours=48")
+    job = Job(
+        inputs=tuple(path for path in archive.glob("*.nc") if path.name < f"{path.name[:23]}20260315"),
+        out=tmp_path,
+        config=config,
+    )
+    assert len(run(job).windows) == 2
+    opened, real = set(), netCDF4.Dataset
+
+    class Watched(real):
+        def __init__(self, path, *args, **options):
+            opened.add(os.path.basename(path))
+            super().__init__(path, *args, **options)
+
+    monkeypatch.setattr(netCDF4, "Dataset", Watched)
+    *earlier, last = run(job := job.model_copy(update={"inputs": (archive,)})).windows
+    assert last.label in opened and not opened & {window.label for window in earlier}
+    assert not opened & {path.name for path in earlier[0].binned}
+    page = (tmp_path / "report.html").read_text()
+    assert all(window.label in page for window in (*earlier, last))
+
+    # The index is no ledger: it is not believed of a file that changed, and may be damaged.
+    shutil.copy(last.product, earlier[0].product)
+    assert pending(job) == [[], [earlier[0].label]]
+    (job.state / "index.json").write_text("{")
+    assert pending(job) == [[], [earlier[0].label]]
+
+
+def test_in_parallel_each_anchors_first_window_goes_early(archive, tmp_path):
+    agenda = Agenda(Job(inputs=(archive,), out=tmp_path, config=quick("windows.length_days=4")))
+    starts = START + 6 * HOUR * np.arange(24)  # three anchors of two days
+    windows = [WindowItem(key=str(k), start=t, end=t + 96 * HOUR, product=tmp_path) for k, t in enumerate(starts)]
+    agenda.plan = Plan([], windows)
+    assert agenda.due_windows(parallel=False) == windows
+    order = [int(window.key) for window in agenda.due_windows(parallel=True)]
+    assert order == [0, 8, *range(1, 8), 16, *range(9, 16), *range(17, 24)]
 
 
 def test_settings_redo_only_their_own_stage(finished):

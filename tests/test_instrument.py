@@ -80,7 +80,7 @@ def test_a_measured_blur_matches_a_direct_convolution(name):
 def flown(tmp_path_factory):
     """From L1C files of an imperfect camera, two frames to a stack."""
     folder, config = tmp_path_factory.mktemp("flown"), quick(*FINER, "retrieval.max_degree=8")
-    simulation = Simulation(TIMES[0], days=10, views=15, shrink=4, seed=3, faults=1.5)
+    simulation = Simulation(TIMES[0], days=9.5, views=20, shrink=4, seed=3, faults=1.5)
     simulate(folder, simulation, config)
     files = [bin_file(name.path, folder / f"{k}.binned", config) for k, name in enumerate(find_l1c([folder]))]
     result = retrieve_frames(files, config)

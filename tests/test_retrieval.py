@@ -20,6 +20,7 @@ from carruthers_tomo.retrieval.paper import product_grid
 from carruthers_tomo.retrieval.solve import stages
 from carruthers_tomo.retrieval.stacks.selection import DISCORDANT, DUPLICATE
 from carruthers_tomo.simulation import Simulation, make_truth, simulate
+from carruthers_tomo.simulation.camera import Camera
 from carruthers_tomo.simulation.experiments import Score, observe, on_grid
 from carruthers_tomo.simulation.truths import enhanced
 from carruthers_tomo.times import DAY, HOUR
@@ -190,6 +191,28 @@ def test_a_twelve_hour_storm_is_recovered_across_a_gap(reach_re, thick):
     r, e, a = grid.mesh[3, 2, 5]
     point = [r * e.sin() * a.cos(), r * e.sin() * a.sin(), r * e.cos()]
     np.testing.assert_allclose(result.estimate.at(point, 18), (density[18, 3, 2, 5], sigma[18, 3, 2, 5]), rtol=1e-6)
+
+
+@pytest.mark.parametrize("peak_re", [4, 8])
+def test_a_storm_in_one_shell_is_recovered_through_full_transfer_and_a_faulty_camera(peak_re):
+    config = quick("retrieval.mode=storm", "physics.optical_depth=true", "binning.radial=30", "grid.radial=40")
+    storm, cameras = Simulation(START, days=1, storm=0.3), {name: Camera(name, peak_re) for name in ("NFI", "WFI")}
+
+    def truth_at(time):
+        def swollen(points):
+            return TRUTH(points) * (1 + amplitude * torch.exp(-((points.norm(dim=-1) - peak_re) ** 2) / 3))
+
+        return swollen if (amplitude := float(storm.enhancement(time))) else TRUTH
+
+    result = observe(truth_at, START + HOUR * np.arange(25), config, np.random.default_rng(0), 60, cameras).retrieve(
+        config
+    )
+    grid = product_grid(config)
+    density = np.array([density for density, _ in result.estimate.on_grid(grid)])
+    known = np.array([on_grid(truth_at(time), grid) for time in result.times])
+    assert result.quality == QualityFlag.LOW_ANGULAR_COVERAGE and not result.rejected_views.any()
+    assert abs(density / density[0] - known / known[0])[:, known[0] >= 25].max() < 0.05
+    assert errors(result, TRUTH, config).within_2_sigma > 0.8  # the storm has not bent the background
 
 
 def test_the_papers_method_minimises_equation_10():

@@ -29,6 +29,7 @@ def scheduler(address: str | None, workers: int) -> Iterator[str]:
                 host="127.0.0.1",
                 dashboard_address="127.0.0.1:0",
                 memory_limit=0,
+                preload=[f"{__package__}.flows"],
                 silence_logs=logging.CRITICAL,
             )
             address = stack.enter_context(cluster).scheduler_address

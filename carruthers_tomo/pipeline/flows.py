@@ -8,6 +8,7 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
+import dask
 from prefect import flow, get_run_logger, task
 from prefect.artifacts import create_image_artifact, create_markdown_artifact
 from prefect.cache_policies import NO_CACHE
@@ -55,7 +56,10 @@ def _run_all(job: Job, items: Sequence[FileItem | WindowItem], verb: str, parall
     """Do the runnable items, each whatever becomes of the others. Returns the reasons of those that failed."""
     tasks = [(work.with_options(name=verb, task_run_name=f"{verb} {i.label}"), i) for i in items if i.runnable]
     if parallel:
-        futures = {step.submit(job, item): item for step, item in tasks}
+        futures = {}
+        for place, (step, item) in enumerate(tasks):
+            with dask.annotate(priority=-place):  # neighbours in time share what the workers hold
+                futures[step.submit(job, item)] = item
         outcomes = ((futures[future], _error_of(future)) for future in as_completed(list(futures)))
     else:
         outcomes = ((item, step(job, item, return_state=True).result(raise_on_failure=False)) for step, item in tasks)

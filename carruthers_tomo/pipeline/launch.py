@@ -63,16 +63,24 @@ def default_workers() -> int:
 
 def _start_flow(job: Job, workers: int, address: str | None) -> str:
     """Returns why it failed, if it did."""
-    with prefect_api(meanwhile=lambda: import_module(".flows", __package__)), ExitStack() as stack:
-        from prefect_dask import DaskTaskRunner
+    with ExitStack() as cluster:
 
-        from .cluster import scheduler
-        from .flows import process
+        def prepare() -> None:
+            nonlocal address
+            from .cluster import scheduler
 
-        if address or workers > 1:
-            runner = DaskTaskRunner(address=stack.enter_context(scheduler(address, workers)))
-            process = process.with_options(task_runner=runner)
-        state = process(job, return_state=True)
+            if address or workers > 1:
+                address = cluster.enter_context(scheduler(address, workers))
+            import_module(".flows", __package__)
+
+        with prefect_api(meanwhile=prepare), cluster:  # the workers stop while the server is still there
+            from prefect_dask import DaskTaskRunner
+
+            from .flows import process
+
+            if address:
+                process = process.with_options(task_runner=DaskTaskRunner(address=address))
+            state = process(job, return_state=True)
     return "" if state.is_completed() else state.message or state.name or "the flow did not end"
 
 

@@ -73,7 +73,10 @@ def _bin(job: Job, item: FileItem) -> None:
         unfinished.unlink(missing_ok=True)
 
 
-cache_in = lru_cache(1)(Cache)  # what it holds in memory serves the process's next window
+@lru_cache(1)
+def cache_in(folder: Path, max_bytes: float) -> Cache:
+    """What it holds in memory serves the process's next window."""
+    return Cache(folder, max_bytes)
 
 
 @lru_cache(128)

@@ -11,7 +11,6 @@ import numpy as np
 from ..config.schema import MAX_STORM_DAYS
 from ..errors import ConfigError, InputError
 from ..observations.detector import CAMERAS, Detector
-from ..physics.constants import OUTER_RE
 from ..projector import ViewGeom, ViewGeomCollection
 from ..times import DAY, HOUR
 from .views import View
@@ -38,18 +37,13 @@ class Measurements:
         views = list(self.views)
         for camera, name in enumerate(self.cameras):
             own = {v.number: known[self.members[v.number]] if known else None for v in views if v.camera == camera}
-            if name in CAMERAS and all(_is_from_afar(views[k]) for k in own):
+            if name in CAMERAS and all(views[k].is_from_afar for k in own):
                 nominal = Detector.nominal(name)
                 for k, detector in own.items():
                     if detector and not all(own.values()):
                         detector = replace(detector, axes=nominal.axes, earth_rad=nominal.earth_rad)
                     views[k] = replace(views[k], detector=detector or nominal)
         return replace(self, views=views)
-
-
-def _is_from_afar(view: View) -> bool:
-    """A stack's rays start within a few degrees of each other."""
-    return view.distance_re > OUTER_RE and float(np.ptp(view.starts, axis=0).max()) < 0.1 * view.distance_re
 
 
 def prepare(

@@ -39,7 +39,7 @@ def choose_g(given: Any, sunlight: Sunlight) -> tuple[Any, QualityFlag]:
 
 def _solve(data: Measurements, setup: Setup, lasting: Sequence[bool]) -> tuple[Solution, Nearby | None]:
     with suppress(InputError, torch.linalg.LinAlgError):  # the anchor's few views may be the bad ones
-        if lasting and setup.storm and (solution := invert_storm(data.views, len(data.times), setup)):
+        if setup.storm and (solution := invert_storm(data.views, len(data.times), setup)):
             return solution, None
         if lasting and not setup.storm and (found := invert_quiet(data.views, lasting, setup)):
             return found

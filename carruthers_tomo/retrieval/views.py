@@ -11,6 +11,7 @@ import numpy as np
 from ..observations.detector import Detector, pixel_rad
 from ..observations.masks import is_modelled
 from ..observations.polar import closest_points, sky_axes
+from ..physics.constants import OUTER_RE
 
 PIECE_RAYS = 2500
 _PER_RAY = ("index", "starts", "rays", "radiance", "variance", "g_factor", "polar")
@@ -80,6 +81,11 @@ class View:
     @cached_property
     def distance_re(self) -> float:
         return float(np.linalg.norm(self.starts.mean(0)))
+
+    @property
+    def is_from_afar(self) -> bool:
+        """From about one place outside the gas. A stack's rays start within a few degrees of each other."""
+        return self.distance_re > OUTER_RE and float(np.ptp(self.starts, axis=0).max()) < 0.1 * self.distance_re
 
     @property
     def pixel_re(self) -> float:

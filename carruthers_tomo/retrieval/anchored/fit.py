@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from ...progress import track
-from ..forward import ForwardModel, State
+from ..forward import ForwardModel, Scene, State
 from ..solve import TOLERANCE_SIGMAS, Solution
 from ..solve.equations import NormalEquations, add_gram
 from ..solve.iteration import Fit
@@ -39,24 +39,34 @@ def _factors(model: ForwardModel, camera: int) -> np.ndarray:
 
 
 class TangentFit(Fit):
+    weighed_rounds = 4  # or a weight on the edge of `same_weight` could flip for ever
     same_weight = 0.05  # a ray's 1 / sigma that is this near the typical one of its sum is taken to be that
 
     def __init__(
-        self, model: ForwardModel, views: list[View], origin: State, time: TimePrior, tangents: list[Tangent]
+        self, model: ForwardModel, views: list[View], origin: State, time: TimePrior, tangents: Sequence[Tangent] = ()
     ) -> None:
+        """`tangents` are at the `origin`, if they are known."""
         super().__init__(model, views, origin, time)
-        self.origin, self.tangents = origin, tangents
-        self.touching = self.changes(origin)  # (view, coefficient): the change at which each was linearised
-        self.remainders, self._renewed_at = [np.zeros(len(view)) for view in views], origin
-        self._samples = [v if t.from_sample is None else v.of(t.sample) for v, t in zip(views, tangents, strict=True)]
         self._factors = [_factors(model, camera) for camera in range(len(model.chains))]
+        self.touch(origin, tangents)
 
-    def along_tangents(self, state: State) -> list[np.ndarray]:
+    def linearise(self, scene: Scene, view: View) -> Tangent:
+        raise NotImplementedError
+
+    def touch(self, origin: State, tangents: Sequence[Tangent] = ()) -> None:
+        """Take an anchor, whose change and own unknowns are zero."""
+        scene, views = self.model.at(origin), track(self.views, "Linearising stacks", len(self.views))
+        self.origin, self.tangents = origin, list(tangents) or [self.linearise(scene, view) for view in views]
+        self.touching = self.changes(origin)  # (view, coefficient): the change at which each was linearised
+        self.remainders, self._renewed_at, self.doubt = [np.zeros(len(view)) for view in self.views], origin, None
+        self._samples = [view.of(each.sample) for view, each in zip(self.views, self.tangents, strict=True)]
+
+    def along_tangents(self, state: State, static_only: bool = False) -> list[np.ndarray]:
         moved = [(state.static - self.origin.static)[chain.unknowns].numpy() for chain in self.model.chains]
-        parts = zip(self.views, self.tangents, state.own.numpy(), self.changes(state) - self.touching, strict=True)
+        local = np.hstack([state.own.numpy(), self.changes(state) - self.touching]) * (not static_only)
         return [
-            each.radiance_after(np.concatenate([moved[view.camera], own, change]), self._factors[view.camera])
-            for view, each, own, change in parts
+            each.radiance_after(np.concatenate([moved[view.camera], its]), self._factors[view.camera])
+            for view, each, its in zip(self.views, self.tangents, local, strict=True)
         ]
 
     def predict(self, views: list[View], keep: bool = False) -> list[np.ndarray]:
@@ -139,21 +149,26 @@ class TangentFit(Fit):
             self.run(math.inf, range(1), 0.0, keep_all=True)
         self.doubt = None
 
-    def _is_near_anchor(self, predicted: list[np.ndarray], weights: Weights) -> bool:
-        moves = np.array([np.median(abs(y / t.radiance - 1)) for y, t in zip(predicted, self.tangents, strict=True)])
+    def static_ratios(self) -> list[np.ndarray]:
+        """For each view's rays, the factor by which the static unknowns' move from the anchor changes the radiance."""
+        linear = self.along_tangents(self.state, static_only=True)
+        return [(y + left) / t.radiance for y, left, t in zip(linear, self.remainders, self.tangents, strict=True)]
+
+    def _is_near_anchor(self) -> bool:
         before, after = self.probed(self.origin), self.probed(self.state)
-        density_move = float((after - before).norm() / after.norm())
-        return density_move < _MOST_DENSITY_MOVE and bool(moves[~weights.discordant].mean() < _MOST_RADIANCE_MOVE)
+        radiance_move = np.mean([np.median(abs(ratios - 1)) for ratios in self.static_ratios()])
+        return bool((after - before).norm() < _MOST_DENSITY_MOVE * after.norm() and radiance_move < _MOST_RADIANCE_MOVE)
 
     def complete(self, opacity_sigma: float) -> tuple[Solution, bool]:
-        """And whether it stayed near its anchor. If not, or if it did not converge, fresh Jacobians finish it."""
+        """And whether its anchor served. If the fit ends far from that, or unsettled, its end is the next anchor."""
         predicted, weights = finish(self)
-        if self.last_step < TOLERANCE_SIGMAS and self._is_near_anchor(predicted, weights):
-            return conclude(self, predicted, weights, opacity_sigma), True
-        self.tangents.clear()
-        fresh = Fit(self.model, self.views, self.state, self.time)
-        fresh.excluded, fresh.rounds = self.excluded, self.rounds
-        return conclude(fresh, *finish(fresh), opacity_sigma), False
+        if not (served := self.last_step < TOLERANCE_SIGMAS and self._is_near_anchor()):
+            self.tangents.clear()
+            self.touch(replace(self.origin, static=self.state.static))
+            self.predict(self.views)
+            self.renew()
+            predicted, weights = finish(self)
+        return conclude(self, predicted, weights, opacity_sigma), served
 
 
 def _correct(gram: Tensor, corrections: list[tuple[Tensor, Tensor]]) -> None:

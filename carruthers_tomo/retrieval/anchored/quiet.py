@@ -10,7 +10,7 @@ import torch
 
 from ...cache import Arrays, Cache
 from ...progress import track
-from ..forward import ForwardModel
+from ..forward import ForwardModel, Scene
 from ..setup import Setup
 from ..solve import Solution
 from ..solve.noise import discord, spread, stand_out, taper
@@ -21,6 +21,8 @@ from .anchor import Anchor, find_anchor
 from .fit import TangentFit
 from .tangent import Tangent, linearise, static_gram
 
+_SAMPLE_RAYS = 160  # of a stack: its remainder is then right to about a twentieth of its noise
+
 
 @dataclass(frozen=True)
 class Nearby:
@@ -30,14 +32,14 @@ class Nearby:
     ratios: list[np.ndarray]  # for each view's rays: the radiance of the static unknowns, over the anchor's
 
 
-def _tangent(anchor: Anchor, view: View, cache: Cache, keep: bool) -> Tangent:
+def _fields(scene: Scene, view: View) -> Arrays:
+    fields = linearise(scene, view, _SAMPLE_RAYS)
+    return fields | {"gram": static_gram([fields["rows"]], len(scene.model.chains[view.camera].unknowns))}
+
+
+def _shared_tangent(anchor: Anchor, view: View, cache: Cache, keep: bool) -> Tangent:
     view = replace(view, number=0, knot=0.0)
-
-    def compute() -> Arrays:
-        fields = linearise(anchor.scene, view)
-        return fields | {"gram": static_gram([fields["rows"]], len(anchor.model.chains[view.camera].unknowns))}
-
-    return Tangent(**cache.get(compute, "tangent", anchor, view, keep=keep))
+    return Tangent(**cache.get(lambda: _fields(anchor.scene, view), "tangent", anchor, view, keep=keep))
 
 
 def _fit_own(model: ForwardModel, view: View, predicted: np.ndarray, by_own: np.ndarray) -> np.ndarray:
@@ -55,22 +57,20 @@ def _fit_own(model: ForwardModel, view: View, predicted: np.ndarray, by_own: np.
 
 
 class _QuietFit(TangentFit):
+    def linearise(self, scene: Scene, view: View) -> Tangent:
+        return Tangent(**_fields(scene, view))
+
     def sums(self, camera: int) -> Iterator[tuple[list[int], np.ndarray]]:
         for view, each in zip(self.views, self.tangents, strict=True):
             if view.camera == camera and each.gram is not None:
                 yield [view.number], each.gram
 
-    def steady(self) -> list[np.ndarray]:
-        """The radiance of the static unknowns alone."""
-        linear = self.along_tangents(replace(self.origin, static=self.state.static))
-        return [each + left for each, left in zip(linear, self.remainders, strict=True)]
-
     def exclude_odd_views(self) -> None:
         """Those that the static unknowns and their own cannot fit. The change in time would hide them."""
         own, discords = [], []
-        for view, each, steady in zip(self.views, self.tangents, self.steady(), strict=True):
+        for view, each, ratios in zip(self.views, self.tangents, self.static_ratios(), strict=True):
             columns = each.rows[:, len(self.model.chains[view.camera].unknowns) :][:, : self.model.own_size]
-            columns = columns * each.sigma[:, None]
+            steady, columns = ratios * each.radiance, columns * each.sigma[:, None]
             own.append(_fit_own(self.model, view, steady, columns))
             discords.append(discord(view, steady + columns @ own[-1]))
         cameras = np.array([view.camera for view in self.views])
@@ -82,15 +82,11 @@ def invert_quiet(views: list[View], lasting: Sequence[bool], setup: Setup) -> tu
     if len(views) < 3 or not (anchor := find_anchor(views, setup)):
         return None
     pairs = track(zip(views, lasting, strict=True), "Linearising stacks", len(views))
-    tangents = [_tangent(anchor, view, setup.cache, keep) for view, keep in pairs]
+    tangents = [_shared_tangent(anchor, view, setup.cache, keep) for view, keep in pairs]
     anchor.restore_priors()
     origin = replace(anchor.model.zero(len(views), len(views)), static=torch.tensor(anchor.values["static"]))
     fit = _QuietFit(anchor.model, views, origin, TimePrior.markov(len(views), 0.0), tangents)
     fit.approach(1)
     fit.exclude_odd_views()
-    solution, near = fit.complete(setup.opacity_sigma)
-    if not near:
-        return solution, None
-    return solution, Nearby(
-        anchor, [steady / each.radiance for steady, each in zip(fit.steady(), tangents, strict=True)]
-    )
+    solution, served = fit.complete(setup.opacity_sigma)
+    return solution, Nearby(anchor, fit.static_ratios()) if served else None

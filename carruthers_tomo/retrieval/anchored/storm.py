@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from ...progress import track
-from ..forward import ForwardModel, State
+from ..forward import ForwardModel, Scene, State
 from ..problem import pose
 from ..setup import Setup
 from ..solve import Problem, Solution
-from ..solve.normal import TimePrior
 from ..solve.stages import ROUGH_FLOOR, relative_brightness, sketch, storm_prior
 from ..views import View
 from .anchor import ANCHOR_RAYS
@@ -20,19 +18,22 @@ from .fit import TangentFit
 from .tangent import Tangent, linearise, static_gram
 
 _MOST_RAYS = 750_000  # of 5 kB each. The longest storm window has fewer, unless its stacks are cut short
+_SAMPLE_RAYS = 80  # of an hour's stack, which is noisier than a day's
 _ANCHOR_VIEWS = 8  # of each camera
 _CARRIER_ROUNDS = 5  # after these the background has all but settled
+_STALE_SIGMAS = 3.0  # a move of a view's change. The remainder that it adds is about a tenth of that
 _MOST_CHANGE = 0.03  # of the radiance, from where a view was linearised
 
 
 class _StormFit(TangentFit):
     same_weight = 0.15  # one sum serves all of a camera's views, whose noise is each measured from few rays
 
-    def __init__(self, model: ForwardModel, views: list[View], origin: State, time: TimePrior) -> None:
-        scene = model.at(origin)
-        tangents = [Tangent(**linearise(scene, view)) for view in track(views, "Linearising stacks", len(views))]
-        super().__init__(model, views, origin, time, tangents)
-        self._members = [[view.number for view in views if view.camera == k] for k in range(len(model.chains))]
+    def linearise(self, scene: Scene, view: View) -> Tangent:
+        return Tangent(**linearise(scene, view, _SAMPLE_RAYS if view.is_from_afar else len(view)))
+
+    def touch(self, origin: State, tangents: Sequence[Tangent] = ()) -> None:
+        super().touch(origin, tangents)
+        self._members = [[v.number for v in self.views if v.camera == k] for k in range(len(self.model.chains))]
         self._grams = [self._gram(camera, members) for camera, members in enumerate(self._members)]
         self._renewed_changes = self.touching.copy()
 
@@ -58,20 +59,21 @@ class _StormFit(TangentFit):
                 if numbers := [k for k in members if far[k]]:
                     self._grams[camera] -= self._gram(camera, numbers)
                     for k in numbers:
-                        self.tangents[k] = Tangent(**linearise(scene, self.views[k]))
+                        self.tangents[k] = self.linearise(scene, self.views[k])
                     self._grams[camera] += self._gram(camera, numbers)
             self.touching[far] = changes[far]
             self.linear = self.along_tangents(self.state)
-        # The Jacobian errs by under a tenth, so a move of 1 sigma a ray leaves a remainder well below the noise.
-        stale = far | (self._moves(changes - self._renewed_changes) > np.array(list(map(len, self.views))))
-        stale |= moved
+        stale = far | moved
+        if self.rounds > 1:
+            sigma = self.changes(replace(self.state, change=self.posterior.change_sigma))
+            stale |= (abs(changes - self._renewed_changes) > _STALE_SIGMAS * sigma).any(1)
         self.renew_views(np.flatnonzero(stale).tolist(), fully=moved)
         self._renewed_changes[stale] = changes[stale]
 
 
 def _calm_views(views: list[View], brightness: np.ndarray) -> list[View]:
     """A few of each camera's, spread in time, from those nearest to its median brightness."""
-    chosen = []
+    chosen: list[int] = []
     for camera in {view.camera for view in views}:
         own = np.array([view.number for view in views if view.camera == camera])
         apart = abs(brightness[own] - np.median(brightness[own]))

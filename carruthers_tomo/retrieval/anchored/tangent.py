@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
@@ -18,9 +18,6 @@ from ..solve.equations import add_gram
 from ..solve.noise import FLOOR
 from ..views import View
 from .sampling import spread_sample
-
-_SAMPLE_RAYS = 160  # of a view, on which the model's departure from its tangent is found
-_UNSAMPLED_RAYS = 500  # a view of so few is not worth sampling
 
 
 @dataclass(frozen=True)
@@ -85,8 +82,9 @@ def static_gram(parts: list[np.ndarray], size: int) -> np.ndarray:
     return gram.take(triangle(size)).numpy()
 
 
-def linearise(scene: Scene, view: View) -> Arrays:
+def linearise(scene: Scene, view: View, sample_rays: int) -> Arrays:
     """A tangent's fields. The scene has the view's own unknowns at zero."""
+    view = replace(view)  # so that what the model keeps for it is freed
     images, none = scene.arriving(view, keep=True), np.zeros(scene.model.own_size)
     radiance = np.concatenate([scene.measure(image, none) for image in images])
     sigma, parts = np.sqrt(view.variance + (FLOOR * radiance) ** 2 + 1e-12), []
@@ -98,7 +96,7 @@ def linearise(scene: Scene, view: View) -> Arrays:
     wide = rows.double()
     narrow = wide[:, by_static.shape[1] :].T @ wide
     fields = {"radiance": radiance, "sigma": sigma, "rows": rows.numpy(), "narrow": narrow.numpy()}
-    if len(view) <= _UNSAMPLED_RAYS:
+    if len(view) <= 2 * sample_rays:
         return fields | {"sample": np.arange(len(view)), "sampled": radiance}
-    sample, from_sample = spread_sample(view, _SAMPLE_RAYS)
+    sample, from_sample = spread_sample(view, sample_rays)
     return fields | {"sample": sample, "sampled": scene.predict(view.of(sample)), "from_sample": from_sample}

@@ -21,7 +21,7 @@ from .normal import Precisions, TimePrior, solve
 
 TOLERANCE_SIGMAS = 0.3  # converged: the last step moved the density by less than this everywhere
 _EVIDENCE_STEPS = 4  # in each round
-_EVIDENCE_ROUNDS = 4  # after these the weights are held: what still drifts is too flat to matter
+_EVIDENCE_ROUNDS = 4  # after these the priors are held: what still drifts is too flat to matter
 _STRAY_FLOOR = 1 / 3  # of its widest prior: a view's own unknown this far off is not yet suspect
 _MOST_STRAIN = 3.0  # the rms of an instrument's fitted faults, over the widest that their prior allows
 _SETTLED = 0.1  # a change in the log of a prior's weight
@@ -37,6 +37,8 @@ def probe_points() -> Tensor:
 
 
 class Fit:
+    weighed_rounds = math.inf  # of a run, after which the rays keep their weights
+
     def __init__(self, model: ForwardModel, views: list[View], state: State, time: TimePrior) -> None:
         self.model, self.views, self.state, self.time = model, views, state, time
         self._probes = model.gas.basis.matrix(probe_points())
@@ -75,7 +77,9 @@ class Fit:
             if self.doubt and 0 < done < _EVIDENCE_ROUNDS:
                 pooled = self.weigh(views, predicted, floor, pool=self.excused).pooled
                 self.doubt = {camera: found.factor for camera, found in pooled.items()}
-            self.weights = weights = self.weigh(views, predicted, floor, before=self.weights, keep_all=keep_all)
+            if self.weights is None or done < self.weighed_rounds:
+                self.weights = self.weigh(views, predicted, floor, before=self.weights, keep_all=keep_all)
+            weights = self.weights
             self.rounds += 1
             self.solve(self.equations(views, predicted, weights), weights, done < _EVIDENCE_ROUNDS)
             self.step()
@@ -158,7 +162,7 @@ class Fit:
         self._probe_sigma = (self._probes @ posterior.factor[self.model.layout[self.model.gas.density]]).norm(dim=1)
         self.last_step, moved_by = self.sigmas_apart(mean, self.state), self.probed(mean) - density
         if self.model.gas.storm:
-            sigma = (posterior.noise.diagonal(dim1=1, dim2=2) + posterior.loading.square().sum(2)).sqrt()
+            sigma = posterior.change_sigma
             self.last_step = max(self.last_step, float(((mean.change - self.state.change) / sigma).abs().max()))
         # Far from the answer the optical depths make the linear step too bold.
         share = min(1.0, float(density.abs().median() / moved_by.abs().median().clamp_min(1e-300)))

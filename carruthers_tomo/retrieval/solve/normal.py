@@ -8,6 +8,7 @@ eliminated before that.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -69,6 +70,10 @@ class Posterior:
     @property
     def own_variance(self) -> Tensor:
         return self.own_noise + self.own_loading.square().sum(2)
+
+    @cached_property
+    def change_sigma(self) -> Tensor:
+        return (self.noise.diagonal(dim1=1, dim2=2) + torch.linalg.vector_norm(self.loading, dim=2) ** 2).sqrt()
 
     def response(self, unknown: int) -> Tensor:
         """The x by which the others would move with one of the static unknowns, if that were set."""

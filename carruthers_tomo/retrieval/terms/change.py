@@ -18,6 +18,7 @@ _STORM_BASIS = Basis((16, 2))  # as fine in radius as the density: a storm may s
 # Of a storm's change: for its finer structure, and its light's coarse transfer. Without this allowance the disturbed
 # hours would bend the background to fit both.
 _UNEXPLAINED = 0.1
+_CALM = 0.01  # a change this small is mostly noise
 _SHELLS_RE = torch.from_numpy(np.geomspace(3, 12, 12))  # over which its size is measured
 
 
@@ -51,7 +52,8 @@ class TimeChange(Term):
 
     def misfit(self, changes: np.ndarray) -> np.ndarray:
         """For each row of coefficients, the fraction of the radiance that so simple a change leaves unexplained."""
-        return self._unexplained * np.sqrt(np.mean(np.square(changes @ self._on_shells.T), 1))
+        size = np.sqrt(np.mean(np.square(changes @ self._on_shells.T), 1))
+        return self._unexplained * np.maximum(size - _CALM, 0)
 
     def log_ratio(self, change: Tensor) -> float:
         """ln(1 + a) / a, with a the mean change near 3 Re. The diffuse light goes as a power of the density."""

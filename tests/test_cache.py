@@ -1,0 +1,88 @@
+"""The cache's keys, bound and tolerance of damage."""
+
+import subprocess
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from carruthers_tomo.cache import Cache, content_key
+from carruthers_tomo.physics import Medium
+
+
+def counted(calls, value, size=1000):
+    def compute():
+        calls.append(value)
+        return {"x": np.full(size, float(value))}
+
+    return compute
+
+
+def test_a_key_follows_all_of_the_content():
+    values = np.arange(6.0)
+    inputs = [
+        (values,),
+        (values.reshape(2, 3),),
+        (values.view(int),),
+        (np.nextafter(values, 9),),
+        ("ab", "c"),
+        ("a", "bc"),
+        (["a"], "bc"),
+        (1,),
+        ("1",),
+        (Medium(),),
+        (replace(Medium(), temperature=1001.0),),
+        ({"NFI": values},),
+        ({"WFI": values},),
+    ]
+    assert len({content_key(*each) for each in inputs}) == len(inputs)
+    assert content_key(values[::2], Medium()) == content_key(np.array([0.0, 2, 4]), Medium())
+    with pytest.raises(TypeError, match="cannot be part of a key"):
+        content_key(object())
+
+
+def test_it_stays_within_its_bound_and_leaves_other_files(tmp_path):
+    (own := tmp_path / "notes.npz").write_bytes(bytes(50_000))
+    calls = []
+    for value in [*range(10), 9, 8, 0]:
+        assert Cache(tmp_path, 30_000).get(counted(calls, value), value)["x"][0] == value
+        assert sum(path.stat().st_size for path in tmp_path.iterdir() if path != own) <= 30_000
+    assert calls == [*range(10), 0] and own.exists()
+
+
+@pytest.mark.parametrize("damage", ["flip", "truncate", "empty", "delete"])
+def test_a_damaged_entry_is_computed_again(tmp_path, damage):
+    calls = []
+    Cache(tmp_path, 1e6).get(counted(calls, 7), "key")
+    (path,) = tmp_path.iterdir()
+    good = path.read_bytes()
+    path.write_bytes({"flip": good[:4000] + b"\x01" + good[4001:], "truncate": good[:4000]}.get(damage, b""))
+    if damage == "delete":
+        path.unlink()
+        tmp_path.rmdir()
+    for _ in range(2):
+        assert (Cache(tmp_path, 1e6).get(counted(calls, 7), "key")["x"] == 7).all()
+    assert calls == [7, 7]
+
+
+def test_a_folder_that_cannot_be_written_is_no_error(tmp_path):
+    (tmp_path / "file").touch()
+    assert Cache(tmp_path / "file/cache", 1e6).get(counted([], 3), "key")["x"][0] == 3
+
+
+def test_processes_that_want_one_entry_compute_it_once(tmp_path):
+    program = """
+import sys, time, numpy as np
+from pathlib import Path
+from carruthers_tomo.cache import Cache
+def compute():
+    print("computed")
+    time.sleep(3)
+    return {"x": np.arange(5)}
+print(Cache(Path(sys.argv[1]), 1e6).get(compute, "key")["x"].sum())
+"""
+    both = [
+        subprocess.Popen([sys.executable, "-c", program, tmp_path], stdout=subprocess.PIPE, text=True) for _ in "ab"
+    ]
+    assert sorted(process.communicate(timeout=100)[0].split() for process in both) == [["10"], ["computed", "10"]]

@@ -1,0 +1,132 @@
+"""Windows share their work, and that changes no answer."""
+
+import shutil
+from dataclasses import replace
+
+import netCDF4
+import numpy as np
+import pytest
+from conftest import START, quick
+
+from carruthers_tomo.cache import Cache
+from carruthers_tomo.observations import BinnedFile, bin_file, find_l1c
+from carruthers_tomo.retrieval import rays, retrieve_frames
+from carruthers_tomo.retrieval.anchored import anchor, fit, quiet
+from carruthers_tomo.retrieval.configured import load_setup
+from carruthers_tomo.retrieval.frames import invert_frames
+from carruthers_tomo.retrieval.paper import product_grid
+from carruthers_tomo.retrieval.solve.iteration import Fit
+from carruthers_tomo.retrieval.solve.normal import solve
+from carruthers_tomo.simulation import Simulation, simulate
+from carruthers_tomo.times import DAY, HOUR
+
+CONFIG = quick("physics.optical_depth=true")
+# Windows of six days from these have one anchor: the block of 14 to 16 March.
+FIRST, SECOND = START + 30 * HOUR, START + 54 * HOUR
+
+
+@pytest.fixture(scope="module")
+def files(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("shared")
+    simulate(folder, Simulation(START + HOUR, days=9, views=28, shrink=8, faults=1), CONFIG)
+    return [bin_file(name.path, folder / f"{k}.nc", CONFIG) for k, name in enumerate(find_l1c([folder]))]
+
+
+def window(files, start, folder=None, config=CONFIG):
+    return invert_frames(files, replace(load_setup(config), cache=Cache(folder, 1e9)), start, start + 6 * DAY)
+
+
+def on_grid(result):
+    return np.array(next(result.estimate.on_grid(product_grid(CONFIG))))
+
+
+@pytest.fixture(scope="module")
+def alone(files):
+    return window(files, SECOND)
+
+
+@pytest.fixture(scope="module")
+def filled(files, tmp_path_factory):
+    """A cache, on disk and in memory, that has served the first window."""
+    cache = Cache(folder := tmp_path_factory.mktemp("cache"), 1e9)
+    invert_frames(files, replace(load_setup(CONFIG), cache=cache), FIRST, FIRST + 6 * DAY)
+    return folder, cache
+
+
+def counting(monkeypatch, module, name):
+    calls, real = [], getattr(module, name)
+    monkeypatch.setattr(module, name, lambda *args: calls.append(args) or real(*args))
+    return calls
+
+
+def assert_same(result, expected):
+    np.testing.assert_allclose(on_grid(result), on_grid(expected), rtol=1e-7)
+    np.testing.assert_allclose(*([frame.chi2 for frame in each.frames] for each in (result, expected)), rtol=1e-6)
+
+
+@pytest.mark.parametrize("worker", ["the same", "another"])
+def test_a_further_window_reuses_the_work_and_equals_one_alone(files, alone, filled, tmp_path, monkeypatch, worker):
+    cache = filled[1] if worker == "the same" else Cache(shutil.copytree(filled[0], tmp_path / "cache"), 1e9)
+    sketches, stacks = counting(monkeypatch, anchor, "sketch"), counting(monkeypatch, quiet, "linearise")
+    result = invert_frames(files, replace(load_setup(CONFIG), cache=cache), SECOND, SECOND + 6 * DAY)
+    assert not sketches and len(result.predict.views) == 14
+    assert {int(view.time.item().day) for _, view, _ in stacks} <= {12, 17, 18}
+    assert_same(result, alone)
+
+
+def test_frames_outside_a_window_and_its_stated_ends_do_not_count(files, alone, tmp_path):
+    inside = []
+    for k, file in enumerate(files):
+        part = bin_file(
+            file.path.with_name(file.parent["name"]), tmp_path / f"{k}.nc", CONFIG, SECOND, SECOND + 6 * DAY
+        )
+        inside += [part] * bool(part.infos)
+    np.testing.assert_allclose(on_grid(retrieve_frames(inside, CONFIG)), on_grid(alone), rtol=1e-7)
+
+
+def test_changed_data_and_settings_are_not_served_from_the_cache(files, alone, filled, tmp_path):
+    folder = shutil.copytree(filled[0], tmp_path / "cache")
+    (place,) = (k for k, file in enumerate(files) if "WFI_L1C_20260315" in file.parent["name"])
+    with netCDF4.Dataset(copy := shutil.copy(files[place].path, tmp_path), "a") as binned:
+        binned["radiance"][:] *= 1.2
+    result = window([*files[:place], BinnedFile(copy), *files[place + 1 :]], SECOND, folder)
+    assert [frame.info for frame in result.frames if frame.left_out] == files[place].infos
+    hotter = quick("physics.optical_depth=true", "physics.temperature=1400")
+    assert_same(window(files, SECOND, folder, hotter), window(files, SECOND, None, hotter))
+
+
+def test_the_fit_is_that_of_the_model_itself(alone):
+    """Not of its tangent: the remainder is interpolated well within the noise."""
+    predictor = alone.predict
+    assert predictor.nearby is not None and not alone.rejected_views.any()
+    for view, fitted in zip(predictor.views, alone.fitted, strict=True):
+        exact = predictor.scene.predict(view)
+        assert np.std((exact - fitted.flat[view.index]) / np.sqrt(view.variance + (3e-4 * exact) ** 2)) < 0.3
+
+
+def test_the_stored_sums_give_the_error_that_fresh_jacobians_do(files, filled, tmp_path, monkeypatch):
+    """With the same weights, of which some are out of line because of outliers."""
+    spotted = [BinnedFile(shutil.copy(file.path, tmp_path)) for file in files]
+    with netCDF4.Dataset(next(f.path for f in spotted if "NFI_L1C_20260313" in f.parent["name"]), "a") as binned:
+        binned["radiance"][:, ::5, ::3] *= 1.02
+    calls = counting(monkeypatch, fit, "conclude")
+    assert window(spotted, SECOND, shutil.copytree(filled[0], tmp_path / "cache")).rejected_rays > 10
+    held = calls[0][0]
+    fresh = Fit(held.model, held.views, held.state, held.time)
+    equations = fresh.equations(held.views, fresh.predict(held.views), held.weights)
+    sigmas = (each.factor.norm(dim=1) for each in (solve(equations, held.state, held.precisions), held.posterior))
+    np.testing.assert_allclose(*sigmas, rtol=0.05)
+
+
+@pytest.mark.parametrize("way", ["fresh Jacobians", "a second anchor"])
+def test_other_ways_to_the_answer_agree_within_its_error(files, alone, monkeypatch, way):
+    if way == "fresh Jacobians":
+        monkeypatch.setattr(rays, "invert_quiet", lambda *args: None)
+    else:
+        monkeypatch.setattr(fit, "_MOST_DENSITY_MOVE", 0.0)
+    other = window(files, SECOND)
+    density, (expected, expected_sigma) = on_grid(other)[0], on_grid(alone)
+    assert other.predict.nearby is None and other.quality == alone.quality
+    assert (abs(density - expected) < expected_sigma).all()
+    residuals = ([frame.residual_mean for frame in each.frames] for each in (other, alone))
+    np.testing.assert_allclose(*residuals, atol=1e-3)
