@@ -11,6 +11,7 @@ import pytest
 import xarray as xr
 from conftest import START, flags, quick
 
+from carruthers_tomo import locks
 from carruthers_tomo.config import load_config
 from carruthers_tomo.errors import InputError
 from carruthers_tomo.observations import Ephemeris
@@ -75,14 +76,8 @@ def test_one_more_window_opens_no_earlier_file(archive, no_figures, prefect_url,
         config=config,
     )
     assert len(run(job).windows) == 2
-    opened, real = set(), netCDF4.Dataset
-
-    class Watched(real):
-        def __init__(self, path, *args, **options):
-            opened.add(os.path.basename(path))
-            super().__init__(path, *args, **options)
-
-    monkeypatch.setattr(netCDF4, "Dataset", Watched)
+    opened, real = set(), locks.is_locked  # which is asked before any stored file is opened
+    monkeypatch.setattr(locks, "is_locked", lambda path: opened.add(path.name) or real(path))
     *earlier, last = run(job := job.model_copy(update={"inputs": (archive,)})).windows
     assert last.label in opened and not opened & {window.label for window in earlier}
     assert not opened & {path.name for path in earlier[0].binned}

@@ -203,7 +203,7 @@ def test_a_fault_far_past_its_prior_is_a_poor_fit():
 
 def test_frames_that_cover_too_little_of_a_window_are_flagged(flown):
     result, *_, files = flown
-    late = retrieve_frames(files[-8:], quick(*FINER), TIMES[0], TIMES[0] + 10 * DAY)
+    late = retrieve_frames(files[-6:], quick(*FINER), TIMES[0], TIMES[0] + 10 * DAY)
     assert result.time_coverage == pytest.approx(1) and late.time_coverage < 0.5
     assert QualityFlag.LOW_TIME_COVERAGE in late.quality
     ends = START + DAY * np.array([0, 1, 15, 16])

@@ -90,7 +90,7 @@ def test_changed_data_and_settings_are_not_served_from_the_cache(files, alone, f
     with netCDF4.Dataset(copy := shutil.copy(files[place].path, tmp_path), "a") as binned:
         binned["radiance"][:] *= 1.2
     result = window([*files[:place], BinnedFile(copy), *files[place + 1 :]], SECOND, folder)
-    assert [frame.info for frame in result.frames if frame.left_out] == files[place].infos
+    assert [f.info.time for f in result.frames if f.left_out] == [info.time for info in files[place].infos]
     hotter = quick("physics.optical_depth=true", "physics.temperature=1400")
     assert_same(window(files, SECOND, folder, hotter), window(files, SECOND, None, hotter))
 

@@ -24,7 +24,7 @@ from .job import Job, read_record, write_record
 def stored_key(product: Path) -> str | None:
     try:
         with open_netcdf(product) as dataset:
-            return dataset.work_key
+            return str(dataset.work_key)
     except (OSError, AttributeError):
         return None
 

@@ -122,10 +122,6 @@ def settled(job: Job, index: Index) -> tuple[list[FileItem], set[Path]]:
     return plan_files(job, arriving, index) if arriving else files, arriving
 
 
-def arriving_files(job: Job) -> set[Path]:
-    return settled(job, Index(job))[1]
-
-
 def _needs_attitude(config: Config) -> bool:
     return config.instrument.fit and config.retrieval.method != "paper"
 

@@ -25,7 +25,7 @@ from ..solve.stages import conclude, finish
 from ..views import View
 from .tangent import Tangent, triangle
 
-_STALE_SIGMAS = 1.0  # a move of the density. The remainder that it adds moves the answer by under a third of that
+_STALE_SIGMAS = 0.5  # a move of the density. The remainder that it adds moves the answer by under a third of that
 # The Jacobian errs by the optical depth, under 1/2, times the density's relative move; and by the radiance's move.
 _MOST_DENSITY_MOVE, _MOST_RADIANCE_MOVE = 0.2, 0.03
 
