@@ -74,6 +74,15 @@ def test_a_further_window_reuses_the_work_and_equals_one_alone(files, alone, fil
     assert_same(result, alone)
 
 
+def test_windows_have_one_anchor_for_a_week_wherever_their_first_and_last_frames_fall():
+    rng, week = np.random.default_rng(0), np.array(["2026-03-12", "2026-03-19"], "M8[ms]")
+    for start in week[0] - 7 * DAY + 6 * HOUR * np.arange(2, 27):
+        late, early = rng.integers(1, 6, 2) * HOUR
+        np.testing.assert_array_equal(anchor.block_of(start + late, start + 14 * DAY - early), week)
+    noon = week[0] + 12 * HOUR  # the mean time of a whole day's stack
+    np.testing.assert_array_equal(anchor.block_of(noon - 3 * DAY, noon + 10 * DAY), week)
+
+
 def test_frames_outside_a_window_and_its_stated_ends_do_not_count(files, alone, tmp_path):
     inside = []
     for k, file in enumerate(files):

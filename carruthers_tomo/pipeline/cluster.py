@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import ctypes
 import gc
 import logging
 import os
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from urllib.parse import urlsplit
 
@@ -16,6 +17,8 @@ from distributed import Client, LocalCluster, get_client, get_worker
 from threadpoolctl import threadpool_limits
 
 from ..errors import TomoError
+
+_MALLOC_BYTES = {-1: 2**28, -2: 2**26, -3: 2**25}  # M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD
 
 
 @contextmanager
@@ -42,6 +45,10 @@ def scheduler(address: str | None, workers: int) -> Iterator[str]:
 
 @cache
 def _prepare_process() -> None:
+    # Dask has glibc hand freed memory straight back, and faulting it in again doubles a window's time.
+    with suppress(AttributeError, OSError, TypeError):
+        for option, size in _MALLOC_BYTES.items():
+            ctypes.CDLL(None).mallopt(option, size)
     gc.freeze()  # the libraries' millions of objects would be searched for garbage several times in each window
     threadpool_limits(1, "blas")  # NumPy's threads only get in the way of torch's
 

@@ -17,7 +17,7 @@ SERIES_RE = (3.5, 5.0, 8.0, 15.0)
 def shell_series(estimate: DensityEstimate) -> np.ndarray:
     """(time, value or 1 sigma, sphere)."""
     steps = len(estimate.change.mean) if estimate.change else 1
-    return np.array([estimate.shell_mean(SERIES_RE, step) for step in range(steps)])
+    return np.array(list(estimate.shell_series(SERIES_RE, range(steps))))
 
 
 @dataclass(frozen=True)

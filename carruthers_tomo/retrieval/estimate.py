@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -91,17 +91,24 @@ class DensityEstimate:
 
     def shell_mean(self, radius_re: Any, step: int = 0) -> Pair:
         """The mean over spheres."""
+        return next(self.shell_series(radius_re, [step]))
+
+    def shell_series(self, radius_re: Any, steps: Iterable[int]) -> Iterator[Pair]:
+        """The same at several times."""
         radius = torch.from_numpy(np.array(radius_re, float, ndmin=1))
         rows = self.basis.on_shells(radius, torch.eye(self.basis.size, dtype=torch.float64))
-        by_background, by_change = rows[:, 0], None
+        outside = torch.where((radius >= INNER_RE) & (radius <= self.basis.outer_re), 0, torch.nan)
+        by_change = None
         if self.change is not None:  # the harmonics are orthonormal, so the mean of a product is a sum over them
             local = self.change.basis.on_shells(radius, torch.eye(self.change.basis.size, dtype=torch.float64))
             rows = rows[:, : local.shape[1]]
-            by_background = by_background + ((local @ self.change.mean[step])[..., None] * rows).sum(1)
             by_change = ((rows @ self.mean)[..., None] * local).sum(1)
-        outside = torch.where((radius >= INNER_RE) & (radius <= self.basis.outer_re), 0, torch.nan)
-        value = (by_background @ self.mean).clamp_min(0)
-        return (value + outside).numpy(), (self._spread(by_background, by_change, step) + outside).numpy()
+        for step in steps:
+            by_background = rows[:, 0]
+            if self.change is not None:
+                by_background = by_background + ((local @ self.change.mean[step])[..., None] * rows).sum(1)
+            value = (by_background @ self.mean).clamp_min(0)
+            yield (value + outside).numpy(), (self._spread(by_background, by_change, step) + outside).numpy()
 
     def shell_means(self, radius_re: np.ndarray) -> np.ndarray:
         """(time, radius): the means over spheres without their sigma, which is slow over a storm's many hours."""

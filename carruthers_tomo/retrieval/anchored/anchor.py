@@ -45,7 +45,8 @@ class Anchor:
 
 def block_of(first: np.datetime64, last: np.datetime64) -> np.ndarray | None:
     """The start and end of the block that holds a window's middle. It is half as long, so the window holds it too."""
-    days, epoch = round((last - first) / DAY / 2), np.datetime64(0, "ms")
+    touched = int((last.astype("M8[D]") - first.astype("M8[D]")) // DAY) + 1  # one more if it begins within a day
+    days, epoch = touched // 2, np.datetime64(0, "ms")
     if not _BLOCK_DAYS[0] <= days <= _BLOCK_DAYS[1]:
         return None
     return epoch + ((first + (last - first) // 2 - epoch) // (days * DAY) + np.arange(2)) * (days * DAY)

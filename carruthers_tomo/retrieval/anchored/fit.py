@@ -27,7 +27,7 @@ from .tangent import Tangent, triangle
 
 _STALE_SIGMAS = 0.5  # a move of the density. The remainder that it adds moves the answer by under a third of that
 # The Jacobian errs by the optical depth, under 1/2, times the density's relative move; and by the radiance's move.
-_MOST_DENSITY_MOVE, _MOST_RADIANCE_MOVE = 0.2, 0.03
+_MOST_DENSITY_MOVE, _MOST_RADIANCE_MOVE = 0.35, 0.03
 
 
 def _factors(model: ForwardModel, camera: int) -> np.ndarray:
@@ -59,7 +59,7 @@ class TangentFit(Fit):
         self.origin, self.tangents = origin, list(tangents) or [self.linearise(scene, view) for view in views]
         self.touching = self.changes(origin)  # (view, coefficient): the change at which each was linearised
         self.remainders, self._renewed_at, self.doubt = [np.zeros(len(view)) for view in self.views], origin, None
-        self._samples = [view.of(each.sample) for view, each in zip(self.views, self.tangents, strict=True)]
+        self.samples = [view.of(each.sample) for view, each in zip(self.views, self.tangents, strict=True)]
 
     def along_tangents(self, state: State, static_only: bool = False) -> list[np.ndarray]:
         moved = [(state.static - self.origin.static)[chain.unknowns].numpy() for chain in self.model.chains]
@@ -74,10 +74,14 @@ class TangentFit(Fit):
         self.scene, self.linear = self.model.at(self.state), self.along_tangents(self.state)
         return [linear + left for linear, left in zip(self.linear, self.remainders, strict=True)]
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether the model itself has not been asked since the anchor was taken."""
+        return self._renewed_at is self.origin
+
     def has_moved(self) -> bool:
         """Whether the remainders of all views are due. The first steps are too large to be worth following."""
-        never = self._renewed_at is self.origin
-        return self.rounds > 2 and (never or self.sigmas_apart(self.state, self._renewed_at) > _STALE_SIGMAS)
+        return self.rounds > 2 and (self.is_linear or self.sigmas_apart(self.state, self._renewed_at) > _STALE_SIGMAS)
 
     def renew(self) -> None:
         if self.has_moved():
@@ -89,11 +93,11 @@ class TangentFit(Fit):
         state = replace(self.state, static=self._renewed_at.static)
         scene, linear = self.model.at(state), self.linear if fully else self.along_tangents(state)
         for k in track(numbers, f"Solving, round {self.rounds}", len(numbers)):
-            self.remainders[k] = self.tangents[k].remainder(linear[k], scene.predict(self._samples[k]))
+            self.remainders[k] = self.tangents[k].remainder(linear[k], scene.predict(self.samples[k]))
 
     def step(self) -> None:
         super().step()
-        if self._renewed_at is self.origin:  # the model itself has not been asked yet
+        if self.is_linear:
             self.last_step = math.inf
 
     def sums(self, camera: int) -> Iterator[tuple[list[int], np.ndarray]]:

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...observations.polar import unit
 from ..forward import ForwardModel, Scene, State
 from ..problem import pose
 from ..setup import Setup
@@ -15,6 +16,7 @@ from ..solve.stages import ROUGH_FLOOR, relative_brightness, sketch, storm_prior
 from ..views import View
 from .anchor import ANCHOR_RAYS
 from .fit import TangentFit
+from .sampling import interpolation
 from .tangent import Tangent, linearise, static_gram
 
 _MOST_RAYS = 750_000  # of 5 kB each. The longest storm window has fewer, unless its stacks are cut short
@@ -22,6 +24,7 @@ _SAMPLE_RAYS = 80  # of an hour's stack, which is noisier than a day's
 _ANCHOR_VIEWS = 8  # of each camera
 _CARRIER_ROUNDS = 5  # after these the background has all but settled
 _STALE_SIGMAS = 3.0  # a move of a view's change. The remainder that it adds is about a tenth of that
+_LEADER_RAD, _LEADER_HOURS = np.radians(0.5), 8  # within these, views gain the same remainder to about a hundredth
 _MOST_CHANGE = 0.03  # of the radiance, from where a view was linearised
 
 
@@ -63,12 +66,34 @@ class _StormFit(TangentFit):
                     self._grams[camera] += self._gram(camera, numbers)
             self.touching[far] = changes[far]
             self.linear = self.along_tangents(self.state)
-        stale = far | moved
+        stale = far | (moved and self.is_linear)
         if self.rounds > 1:
             sigma = self.changes(replace(self.state, change=self.posterior.change_sigma))
             stale |= (abs(changes - self._renewed_changes) > _STALE_SIGMAS * sigma).any(1)
-        self.renew_views(np.flatnonzero(stale).tolist(), fully=moved)
-        self._renewed_changes[stale] = changes[stale]
+        leaders = self._leaders(stale | self.touching.any(1)) if moved else {}
+        numbers = [k for k in range(len(self.views)) if (stale[k] or moved) and k not in leaders]
+        before = list(self.remainders)
+        self.renew_views(numbers, fully=moved)
+        self._renewed_changes[numbers] = changes[numbers]
+        for k, leader in leaders.items():
+            gained = (self.remainders[leader] - before[leader])[self.tangents[leader].sample]
+            self.remainders[k] = before[k] + interpolation(self.samples[leader], self.views[k]) @ gained
+
+    def _leaders(self, apart: np.ndarray) -> dict[int, int]:
+        """For calm images, an earlier one from much the same place. The background's move does the same to both."""
+        found = {}
+        for members in self._members:
+            leader, direction = 0, np.zeros(3)
+            for k in (k for k in members if not apart[k] and self.views[k].detector):
+                own = unit(self.views[k].starts[0])
+                if (
+                    own @ direction > np.cos(_LEADER_RAD)
+                    and abs(self.views[k].knot - self.views[leader].knot) < _LEADER_HOURS
+                ):
+                    found[k] = leader
+                else:
+                    leader, direction = k, own
+        return found
 
 
 def _calm_views(views: list[View], brightness: np.ndarray) -> list[View]:

@@ -17,7 +17,7 @@ from ..forward import Scene
 from ..solve.equations import add_gram
 from ..solve.noise import FLOOR
 from ..views import View
-from .sampling import spread_sample
+from .sampling import interpolation, spread_sample
 
 
 @dataclass(frozen=True)
@@ -98,5 +98,5 @@ def linearise(scene: Scene, view: View, sample_rays: int) -> Arrays:
     fields = {"radiance": radiance, "sigma": sigma, "rows": rows.numpy(), "narrow": narrow.numpy()}
     if len(view) <= 2 * sample_rays:
         return fields | {"sample": np.arange(len(view)), "sampled": radiance}
-    sample, from_sample = spread_sample(view, sample_rays)
-    return fields | {"sample": sample, "sampled": scene.predict(view.of(sample)), "from_sample": from_sample}
+    few = view.of(sample := spread_sample(view, sample_rays))
+    return fields | {"sample": sample, "sampled": scene.predict(few), "from_sample": interpolation(few, view)}
