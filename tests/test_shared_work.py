@@ -10,7 +10,7 @@ from conftest import START, quick
 
 from carruthers_tomo.cache import Cache
 from carruthers_tomo.observations import BinnedFile, bin_file, find_l1c
-from carruthers_tomo.retrieval import rays, retrieve_frames
+from carruthers_tomo.retrieval import retrieve_frames
 from carruthers_tomo.retrieval.anchored import anchor, fit, quiet
 from carruthers_tomo.retrieval.configured import load_setup
 from carruthers_tomo.retrieval.frames import invert_frames
@@ -113,7 +113,7 @@ def test_the_fit_is_that_of_the_model_itself(alone):
         assert np.std((exact - fitted.flat[view.index]) / np.sqrt(view.variance + (3e-4 * exact) ** 2)) < 0.3
 
 
-def test_the_stored_sums_give_the_error_that_fresh_jacobians_do(files, filled, tmp_path, monkeypatch):
+def test_the_stored_sums_give_the_answer_and_error_that_fresh_jacobians_do(files, filled, tmp_path, monkeypatch):
     """With the same weights, of which some are out of line because of outliers."""
     spotted = [BinnedFile(shutil.copy(file.path, tmp_path)) for file in files]
     with netCDF4.Dataset(next(f.path for f in spotted if "NFI_L1C_20260313" in f.parent["name"]), "a") as binned:
@@ -123,16 +123,13 @@ def test_the_stored_sums_give_the_error_that_fresh_jacobians_do(files, filled, t
     held = calls[0][0]
     fresh = Fit(held.model, held.views, held.state, held.time)
     equations = fresh.equations(held.views, fresh.predict(held.views), held.weights)
-    sigmas = (each.factor.norm(dim=1) for each in (solve(equations, held.state, held.precisions), held.posterior))
-    np.testing.assert_allclose(*sigmas, rtol=0.05)
+    posterior = solve(equations, held.state, held.precisions)
+    np.testing.assert_allclose(posterior.factor.norm(dim=1), held.posterior.factor.norm(dim=1), rtol=0.05)
+    assert held.sigmas_apart(posterior.mean, held.state) < 0.5
 
 
-@pytest.mark.parametrize("way", ["fresh Jacobians", "a second anchor"])
-def test_other_ways_to_the_answer_agree_within_its_error(files, alone, monkeypatch, way):
-    if way == "fresh Jacobians":
-        monkeypatch.setattr(rays, "invert_quiet", lambda *args: None)
-    else:
-        monkeypatch.setattr(fit, "_MOST_DENSITY_MOVE", 0.0)
+def test_a_second_anchor_agrees_within_the_error(files, alone, monkeypatch):
+    monkeypatch.setattr(fit, "_MOST_DENSITY_MOVE", 0.0)
     other = window(files, SECOND)
     density, (expected, expected_sigma) = on_grid(other)[0], on_grid(alone)
     assert other.predict.nearby is None and other.quality == alone.quality
