@@ -11,6 +11,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from urllib.parse import urlsplit
 
+import dask.config
 import dask.system
 import torch
 from distributed import Client, LocalCluster, get_client, get_worker
@@ -19,6 +20,12 @@ from threadpoolctl import threadpool_limits
 from ..errors import TomoError
 
 _MALLOC_BYTES = {-1: 2**28, -2: 2**26, -3: 2**25}  # M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD
+# Dask's own watch on its processes would wake each of them hundreds of times a second.
+_UNWATCHED = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.gil.enabled": False,
+}
 
 
 @contextmanager
@@ -26,6 +33,7 @@ def scheduler(address: str | None, workers: int) -> Iterator[str]:
     """The address of the given cluster once it answers, or of a new one of local processes on loopback."""
     with ExitStack() as stack:
         if address is None:
+            stack.enter_context(dask.config.set(_UNWATCHED))
             cluster = LocalCluster(
                 n_workers=workers,
                 threads_per_worker=1,

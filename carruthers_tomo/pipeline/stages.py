@@ -9,6 +9,7 @@ from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 
+import dask.config
 import numpy as np
 
 from ..cache import Cache
@@ -49,7 +50,8 @@ def record_failure(job: Job, item: FileItem | WindowItem, error: BaseException) 
 
 
 def perform(job: Job, item: FileItem | WindowItem) -> None:
-    with _ONE_AT_A_TIME:
+    # On a worker, xarray would otherwise ask the scheduler for a lock at every write.
+    with _ONE_AT_A_TIME, dask.config.set(scheduler="synchronous"):
         if isinstance(item, FileItem):
             _bin(job, item)
         else:
