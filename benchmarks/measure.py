@@ -23,13 +23,14 @@ def seconds(work: Callable[[], Any], repeats: int = 1) -> float:
     return statistics.median(times)
 
 
-def _status_mb(field: str) -> float:
-    line = next(line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith(field))
-    return int(line.split()[1]) * 1024 / 1e6
+def _status_mb(field: str, process: int | str = "self") -> float:
+    """Zero for a process that has ended."""
+    lines = Path(f"/proc/{process}/status").read_text().splitlines()
+    return sum(int(line.split()[1]) for line in lines if line.startswith(field)) * 1024 / 1e6
 
 
-def peak_mb() -> float:
-    return _status_mb("VmHWM")
+def peak_mb(process: int | str = "self") -> float:
+    return _status_mb("VmHWM", process)
 
 
 def reset_peak_mb() -> float:

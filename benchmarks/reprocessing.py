@@ -16,7 +16,7 @@ from carruthers_tomo.observations import BinnedFile
 from carruthers_tomo.pipeline.launch import default_workers
 
 from .archives import G, archive, first_days
-from .measure import verdict
+from .measure import peak_mb, verdict
 
 _NO_GRIDS = [word for axis in ("radial", "colatitude", "azimuth") for word in ("--set", f"grid.{axis}=2")]
 
@@ -35,12 +35,9 @@ class Cost:
 
 def _peak_mb(process: psutil.Process) -> float:
     """The most that it, or any process under it, has held so far (Linux)."""
-    peaks = [0.0]
     with suppress(psutil.Error, OSError):
-        for each in (process, *process.children(recursive=True)):
-            lines = Path(f"/proc/{each.pid}/status").read_text().splitlines()
-            peaks += [int(line.split()[1]) * 1024 / 1e6 for line in lines if line.startswith("VmHWM")]
-    return max(peaks)
+        return max(peak_mb(each.pid) for each in (process, *process.children(recursive=True)))
+    return 0.0
 
 
 def _cost(verb: str, files: dict[str, Path], *words: str, threads: int | None = None) -> Cost:
@@ -64,7 +61,10 @@ def _cost(verb: str, files: dict[str, Path], *words: str, threads: int | None = 
         return Cost(seconds, peak, len(list(out.glob("products/*.nc"))), frames, stored / 1e6)
 
 
-def _further(alone: Cost, fewer: Cost, more: Cost) -> None:
+def _further(folder: Path, fewer_days: int, more_days: int) -> tuple[Cost, Cost]:
+    """Two runs, and from their difference a further window beside one alone."""
+    alone = _cost("retrieve", first_days(folder, 14))
+    fewer, more = (_cost("run", first_days(folder, days)) for days in (fewer_days, more_days))
     each = (more.seconds - fewer.seconds) / (more.windows - fewer.windows)
     share = alone.seconds / each
     print(f"  `retrieve` of one window: {alone.seconds:.0f} s, {alone.peak_mb:.0f} MB")
@@ -72,14 +72,13 @@ def _further(alone: Cost, fewer: Cost, more: Cost) -> None:
     print(
         f"  each further window: {each:.1f} s (aim 5 s), 1/{share:.1f} of one alone (target 1/5, {verdict(share >= 5)})"
     )
+    return fewer, more
 
 
 def public() -> None:
     print("An archive like the public one, and its first 19 days")
     with archive("public") as folder:
-        alone = _cost("retrieve", first_days(folder, 14))
-        fewer, more = (_cost("run", first_days(folder, days)) for days in (19, 63))
-    _further(alone, fewer, more)
+        fewer, more = _further(folder, 19, 63)
     ratio = more.seconds / fewer.seconds
     print(f"  the archive: {more.seconds / 60:.1f} min (aim 30 min, {verdict(more.seconds <= 1800)})")
     print(f"  {more.windows / fewer.windows:.1f}x the windows take {ratio:.1f}x (target 11x, {verdict(ratio <= 11)})")
@@ -89,9 +88,7 @@ def public() -> None:
 def sparse() -> None:
     print("Two frames a day from each camera")
     with archive("sparse") as folder:
-        alone = _cost("retrieve", first_days(folder, 14))
-        fewer, more = (_cost("run", first_days(folder, days)) for days in (15, 29))
-        _further(alone, fewer, more)
+        more = _further(folder, 15, 29)[1]
         one = _cost("run", first_days(folder, 29), "--workers", "1", threads=1)
         is_default = default_workers() == os.cpu_count() == 2
         two = more if is_default else _cost("run", first_days(folder, 29), "--workers", "2", threads=1)
