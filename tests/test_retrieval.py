@@ -1,5 +1,6 @@
 """Whole retrievals, from rays and from frames."""
 
+from copy import copy
 from dataclasses import replace
 
 import netCDF4
@@ -17,7 +18,8 @@ from carruthers_tomo.pipeline.single import retrieve
 from carruthers_tomo.retrieval import QualityFlag, retrieve_frames, retrieve_rays
 from carruthers_tomo.retrieval.estimate import grid_directions
 from carruthers_tomo.retrieval.paper import product_grid
-from carruthers_tomo.retrieval.solve import stages
+from carruthers_tomo.retrieval.solve import probe_points, stages
+from carruthers_tomo.retrieval.solve.tempering import temper
 from carruthers_tomo.retrieval.stacks.selection import DISCORDANT, DUPLICATE
 from carruthers_tomo.simulation import Simulation, make_truth, simulate
 from carruthers_tomo.simulation.camera import Camera
@@ -91,6 +93,21 @@ def test_strong_harmonics_of_middle_degree_stay_within_the_error_bars():
     config = quick("retrieval.max_degree=8", "binning.radial=40", "binning.angular=30")
     score = errors(experiment(config, truth, MONTH[:4], 65).retrieve(config), truth, config)
     assert score.within_2_sigma > 0.9 and score.worst < 0.5
+
+
+def test_ripples_that_leave_no_residual_at_the_end_of_the_swing_widen_sigma(monkeypatch):
+    def truth(points):
+        radius = points.norm(dim=-1)
+        return TRUTH(points) * (1 + 0.005 * (20 * radius.log()).sin() * harmonics(points / radius[..., None], 3)[12])
+
+    before = []
+    monkeypatch.setattr(stages, "temper", lambda fit, *limits: before.append(copy(fit)) or temper(fit, *limits))
+    config = quick("retrieval.max_degree=8", "binning.radial=40", "binning.angular=30")
+    result = experiment(config, truth, np.datetime64("2026-11-15", "ms") + 4 * DAY * np.arange(4), 72).retrieve(config)
+    (fit,), rows = before, result.estimate.basis.matrix(probe_points())
+    wider = (rows @ result.estimate.factor).norm(dim=1) / (rows @ fit.posterior.factor[: rows.shape[1]]).norm(dim=1)
+    assert wider.min() > 1 and result.calibration["WFI"].variance_inflation > 2 * fit.weights.inflation[1]
+    assert result.quality == QualityFlag.LOW_ANGULAR_COVERAGE and errors(result, truth, config).within_2_sigma > 0.95
 
 
 def test_flight_data_that_no_density_explains_is_a_poor_fit(shared):

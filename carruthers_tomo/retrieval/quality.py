@@ -9,7 +9,7 @@ import numpy as np
 
 from ..observations.polar import unit
 from ..physics.transfer.validity import VALID_DENSITY, VALID_KELVIN
-from .solve.noise import FLOOR
+from .solve.noise import noise_sigma
 from .views import View
 
 MIN_COVERAGE_DEG = 5.0
@@ -73,7 +73,7 @@ def misfit(views: list[View], predicted: list[np.ndarray], kept: list[np.ndarray
     keep, fitted = np.concatenate(kept), np.concatenate(predicted)
     camera = np.repeat([view.camera for view in views], list(map(len, views)))[keep]
     observed, fitted = np.concatenate([view.radiance for view in views])[keep], fitted[keep]
-    variance = np.concatenate([view.variance for view in views])[keep] + (FLOOR * fitted) ** 2 + 1e-12
+    variance = noise_sigma(np.concatenate([view.variance for view in views])[keep], fitted) ** 2
     squares, level = (observed - fitted) ** 2, np.maximum(observed**2, fitted**2) + variance
     excess = max(float(np.mean(((squares - variance) / level)[camera == c])) for c in np.unique(camera))
     return Misfit(float(np.mean(squares / variance)), max(excess, 0) ** 0.5, 1 - float(keep.mean()))

@@ -9,14 +9,13 @@ from functools import partial
 import numpy as np
 
 from ..cache import Arrays, Cache
-from ..observations.binning import finite_median
 from ..observations.polar import unit
 from ..times import DAY
 from .forward import Scene
 from .picture import Picture
 from .prediction import Predictor
 from .result import FrameFit
-from .solve.noise import FLOOR, taper
+from .solve.noise import noise_sigma, robust_fits
 from .stacks.reading import Reader
 from .stacks.selection import Entry
 from .stacks.window import Stacked, identity
@@ -84,20 +83,13 @@ class Comparer:
         predictor = self._predictor
         found = self._published(entries, predictor.views[number], stack)
         fitted, valid = found["fitted"], np.isfinite(found["fitted"])
-        sigma = np.sqrt(found["variance"] + (FLOOR * fitted) ** 2)
-        z = np.where(valid, (found["radiance"] - fitted) / sigma, 0)
-        columns = np.where(valid[..., None], found["by_own"] / sigma[..., None], 0)
-        prior, weight = np.diag((_WIDER * predictor.own_sigma[number]) ** -2), np.ones_like(z)
-        for _ in range(3):
-            covariance = np.linalg.inv((columns.mT * weight[:, None]) @ columns + prior)
-            own = (covariance @ ((z * weight)[:, None] @ columns).mT)[..., 0]
-            left = z - (columns @ own[..., None])[..., 0]
-            scale = np.fmax(1.4826 * finite_median(np.where(valid, abs(left), np.nan)), 0.5)[:, None]
-            weight = (taper(left / scale) / scale) ** 2
+        sigma, precision = noise_sigma(found["variance"], fitted), (_WIDER * predictor.own_sigma[number]) ** -2
+        z = (found["radiance"] - fitted) / sigma
+        own, covariance, left = robust_fits(z, found["by_own"] / sigma[..., None], precision)
 
         left_out, relative = bool(entries[0].left_out), np.where(valid, found["radiance"] / fitted - 1, 0)
-        count = np.where(valid.any(1), valid.sum(1), np.nan)
-        mean, squares, chi2 = (each.sum(1) / count for each in (relative, relative**2, (z if left_out else left) ** 2))
+        count, misfit = np.where(valid.any(1), valid.sum(1), np.nan), np.where(valid, z if left_out else left, 0)
+        mean, squares, chi2 = (each.sum(1) / count for each in (relative, relative**2, misfit**2))
         fits = [
             FrameFit(entry.info, entry.left_out, entry.g_factor, numbers[0], numbers[1], numbers[2])
             for entry, *numbers in zip(entries, mean.tolist(), (squares**0.5).tolist(), chi2.tolist(), strict=True)

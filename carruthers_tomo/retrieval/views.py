@@ -34,7 +34,7 @@ class View:
     number: int = 0  # its place among the views
     time: np.datetime64 = _NO_TIME
     detector: Detector | None = None  # for an imager whose faults are fitted
-    lag_days: np.ndarray | float = 0.0  # of each ray after `time`, where they are of several frames; `of` ignores it
+    lag_days: np.ndarray | float = 0.0  # of each ray after `time`, where they are of several frames
 
     @classmethod
     def select(cls, camera: int, knot: float, starts: np.ndarray, rays: np.ndarray, *values: np.ndarray) -> View:
@@ -63,6 +63,8 @@ class View:
 
     def of(self, rays: np.ndarray | slice) -> View:
         arrays: dict[str, Any] = {name: getattr(self, name)[rays] for name in _PER_RAY}
+        if isinstance(self.lag_days, np.ndarray):
+            arrays["lag_days"] = self.lag_days[rays]
         return replace(self, **arrays)
 
     @cached_property
@@ -96,3 +98,8 @@ class View:
     def knot_weights(self) -> list[tuple[int, float]]:
         knot, fraction = int(self.knot), self.knot % 1
         return [(knot, 1 - fraction), (knot + 1, fraction)] if fraction else [(knot, 1.0)]
+
+
+def renumbered(views: list[View]) -> list[View]:
+    """As those of a quiet problem of their own, with a knot each."""
+    return [replace(view, number=k, knot=float(k)) for k, view in enumerate(views)]

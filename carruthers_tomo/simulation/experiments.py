@@ -41,7 +41,8 @@ class Experiment:
             return retrieve_rays(self.geom, self.radiance, self.variance, config=config, backend=backend, **known)
         setup = replace(load_setup(config), backend=backend)
         data = prepare(self.geom, self.radiance, self.variance, self.g_factor, self.times, self.cameras, setup.storm)
-        return invert_rays(data.with_detectors(self.detectors), setup, QualityFlag(0))
+        # As stacks that no other window has, so that they take the same way as frames do.
+        return invert_rays(data.with_detectors(self.detectors), setup, QualityFlag(0), [False] * len(data.views))
 
 
 def _photograph(

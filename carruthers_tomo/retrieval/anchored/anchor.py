@@ -14,7 +14,7 @@ from ..forward import ForwardModel, Scene
 from ..problem import pose
 from ..setup import Setup
 from ..solve.stages import full_basis, sketch
-from ..views import View
+from ..views import View, renumbered
 
 _MOST_VIEWS = 70  # each takes about 13 MB
 _BLOCK_DAYS = (2, 15)  # shorter windows have little to share, and in longer ones the view turns too far
@@ -24,13 +24,9 @@ ANCHOR_RAYS = 6000  # in the anchor's fit
 
 @dataclass(frozen=True, eq=False)
 class Anchor:
-    inputs: tuple[object, ...]  # all that it was computed from
+    digest: str  # of all that it was computed from
     model: ForwardModel
     values: Arrays
-
-    @cached_property
-    def digest(self) -> str:
-        return content_key(self.inputs)
 
     @cached_property
     def scene(self) -> Scene:
@@ -55,14 +51,15 @@ def block_of(first: np.datetime64, last: np.datetime64) -> np.ndarray | None:
 def find_anchor(views: list[View], setup: Setup) -> Anchor | None:
     """None where the views do not lend themselves to one."""
     ends, cache = block_of(min(view.time for view in views), max(view.time for view in views)), setup.cache
-    if ends is None or len(views) > _MOST_VIEWS:
+    if ends is None or not _FEWEST_VIEWS < len(views) <= _MOST_VIEWS:
         return None
     inside = [view for view in views if ends[0] <= view.time < ends[1]]
     if any(sum(view.camera == camera for view in inside) < _FEWEST_VIEWS for camera in {v.camera for v in views}):
         return None
-    block = [replace(view, number=k, knot=float(k)) for k, view in enumerate(inside)]
+    block = renumbered(inside)
     span = ends + np.diff(ends) * [-1, 1]  # of all the windows that share it
-    inputs = block, span, setup.medium, setup.max_degree, setup.point_spreads, setup.device.type, setup.backend
+    settings = setup.medium, setup.max_degree, setup.point_spreads, setup.device.type, setup.backend
+    key = content_key(block, span, settings)
 
     def build() -> Anchor:
         problem, models = pose(block, setup, span=span), list[ForwardModel]()
@@ -74,9 +71,9 @@ def find_anchor(views: list[View], setup: Setup) -> Anchor | None:
             priors = {f"prior{k}": prior.widths.numpy().copy() for k, prior in enumerate(fit.model.priors)}
             return {"law": np.array([basis.exponent, basis.scale]), "static": fit.state.static.numpy(), **priors}
 
-        values = cache.get(fitted, "anchor", inputs)
+        values = cache.get(fitted, "anchor", key)
         model = models[0] if models else problem.model(full_basis(setup.max_degree, *values["law"].tolist()))
-        return Anchor(inputs, model, values)
+        return Anchor(key, model, values)
 
-    anchor = cache.hold(build, inputs)
+    anchor = cache.hold(build, key)
     return anchor if all(term.covers(views) for term in anchor.model.instrument) else None

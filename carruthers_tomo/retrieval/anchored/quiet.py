@@ -13,7 +13,7 @@ from ...progress import track
 from ..forward import ForwardModel, Scene
 from ..setup import Setup
 from ..solve import Solution
-from ..solve.noise import discord, spread, stand_out, taper
+from ..solve.noise import discord, noise_sigma, robust_fits, stand_out
 from ..solve.normal import TimePrior
 from ..solve.stages import ROUGH_FLOOR
 from ..views import View
@@ -44,16 +44,11 @@ def _shared_tangent(anchor: Anchor, view: View, cache: Cache, keep: bool) -> Tan
 
 def _fit_own(model: ForwardModel, view: View, predicted: np.ndarray, by_own: np.ndarray) -> np.ndarray:
     """The view's own unknowns that best fit it with all else held, under their widest prior."""
-    chain, own, precision = model.chains[view.camera], np.zeros(model.own_size), np.ones(model.own_size)
+    chain, precision = model.chains[view.camera], np.ones(model.own_size)
     for term in chain.terms:
         precision[chain.own[term]] = term.own_prior.most.numpy() ** -2
-    sigma = np.sqrt(view.variance + (ROUGH_FLOOR * predicted) ** 2 + 1e-12)
-    z, columns = (view.radiance - predicted) / sigma, by_own / sigma[:, None]
-    for _ in range(4):
-        scale = max(spread(left := z - columns @ own), 0.5)
-        weight = (taper(left / scale) / scale) ** 2
-        own = np.linalg.solve((columns.T * weight) @ columns + np.diag(precision), (z * weight) @ columns)
-    return own
+    sigma = noise_sigma(view.variance, predicted, ROUGH_FLOOR)
+    return robust_fits(((view.radiance - predicted) / sigma)[None], (by_own / sigma[:, None])[None], precision)[0][0]
 
 
 class _QuietFit(TangentFit):
@@ -79,7 +74,7 @@ class _QuietFit(TangentFit):
 
 def invert_quiet(views: list[View], lasting: Sequence[bool], setup: Setup) -> tuple[Solution, Nearby | None] | None:
     """`lasting` says which views other windows will have too. None where the views have no anchor."""
-    if len(views) < 3 or not (anchor := find_anchor(views, setup)):
+    if not (anchor := find_anchor(views, setup)):
         return None
     pairs = track(zip(views, lasting, strict=True), "Linearising stacks", len(views))
     tangents = [_shared_tangent(anchor, view, setup.cache, keep) for view, keep in pairs]

@@ -13,7 +13,7 @@ from ..problem import pose
 from ..setup import Setup
 from ..solve import Problem, Solution
 from ..solve.stages import ROUGH_FLOOR, relative_brightness, sketch, storm_prior
-from ..views import View
+from ..views import View, renumbered
 from .anchor import ANCHOR_RAYS
 from .fit import TangentFit
 from .sampling import interpolation
@@ -73,7 +73,8 @@ class _StormFit(TangentFit):
         leaders = self._leaders(stale | self.touching.any(1)) if moved else {}
         numbers = [k for k in range(len(self.views)) if (stale[k] or moved) and k not in leaders]
         before = list(self.remainders)
-        self.renew_views(numbers, fully=moved)
+        if numbers:
+            self.renew_views(numbers, fully=moved)
         self._renewed_changes[numbers] = changes[numbers]
         for k, leader in leaders.items():
             gained = (self.remainders[leader] - before[leader])[self.tangents[leader].sample]
@@ -104,7 +105,7 @@ def _calm_views(views: list[View], brightness: np.ndarray) -> list[View]:
         apart = abs(brightness[own] - np.median(brightness[own]))
         calm = own[apart <= np.quantile(apart, 0.5, method="higher")]
         chosen += set(calm[np.linspace(0, len(calm) - 1, _ANCHOR_VIEWS).round().astype(int)].tolist())
-    return [replace(views[k], number=number, knot=float(number)) for number, k in enumerate(sorted(chosen))]
+    return renumbered([views[k] for k in sorted(chosen)])
 
 
 def _start(problem: Problem, brightness: np.ndarray) -> tuple[ForwardModel, State]:

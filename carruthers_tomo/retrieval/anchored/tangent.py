@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 from ...cache import Arrays
 from ..forward import Scene
 from ..solve.equations import add_gram
-from ..solve.noise import FLOOR
+from ..solve.noise import noise_sigma
 from ..views import View
 from .sampling import interpolation, spread_sample
 
@@ -87,7 +87,7 @@ def linearise(scene: Scene, view: View, sample_rays: int) -> Arrays:
     view = replace(view)  # so that what the model keeps for it is freed
     images, none = scene.arriving(view, keep=True), np.zeros(scene.model.own_size)
     radiance = np.concatenate([scene.measure(image, none) for image in images])
-    sigma, parts = np.sqrt(view.variance + (FLOOR * radiance) ** 2 + 1e-12), []
+    sigma, parts = noise_sigma(view.variance, radiance), []
     for found in scene.linearise(view, 1 / sigma, images):
         assert found.by_change is not None
         by_static = scene.fold(pad(found.by_static.cpu(), (found.first, 0)))

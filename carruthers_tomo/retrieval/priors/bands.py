@@ -11,6 +11,7 @@ from torch import Tensor
 
 # The typical width counts as this many measured values, so that a band which the data cannot see keeps it.
 _TYPICAL_WEIGHT = 0.5
+_LEAST_MEASURED = 0.5  # a value that the data barely see also takes up the model's own small errors
 
 
 @dataclass(frozen=True)
@@ -42,12 +43,14 @@ class Bands:
         """The widest 1 sigma that each unknown may have."""
         return self.widths.new_tensor([band.most for band in self._bands])[self._member]
 
-    def strain(self, values: Tensor) -> float:
+    def strain(self, values: Tensor, variance: Tensor) -> float:
         """The largest rms of a band's values, over the most that it may have.
 
-        Each band is given one more value, of zero, since a lone one is often large by luck.
+        The prior shrinks fitted values, by the more the larger their `variance`, and that is allowed for. Each band is
+        given one more value, of zero, since a lone one is often large by luck.
         """
-        bands = (values / self.most).split([band.size for band in self._bands])
+        measured = (1 - variance * self.precision().diagonal()).clamp_min(_LEAST_MEASURED)
+        bands = (values / (self.most * measured.sqrt())).split([band.size for band in self._bands])
         return max((float(band.norm()) / (len(band) + 1) ** 0.5 for band in bands), default=0.0)
 
     def precision(self) -> Tensor:

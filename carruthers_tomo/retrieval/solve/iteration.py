@@ -79,12 +79,14 @@ class Fit:
                 self.doubt = {camera: found.factor for camera, found in pooled.items()}
             if self.weights is None or done < self.weighed_rounds:
                 self.weights = self.weigh(views, predicted, floor, before=self.weights, keep_all=keep_all)
-            weights = self.weights
-            self.rounds += 1
-            self.solve(self.equations(views, predicted, weights), weights, done < _EVIDENCE_ROUNDS)
-            self.step()
+            self.round(views, predicted, self.weights, done < _EVIDENCE_ROUNDS)
             if self.last_step < tolerance and (done or not self.doubt):
                 break
+
+    def round(self, views: list[View], predicted: list[np.ndarray], weights: Weights, learn: bool) -> None:
+        self.rounds += 1
+        self.solve(self.equations(views, predicted, weights), weights, learn)
+        self.step()
 
     def equations(self, views: list[View], predicted: list[np.ndarray], weights: Weights) -> NormalEquations:
         """At the state that was last predicted."""
@@ -125,8 +127,9 @@ class Fit:
 
     def is_strained(self) -> bool:
         """Whether a fault of the instrument lies far past its prior."""
-        values = ((term, self.state.static[self.model.layout[term]]) for term in self.model.instrument)
-        return any(term.is_fault and term.prior.strain(its) > _MOST_STRAIN for term, its in values)
+        faults = ((term.prior, self.model.layout[term]) for term in self.model.instrument if term.is_fault)
+        values, variance = self.state.static, self.posterior.factor.square().sum(1)
+        return any(prior.strain(values[part], variance[part]) > _MOST_STRAIN for prior, part in faults)
 
     def _precisions(self) -> Precisions:
         static = torch.block_diag(*(term.prior.precision() for term in self.model.layout))

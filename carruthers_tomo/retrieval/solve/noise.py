@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ...observations.binning import finite_median
 from ..views import View
 from .coherence import Coherence, across_views, within_views
 
@@ -26,6 +27,15 @@ class Weights:
     seen_coherence: np.ndarray  # for each camera: what these residuals alone show
     pooled: dict[int, Coherence]  # by camera, if it was asked for
 
+    def lowered(self, factor: float) -> Weights:
+        """For so many times the variance."""
+        return replace(self, root=[root / factor**0.5 for root in self.root], inflation=self.inflation * factor)
+
+
+def noise_sigma(variance: np.ndarray, predicted: np.ndarray, floor: float = FLOOR) -> np.ndarray:
+    """With `floor` of the radiance added for the model's own error."""
+    return np.sqrt(variance + (floor * predicted) ** 2 + 1e-12)
+
 
 def spread(z: np.ndarray) -> float:
     """A standard deviation that outliers do not move."""
@@ -38,7 +48,23 @@ def taper(z: np.ndarray) -> np.ndarray:
 
 
 def discord(view: View, predicted: np.ndarray) -> float:
-    return spread((view.radiance - predicted) / np.sqrt(view.variance + (_VIEW_TOLERANCE * predicted) ** 2 + 1e-12))
+    return spread((view.radiance - predicted) / noise_sigma(view.variance, predicted, _VIEW_TOLERANCE))
+
+
+def robust_fits(z: np.ndarray, columns: np.ndarray, precision: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each of some images, a few unknowns under a prior, with their covariance and the residuals that they leave.
+
+    `z` is (image, bin) in sigmas, and NaN where there is no bin. `columns` is (image, bin, unknown), in sigmas too.
+    """
+    valid = np.isfinite(z)
+    z, columns, weight = np.where(valid, z, 0), np.where(valid[..., None], columns, 0), np.ones_like(z)
+    for _ in range(4):
+        covariance = np.linalg.inv((columns.mT * weight[:, None]) @ columns + np.diag(precision))
+        values = (covariance @ ((z * weight)[:, None] @ columns).mT)[..., 0]
+        left = z - (columns @ values[..., None])[..., 0]
+        scale = np.fmax(1.4826 * finite_median(np.where(valid, abs(left), np.nan)), 0.5)[:, None]
+        weight = (taper(left / scale) / scale) ** 2
+    return values, covariance, left
 
 
 def stand_out(discords: np.ndarray, cameras: np.ndarray) -> np.ndarray:
@@ -66,7 +92,7 @@ def weigh(
     """
     residual = [view.radiance - y for view, y in zip(views, predicted, strict=True)]
     floors = np.broadcast_to(floor, len(views))
-    sigma = [np.sqrt(v.variance + (f * y) ** 2 + 1e-12) for v, f, y in zip(views, floors, predicted, strict=True)]
+    sigma = [noise_sigma(v.variance, y, f) for v, f, y in zip(views, floors, predicted, strict=True)]
     spreads = np.array([spread(r / s) for r, s in zip(residual, sigma, strict=True)])
     camera_of = np.array([view.camera for view in views])
     cameras = 1 + camera_of.max()

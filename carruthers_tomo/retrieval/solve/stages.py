@@ -26,6 +26,7 @@ from .causes import covariance_by_cause, square_root
 from .iteration import TOLERANCE_SIGMAS, Fit
 from .noise import FLOOR, Weights
 from .normal import Posterior, TimePrior
+from .tempering import temper
 
 MAX_ROUNDS = 12
 _REVIEW_ROUNDS = 4  # on every ray: enough to converge where the model holds
@@ -153,7 +154,7 @@ def _review(fit: Fit) -> tuple[list[np.ndarray], Weights]:
     return predicted, fit.weigh(fit.views, predicted, FLOOR, before=fit.weights, pool=fit.excused)
 
 
-def finish(fit: Fit, tolerance: float = TOLERANCE_SIGMAS) -> tuple[list[np.ndarray], Weights]:
+def _fit_all(fit: Fit, tolerance: float) -> tuple[list[np.ndarray], Weights]:
     """Fit every ray, and then again if a fault that no term explains is left.
 
     The fit has then taken part of that fault for gas, and may have moved the rest into the wrong camera. So it starts
@@ -176,11 +177,21 @@ def finish(fit: Fit, tolerance: float = TOLERANCE_SIGMAS) -> tuple[list[np.ndarr
     return _review(fit)
 
 
+def finish(fit: Fit) -> tuple[list[np.ndarray], Weights]:
+    """The radiances that are predicted in the end, and what their residuals show."""
+    predicted, weights = _fit_all(fit, TOLERANCE_SIGMAS)
+    if not temper(fit, MAX_ROUNDS, TOLERANCE_SIGMAS):
+        return predicted, weights
+    assert fit.weights
+    predicted, weights = _review(fit)
+    return predicted, replace(weights, inflation=fit.weights.inflation)
+
+
 def sketch(problem: Problem, rays: int) -> Fit:
     """The full model, fitted to a sample of the rays."""
     views = [view.thinned(max(rays // len(problem.views), 100)) for view in problem.views]
     fit = _full_fit(replace(problem, views=views), _rough_fit(problem))
-    finish(fit, 1.0)
+    _fit_all(fit, 1.0)
     return fit
 
 
