@@ -58,6 +58,7 @@ def _prepare_process() -> None:
         for option, size in _MALLOC_BYTES.items():
             ctypes.CDLL(None).mallopt(option, size)
     gc.freeze()  # the libraries' millions of objects would be searched for garbage several times in each window
+    gc.set_threshold(50_000)  # and a figure's, hundreds of times
     threadpool_limits(1, "blas")  # NumPy's threads only get in the way of torch's
 
 

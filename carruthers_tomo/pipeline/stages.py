@@ -97,9 +97,11 @@ def _retrieve(job: Job, window: WindowItem) -> None:
         for outdated in (figure, report):
             outdated.unlink(missing_ok=True)
         write_product(window.product, result, config, Provenance.of(files, config, window.missing, window.key))
-    figures = Figures(open_product(window.product))
-    save_figure(figures.overview(), figure)
-    write_report(figures, report)
+    product = open_product(window.product)
+    with product.files[0].kept_open():
+        figures = Figures(product)
+        save_figure(figures.overview(), figure)
+        write_report(figures, report)
 
 
 def _middle_hours(result: Retrieval, window: WindowItem, step: np.timedelta64) -> Retrieval:

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import json
 import tomllib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 import xarray as xr
+from xarray.backends import NetCDF4DataStore
 
 from ..errors import InputError
 from ..locks import open_netcdf
@@ -29,6 +31,7 @@ class ProductFile:
 
     def __init__(self, path: Path) -> None:
         self.path = path
+        self._handle: Any = None
         try:
             with open_netcdf(path) as dataset:
                 dataset.set_auto_mask(False)
@@ -59,7 +62,20 @@ class ProductFile:
     def _physics(self) -> dict[str, Any]:
         return tomllib.loads(self.attributes["configuration"])["physics"]
 
+    @contextmanager
+    def kept_open(self) -> Iterator[None]:
+        """Quicker for many groups: each opening reads the metadata of all."""
+        try:
+            with open_netcdf(self.path) as self._handle:
+                yield
+        finally:
+            self._handle = None
+
     def open(self, group: str | None = None) -> xr.Dataset:
+        if self._handle is not None:
+            dataset = xr.open_dataset(NetCDF4DataStore(self._handle[f"retrieval/{group}"] if group else self._handle))
+            dataset.set_close(None)
+            return dataset
         return xr.open_dataset(self.path, engine="netcdf4", group=group and f"retrieval/{group}")
 
     def load(self, group: str) -> xr.Dataset:

@@ -9,6 +9,7 @@ from typing import Any
 
 import netCDF4
 import numpy as np
+from xarray.backends import NetCDF4DataStore
 
 from ..config import Config
 from ..files import atomic
@@ -65,9 +66,9 @@ def write_product(
             for index, step in enumerate(steps, 1):
                 for name, value in step.items():
                     dataset[name][index] = value
-        for name, group in groups(result):
-            packed = {k: _PACKED for k, v in group.items() if v.dtype.kind == "f"}
-            group.to_netcdf(partial, mode="a", group=f"retrieval/{name}", engine="netcdf4", encoding=packed)
+            for name, group in groups(result):  # each opening of the file would read all its metadata again
+                packed = {k: _PACKED for k, v in group.items() if v.dtype.kind == "f"}
+                group.dump_to_store(NetCDF4DataStore(dataset.createGroup(f"retrieval/{name}")), encoding=packed)
 
 
 def _rounded(values: np.ndarray, bits: int) -> np.ndarray:

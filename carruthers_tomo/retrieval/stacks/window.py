@@ -20,6 +20,8 @@ from .screening import screen, signature
 from .selection import DISCORDANT, Entry
 from .stacking import Stack, plan_merge, plan_stacks
 
+_FEW_FRAMES = 3  # in a day: they lie further apart than windows do by default
+
 
 @dataclass(frozen=True)
 class Stacked:
@@ -31,7 +33,7 @@ class Stacked:
     variance: np.ndarray
     g_factor: np.ndarray
     detector: Detector | None
-    lasting: bool  # other windows hold the same stack: this one's ends do not cut it
+    lasting: bool  # other windows are likely to hold the same stack
 
     @property
     def camera(self) -> str:
@@ -61,6 +63,14 @@ def _stack(reader: Reader, members: Sequence[Entry], merge: tuple[int, int]) -> 
     return stack.result()
 
 
+def _will_last(members: Sequence[Entry], first: np.datetime64, last: np.datetime64) -> bool:
+    """If the window's ends do not cut its day; or if its frames are so few that the next window's ends cut it alike."""
+    day, file = members[0].info.time.astype("M8[D]"), members[0].file
+    if first.astype("M8[D]") < day < last.astype("M8[D]") or len(file.infos) <= _FEW_FRAMES:
+        return True
+    return bool(first <= file.infos[0].time and file.infos[-1].time <= last)
+
+
 def stack_window(entries: Sequence[Entry], storm: bool, with_detectors: bool, cache: Cache) -> list[Stacked]:
     """Of frames in time order. Those that disagree with their neighbours are marked as left out."""
     reader, signatures = Reader(), []
@@ -81,11 +91,11 @@ def stack_window(entries: Sequence[Entry], storm: bool, with_detectors: bool, ca
 
     groups = plan_stacks([entry.info for entry in used], [entry.detector for entry in used], storm)
     merge, stacks = plan_merge(tuple(survey["shape"]), len(groups)), []
-    first, last = (entry.info.time.astype("M8[D]") for entry in (used[0], used[-1]))
+    span = entries[0].info.time, entries[-1].info.time
     for group in track(groups, "Stacking frames", len(groups)):
         members = [used[k] for k in group]
         times = np.array([entry.info.time for entry in members])
-        lasting = storm or bool(first < times[0].astype("M8[D]") < last)
+        lasting = storm or _will_last(members, *span)
         found = cache.get(partial(_stack, reader, members, merge), "stack", identity(members), merge, keep=lasting)
         detectors = [entry.detector for entry in members if entry.detector]
         stacks.append(
