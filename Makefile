@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: install demo test lint bench validate
+.PHONY: install demo test lint bench validate lowest
 
 install: $(INSTALLED)
 
@@ -31,3 +31,10 @@ bench: install
 
 validate: install
 	$(BIN)/carruthers-tomo validate
+
+# The demo, with the lowest versions that pyproject.toml allows.
+lowest:
+	$(PYTHON) -m venv --clear .venv-lowest
+	.venv-lowest/bin/pip install --quiet uv
+	.venv-lowest/bin/uv pip install --quiet --python .venv-lowest --resolution lowest-direct .
+	cd .venv-lowest && bin/carruthers-tomo demo

@@ -6,7 +6,11 @@ Names load on first use, so that the command line starts without importing torch
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from .homeless import find_a_home
+
 __version__ = "0.1.0"
+
+find_a_home()
 
 if TYPE_CHECKING:
     from .products import open_product

@@ -11,6 +11,10 @@ class InputError(TomoError):
     """A data file is missing, damaged or not what it should be. Trying again will not help."""
 
 
+class BinnedFileError(InputError):
+    """A binned file is gone or damaged. It can be made again from its L1C file."""
+
+
 class ConfigError(TomoError):
     """Wrong usage or configuration."""
 

@@ -20,7 +20,13 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--"}
+_MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "-nan"}
+_PLAIN = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|inf(inity)?)", re.IGNORECASE)
+# Only in threes: 2026 3 15 and 3 5 are not numbers.
+_GROUPED = re.compile(
+    r"(?P<whole>[+-]?\d{1,3}(?:(?P<mark>[,. '’])\d{3}(?:(?P=mark)\d{3})*)?)"
+    r"(?:(?P<point>[,.])(?P<fraction>(?:\d{3} )*\d+))?"
+)
 
 
 def _decode_line(line: bytes) -> str:
@@ -64,18 +70,14 @@ class Table:
 
     def number(self, line: int, cell: str) -> float:
         """A number with a decimal point or comma; NaN for an empty cell."""
-        text = re.sub(r"[\s']", "", cell).replace("\u2212", "-")
+        text = cell.strip().removeprefix("'").replace("\u2212", "-")
         if text.lower() in _MISSING:
             return float("nan")
-        if max(text.count(","), text.count(".")) > 1 or ("," in text and "." in text):  # digits are grouped
-            last = max(",.", key=text.rfind)
-            text = text.replace(last if text.count(last) > 1 else ",.".replace(last, ""), "")
-            if not re.fullmatch(r"-?\d{1,3}([,. ']\d{3})+([,.]\d+)?", cell):
-                raise self.error(line, f"{cell!r} is not a number")
-        try:
+        if _PLAIN.fullmatch(text):
             return float(text.replace(",", "."))
-        except ValueError:
-            raise self.error(line, f"{cell!r} is not a number") from None
+        if not (match := _GROUPED.fullmatch(text)) or match["mark"] == match["point"]:
+            raise self.error(line, f"{cell!r} is not a number")
+        return float(re.sub(r"[^\d-]", "", match["whole"]) + "." + (match["fraction"] or "").replace(" ", ""))
 
 
 def read_table(path: Path, is_header: Callable[[list[str]], bool], wanted: str) -> Table:

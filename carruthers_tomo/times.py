@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from datetime import UTC, datetime
+from datetime import UTC, date, datetime
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,9 @@ _J2000 = np.datetime64("2000-01-01T12:00:00", "ms")
 
 def parse_utc(text: str, name: str = "time") -> np.datetime64:
     try:
-        moment = datetime.fromisoformat(text.strip().upper().removesuffix("UTC").strip())
+        # Python would take any character between the date and the clock, even a digit or a zone's sign.
+        day, *clock = re.split(r"[T _]", text.strip().upper().removesuffix("UTC").strip(), maxsplit=1)
+        moment = datetime.fromisoformat("T".join([date.fromisoformat(day).isoformat(), *clock]))
     except ValueError:
         raise ConfigError(f"{name} must be a UTC time such as 2026-03-15 or 2026-03-15T06:00, not {text!r}") from None
     if not 1972 <= moment.year <= 2200:

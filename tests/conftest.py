@@ -13,8 +13,10 @@ from threadpoolctl import threadpool_limits
 
 from carruthers_tomo.cli import main
 from carruthers_tomo.config import load_config
-from carruthers_tomo.pipeline.launch import prefect_api
+from carruthers_tomo.pipeline.job import Job
+from carruthers_tomo.pipeline.launch import prefect_api, run
 from carruthers_tomo.pipeline.single import retrieve
+from carruthers_tomo.products import report
 from carruthers_tomo.retrieval.paper import product_grid
 from carruthers_tomo.simulation import Simulation, simulate
 from carruthers_tomo.simulation.experiments import Score, on_grid
@@ -34,8 +36,9 @@ needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA d
 def pytest_collection_modifyitems(items):
     """In parallel, tests that share the Prefect server, or else a file, go to one worker."""
     for item in items:
-        served = item.path.stem in ("test_docs", "test_failures", "test_incremental")
-        item.add_marker(pytest.mark.xdist_group("prefect" if served else item.path.stem))
+        served = item.path.stem in ("test_docs", "test_failures", "test_incremental", "test_unattended")
+        if item.path.stem != "test_retrieval":  # whose tests are long, and share nothing
+            item.add_marker(pytest.mark.xdist_group("prefect" if served else item.path.stem))
 
 
 @pytest.fixture(scope="session")
@@ -128,6 +131,30 @@ def prefect_url(tmp_path_factory):
         os.environ["PREFECT_API_URL"] = url
         yield url
         del os.environ["PREFECT_API_URL"]
+
+
+WINDOWS = "windows.length_days=4", "windows.step_hours=48"  # March 10 to 14, and 12 to 16
+FIRST, SECOND = (f"CARRUTHERS_GCI_L2-HDENSITY_202603{day}T000000_v1.0.nc" for day in (12, 14))
+
+
+@pytest.fixture
+def no_figures(monkeypatch):
+    """Drawing takes longer than these small retrievals, and other tests look at it."""
+    monkeypatch.setattr(report, "png_bytes", lambda figure: b"")
+
+
+def snapshot(folder):
+    return {path: path.stat().st_mtime_ns for path in folder.rglob("*.*") if path.is_file()}
+
+
+@pytest.fixture(scope="session")
+def finished(archive, tmp_path_factory, prefect_url):
+    """A finished run from a private copy of the archive. A test that changes the copy puts it back."""
+    root = tmp_path_factory.mktemp("finished")
+    shutil.copytree(archive, root / "l1c")
+    job = Job(inputs=(root / "l1c",), out=root / "out", config=quick(*WINDOWS, f"spice.kernels={root / 'l1c'}"))
+    run(job)
+    return job
 
 
 @pytest.fixture(scope="session")

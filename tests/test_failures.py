@@ -108,14 +108,17 @@ def test_a_campaign_on_a_separate_cluster(archive, undisturbed, tmp_path, cli):
     assert_same(tmp_path / "out/campaigns/all/products", undisturbed)
 
 
-def test_a_scheduled_run_picks_up_a_new_file(archive, tmp_path, prefect_url):
-    def finished_runs():
-        runs = httpx.post(f"{prefect_url}/flow_runs/filter", json={"sort": "START_TIME_DESC"}, trust_env=False).json()
-        return [run["name"] for run in runs if run["auto_scheduled"] and run["state_type"] == "COMPLETED"]
+def test_serve_does_what_is_due_and_then_picks_up_a_new_file(archive, tmp_path, prefect_url):
+    def runs():
+        found = httpx.post(f"{prefect_url}/flow_runs/filter", json={"sort": "START_TIME_DESC"}, trust_env=False).json()
+        return [run for run in found if run["auto_scheduled"]]
 
     (inbox := tmp_path / "inbox").mkdir()
+    first, second, *_ = archive.glob("*.nc")
+    os.symlink(first, inbox / first.name)
     with started(command("serve", inbox, tmp_path / "out", "--cron", "* * * * *")):
-        wait_for((tmp_path / "out/state/job.json").exists)
-        os.symlink(next(archive.glob("*.nc")), inbox / next(archive.glob("*.nc")).name)
-        assert wait_for(lambda: time.sleep(1) or finished_runs())[0].startswith("update 20")
-    assert len(list(tmp_path.glob("out/binned/*.nc"))) == 1
+        wait_for(lambda: any(tmp_path.glob("out/binned/*.nc")))
+        assert not runs()
+        os.symlink(second, inbox / second.name)
+        wait_for(lambda: time.sleep(1) or any(run["state_type"] == "COMPLETED" for run in runs()))
+    assert len(list(tmp_path.glob("out/binned/*.nc"))) == 2 and any(r["name"].startswith("update 20") for r in runs())

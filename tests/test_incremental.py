@@ -7,9 +7,8 @@ import shutil
 import httpx
 import netCDF4
 import numpy as np
-import pytest
 import xarray as xr
-from conftest import START, flags, quick
+from conftest import FIRST, SECOND, START, WINDOWS, flags, quick, snapshot
 
 from carruthers_tomo import locks
 from carruthers_tomo.config import load_config
@@ -22,32 +21,9 @@ from carruthers_tomo.pipeline.job import Job
 from carruthers_tomo.pipeline.launch import run
 from carruthers_tomo.pipeline.plan import Plan, WindowItem, plan_files
 from carruthers_tomo.pipeline.stages import perform
-from carruthers_tomo.products import report
 from carruthers_tomo.times import HOUR
 
-WINDOWS = "windows.length_days=4", "windows.step_hours=48"  # March 10 to 14, and 12 to 16
-FIRST, SECOND = (f"CARRUTHERS_GCI_L2-HDENSITY_202603{day}T000000_v1.0.nc" for day in (12, 14))
 LATE = "CARRUTHERS_GCI-WFI_L1C_20260315_v1.3.nc"
-
-
-@pytest.fixture
-def no_figures(monkeypatch):
-    """Drawing takes longer than these small retrievals, and other tests look at it."""
-    monkeypatch.setattr(report, "png_bytes", lambda figure: b"")
-
-
-def snapshot(folder):
-    return {path: path.stat().st_mtime_ns for path in folder.rglob("*.*") if path.is_file()}
-
-
-@pytest.fixture(scope="module")
-def finished(archive, tmp_path_factory, prefect_url):
-    """A finished run from a private copy of the archive. A test that changes the copy puts it back."""
-    root = tmp_path_factory.mktemp("finished")
-    shutil.copytree(archive, root / "l1c")
-    job = Job(inputs=(root / "l1c",), out=root / "out", config=quick(*WINDOWS, f"spice.kernels={root / 'l1c'}"))
-    run(job)
-    return job
 
 
 def pending(job, *settings):
@@ -151,7 +127,7 @@ def test_corrupt_late_copying_and_newer_files(own_archive, no_figures, prefect_u
         copying.write(good[5000:])
     assert cli(*command)[0] == 0
     changed = {path.name for path, time in snapshot(out).items() if before.get(path) != time and path.suffix == ".nc"}
-    assert SECOND in changed and len(changed) == 2
+    assert SECOND in changed and len(changed) == 2 and list(out.glob(f"replaced/*/{SECOND}"))
     second = xr.load_dataset(out / "products" / SECOND)
     assert not second.quality_flag & 16 and second.frames_used == 18 and LATE not in second.Parents
 

@@ -1,5 +1,7 @@
 """The configuration and the tables, as people and spreadsheets save them."""
 
+from contextlib import nullcontext, suppress
+from datetime import datetime, timedelta
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +11,7 @@ from carruthers_tomo.config import Config, load_config, to_toml
 from carruthers_tomo.errors import ConfigError, InputError
 from carruthers_tomo.observations.solar import read_solar_flux
 from carruthers_tomo.physics.albedo import read_albedo
+from carruthers_tomo.text import Table
 
 NOON = np.array(["2026-03-12T12:00", "2026-03-13T12:00"], "datetime64[ms]")
 HEAD = "time,irradiance (W/m^2)\n"
@@ -90,6 +93,65 @@ def test_every_spelling_of_the_irradiance_gives_one_g(tmp_path, text):
     photons = np.array([0.007, 0.008]) / 1.63403e-18 / 1e4
     found = read_solar_flux(write(tmp_path, text)).g_factor(NOON, np.full(2, 0.99))
     np.testing.assert_allclose(found, 3.47e-4 * (photons / 1e11) ** 1.21 / 0.99**2, rtol=1e-5)
+
+
+FORMS = [
+    *(f"{{d.year}}{gap}{{d.month}}{gap}{{d.day}}" for gap in (" ", "-", "/", ".", "_", "'", ". ", "", ",")),
+    *(f"{{d.day}}{gap}{{d.month}}{gap}{{d.year}}" for gap in (" ", "/", "")),
+    *("{d.month}/{d.day}/{d.year}", "{d:%y %m %d}", "{d:%y%m%d}", "{d:%d%m%Y}", "{d:%Y.%j}", "{d:%Y %j}", "{d:%Y%j}"),
+    *("{d:%Y%m%d%H}", "{d:%Y%m%d%H%M}", "{d:%Y%m%d%H%M%S}", "{d:%Y%m%d %H%M}", "{d:%b %d %Y}", "{d:%d %B %Y %I:%M %p}"),
+]
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_no_spelling_of_a_date_becomes_another(tmp_path, form):
+    heading = "time (yyyyMMdd)" if form == "{d.year}{d.month}{d.day}" else "time"  # without it, that is yyyyDDD
+    right = 0
+    for day in (datetime(2026, 1, 1, 12) + timedelta(k) for k in range(0, 365, 7)):
+        with suppress(InputError):
+            found = read_solar_flux(write(tmp_path, f"{heading};irradiance\n{form.format(d=day)};0.007"))
+            assert found.times.tolist() == [day]
+            right += 1
+    assert right == 53 or form not in ("{d.year} {d.month} {d.day}", "{d:%Y%m%d%H%M}", "{d:%d %B %Y %I:%M %p}")
+
+
+@pytest.mark.parametrize(
+    ("heading", "cells", "expected"),
+    [
+        ("time (yyyy-dd-mm)", "2026-12-03", "2026-03-12T12:00"),
+        ("time (ms since 2000-1-1)", "826848000000", "2026-03-15T12:00"),
+        ("time (hours since 2026-03-15 00:00 -05:00)", "1", "2026-03-15T06:00"),
+        ("date;time", "2026-03-15;18:30", "2026-03-15T18:30"),
+        ("time (microseconds since 2026-01-01)", "864000000000", None),
+        ("time (yyyyDDD)", "2026 3 15", None),
+        ("time", "2022026;0.007\n2022027", "2022-01-26T12:00"),
+        ("time", "2022026;0.007\n2122026", None),
+        ("time", "03.01.2026;0.007\n03.02.2026", None),
+    ],
+)
+def test_the_heading_and_the_other_rows_settle_a_date(tmp_path, heading, cells, expected):
+    path = write(tmp_path, f"{heading};irradiance\n{cells};0.007")
+    if expected:
+        assert read_solar_flux(path).times[0] == np.datetime64(expected)
+    else:
+        with pytest.raises(InputError, match="line 2"):
+            read_solar_flux(path)
+
+
+@pytest.mark.parametrize(
+    ("cell", "value"),
+    [
+        ("1 234,5", 1234.5),
+        ("1'234.5", 1234.5),
+        ("2.461.112", 2461112),
+        ("0.007 12", 0.00712),
+        ("3 5", None),
+        ("1_5", None),
+    ],
+)
+def test_digits_are_grouped_only_in_threes(cell, value):
+    with nullcontext() if value else pytest.raises(InputError, match="not a number"):
+        assert Table(Path("t"), [], []).number(1, cell) == value
 
 
 def test_missing_days_are_bridged_but_not_long_gaps(tmp_path):

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 Scheduler = Annotated[str | None, Option("--scheduler", metavar="ADDRESS", help="An existing Dask cluster.")]
 Retry = Annotated[bool, Option("--retry-failed", help="Try again what failed, although its inputs are unchanged.")]
+Accept = Annotated[bool, Option("--accept-loss", help="Go on without the files that have gone from the inputs.")]
 
 
 def _absolute(paths: list[Path] | None) -> tuple[Path, ...]:
@@ -32,9 +33,15 @@ def _job(inputs: list[Path], out: Path, config: Config, start: str | None, end: 
     return Job(inputs=_absolute(inputs), out=out.resolve(), config=config, start=start, end=end)
 
 
-def _print_plan(plan: Plan) -> None:
+def _print_plan(job: Job, plan: Plan) -> None:
     for item in plan.items:
         print(f"{item.state:8}{item.label}  {item.reason}".rstrip())
+    if not plan.files:
+        print(f"No L1C files for this range are in {', '.join(map(str, job.inputs))}. Is the archive mounted?")
+    if plan.loss:
+        print(plan.loss)
+    if plan.outdated:
+        print(f"{len(plan.outdated)} products of other settings would move to {job.replaced}")
     print(plan.summary())
 
 
@@ -43,6 +50,8 @@ def _print_outcome(job: Job, plan: Plan) -> None:
     from ..retrieval.configured import medium_of
 
     print(plan.summary())
+    if waiting := [window.reason for window in plan.windows if window.reason.startswith("waits")]:
+        print(f"The first window that is not done {waiting[0]}")
     if plan.windows:
         medium = medium_of(job.config)
         print(corrections(medium.model, medium.albedo is not None))
@@ -64,6 +73,7 @@ def run(
     ] = None,
     scheduler: Scheduler = None,
     retry_failed: Retry = False,
+    accept_loss: Accept = False,
 ) -> None:
     """Run the Prefect flow once: bin new files, and retrieve every window that is due.
 
@@ -73,7 +83,7 @@ def run(
     with reporting():
         from ..pipeline.launch import run
 
-        plan = run(job, workers, scheduler, retry_failed)
+        plan = run(job, workers, scheduler, retry_failed, accept_loss)
     _print_outcome(job, plan)
 
 
@@ -88,7 +98,7 @@ def serve(
     cron: Annotated[str, Option(help="When to run, in UTC.")] = "0 */6 * * *",
     port: Annotated[int, Option(min=0, max=65535, help="Of the local server, without PREFECT_API_URL.")] = 4200,
 ) -> None:
-    """Run the flow on a schedule, with the Prefect UI, until interrupted."""
+    """Run the flow now and on a schedule, with the Prefect UI, until interrupted."""
     job = _job(inputs, out, configure(config, settings, kernels), start, end)
     from ..pipeline.launch import serve
 
@@ -112,6 +122,7 @@ def reprocess(
     scheduler: Scheduler = None,
     dry_run: Annotated[bool, Option("--dry-run", help="List the work, and write nothing.")] = False,
     retry_failed: Retry = False,
+    accept_loss: Accept = False,
 ) -> None:
     """Make a new product version under a frozen configuration, and compare it with the last.
 
@@ -130,12 +141,12 @@ def reprocess(
         find_l1c(job.inputs)
         check_resources(job.config)
         if dry_run:
-            _print_plan(Plan.of(job))
+            _print_plan(job, Plan.of(job))
             print(f"Version {job.config.product.version} would go in {job.products}")
             return
         job = campaign.freeze(job)
         try:
-            _print_outcome(job, run(job, workers or default_workers(), scheduler, retry_failed))
+            _print_outcome(job, run(job, workers or default_workers(), scheduler, retry_failed, accept_loss))
         finally:
             print(campaign.compare(job))
 
@@ -176,4 +187,4 @@ def status(
     if as_json:
         print(json.dumps(plan.as_json(), indent=1))
     else:
-        _print_plan(plan)
+        _print_plan(job, plan)

@@ -45,6 +45,8 @@ def retrieve(
         "quality flag {quality_flag:.0f}.".format(**values)
     )
     print(product.files[0].attributes["corrections"])
+    if simulated := product.files[0].attributes.get("simulated"):
+        print(simulated)
     print(f"Product: {out}\nFigure:  {out.with_suffix('.png')}")
 
 

@@ -177,6 +177,9 @@ class Pipeline(_Section):
         5.0, ge=0, le=3600, description="A file is read once it has stayed unchanged for this long."
     )
     cache_gb: float = Field(4.0, ge=0, le=10_000, description="Most disk space for the work that windows share.")
+    keep_replaced_gb: float = Field(
+        20.0, ge=0, le=1e6, description="Most disk space for replaced products. The latest run's are always kept."
+    )
 
 
 class Config(_Section):

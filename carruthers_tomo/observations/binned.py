@@ -13,7 +13,7 @@ import netCDF4
 import numpy as np
 
 from .. import __version__
-from ..errors import InputError
+from ..errors import BinnedFileError, InputError
 from ..files import atomic, file_digest
 from ..locks import open_netcdf
 from ..projector import ViewGeom, ViewGeomCollection
@@ -151,7 +151,7 @@ class BinnedFile:
             raise self._damaged(error) from None
 
     def _damaged(self, error: Exception) -> InputError:
-        return InputError(f"{self.path}: not a readable binned file ({error}); delete it to have it made again")
+        return BinnedFileError(f"{self.path}: not a readable binned file ({error})")
 
     def _open(self) -> netCDF4.Dataset:
         dataset = open_netcdf(self.path)

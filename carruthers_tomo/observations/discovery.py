@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,9 +12,11 @@ import numpy as np
 from ..errors import InputError
 from ..progress import log
 from ..times import DAY, HOUR
+from .folders import check_exists, files_in
 
 PATTERN = "CARRUTHERS_GCI-{NFI|WFI}_L1C_YYYYMMDD_vN.N.nc"
 _NAME = re.compile(r"CARRUTHERS_GCI-(NFI|WFI)_L1C_(\d{4})(\d\d)(\d\d)_v(\d+(?:\.\d+)*)\.nc", re.IGNORECASE)
+_BINNED = re.compile(r"\.[0-9a-f]{20}\.\w+\.nc$")  # a run's own, whose folder may lie among the inputs
 
 
 @dataclass(frozen=True, order=True)
@@ -26,6 +27,11 @@ class L1CName:
     camera: str
     version: tuple[int, ...]
     path: Path
+
+    @property
+    def slot(self) -> tuple[np.datetime64, str]:
+        """What the versions of one file share."""
+        return self.day, self.camera
 
     @staticmethod
     def matches(path: Path) -> bool:
@@ -46,36 +52,27 @@ class L1CName:
         return bool((start is None or start <= self.day + DAY + HOUR) and (end is None or end >= self.day - HOUR))
 
 
-def _walk(folder: Path) -> Iterator[Path]:
-    def fail(error: OSError) -> None:
-        raise InputError(f"{error.filename}: {error.strerror}")
-
-    seen = set()
-    for root, folders, names in os.walk(folder, onerror=fail, followlinks=True):
-        seen.add(os.path.realpath(root))
-        folders[:] = [
-            f for f in folders if f[0] != "." and f != "lost+found" and os.path.realpath(Path(root, f)) not in seen
-        ]
-        yield from (Path(root, name) for name in names if not name.startswith("."))
+def find_versions(inputs: Iterable[str | Path]) -> list[L1CName]:
+    """Every L1C file among files and nested folders, by day, camera and version."""
+    found: dict[Path, L1CName] = {}
+    for path in (Path(given).absolute() for given in inputs):
+        check_exists(path)
+        for file in sorted(files_in(path)) if path.is_dir() else [path]:
+            try:
+                name = L1CName.parse(file)
+                found.setdefault(file.resolve(), name)
+            except InputError as error:
+                if file == path:
+                    raise
+                if file.suffix.lower() == ".nc" and "_L1C_" in file.name.upper() and not _BINNED.search(file.name):
+                    log.warning("Ignoring %s", error)
+    return sorted(found.values())
 
 
 def find_l1c(inputs: Iterable[str | Path], allow_none: bool = False) -> list[L1CName]:
     """The L1C files among files and nested folders, by day. Only the newest version of a camera's day is kept."""
-    found: dict[Path, L1CName] = {}
     paths = [Path(given).absolute() for given in inputs]
-    for path in paths:
-        if not path.exists():
-            raise InputError(f"{path}: no such file or folder")
-        for file in sorted(_walk(path)) if path.is_dir() else [path]:
-            try:
-                found.setdefault(file.resolve(), L1CName.parse(file))
-            except InputError as error:
-                if file == path:
-                    raise
-                if file.suffix.lower() == ".nc" and "_L1C_" in file.name.upper():
-                    log.warning("Ignoring %s", error)
-    if not found and not allow_none:
+    if not (names := find_versions(paths)) and not allow_none:
         raise InputError(f"no L1C files ({PATTERN}) in {', '.join(map(str, paths))}")
-    names = sorted(found.values())
-    newest = {(name.day, name.camera): name.version for name in names}
-    return [name for name in names if name.version == newest[name.day, name.camera]]
+    newest = {name.slot: name.version for name in names}
+    return [name for name in names if name.version == newest[name.slot]]

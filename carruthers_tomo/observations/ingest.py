@@ -47,6 +47,7 @@ def bin_file(
             "bytes": file.name.path.stat().st_size,
             "release": file.release,
             "data_sha256": file.digest,
+            **({"simulated": True} if file.is_simulated else {}),
         }
     write_binned(Path(out), infos, binned, (config.binning.radial, config.binning.angular), parent)
     return BinnedFile(out)

@@ -21,6 +21,7 @@ from .units import in_rayleighs
 
 MAX_PIXELS_ACROSS = 4096
 MAX_FRAMES = 5000
+SYNTHETIC = "Simulated by carruthers-tomo: not flight data"  # the comment in a simulated file
 _PER_FRAME = {
     "spacecraft_position": (3,),
     "spacecraft_attitude": (4,),
@@ -85,6 +86,11 @@ class L1CFile:
     def digest(self) -> str:
         """SHA-256 of everything read so far, which identifies the content without a second pass over the file."""
         return self._hash.hexdigest()
+
+    @property
+    def is_simulated(self) -> bool:
+        """Whether our simulator wrote it."""
+        return str(getattr(self._dataset, "comment", "")) == SYNTHETIC
 
     def _error(self, problem: str) -> InputError:
         return InputError(f"{self.name.path}: {problem}")

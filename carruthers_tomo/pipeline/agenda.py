@@ -6,23 +6,49 @@ import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import replace
 
+from ..progress import log
 from ..retrieval.anchored import block_of
+from .holdings import Holdings
 from .index import Index
+from .inputs import settled
+from .items import WindowItem
 from .job import Job
-from .plan import Plan, WindowItem, judge_window, plan_files, plan_windows, settled
+from .plan import Plan
+from .shelf import new_shelf, retire
+from .windows import judge_window, plan_windows
 
 
 class Agenda:
-    def __init__(self, job: Job) -> None:
-        self.job, self.index = job, Index(job)
-        files, self._arriving = settled(job, self.index)
-        self.plan = Plan(files, plan_windows(job, files, self.index))
+    def __init__(self, job: Job, accept_loss: bool = False) -> None:
+        """Only `accept_loss` writes anything, so without it the folder need not be locked."""
+        self.job, self.index, self._accept_loss = job, Index(job), accept_loss
+        self.shelf = new_shelf(job)
+        self.replan()
 
-    def after_binning(self) -> None:
-        if any(file.runnable for file in self.plan.files):
-            files = plan_files(self.job, self._arriving, self.index)
-            self.plan = Plan(files, plan_windows(self.job, files, self.index))
+    def replan(self) -> None:
+        files = settled(self.job, self.index)
+        windows, holdings = plan_windows(self.job, files, self.index), Holdings(self.job, self.index, files)
+        if self._accept_loss:
+            holdings.accept(windows)
+        self.plan = Plan(files, *holdings.guard(windows))
+
+    @property
+    def holdings(self) -> Holdings:
+        return Holdings(self.job, self.index, self.plan.files)
+
+    def make_room(self) -> None:
+        """Before the windows are retrieved."""
+        plan = self.plan
+        self.holdings.remember(plan.windows)
+        if plan.outdated or any(window.runnable for window in plan.windows):
+            (self.job.home / "report.html").unlink(missing_ok=True)
+        if plan.outdated:
+            log.warning("Moving %d products of other settings to %s", len(plan.outdated), self.shelf)
+        for product in plan.outdated:
+            retire(product, self.shelf)
+        self.plan = Plan(plan.files, [replace(window, shelf=self.shelf) for window in plan.windows])
 
     def after_retrieving(self) -> None:
         windows = [judge_window(self.job, w, self.index) if w.runnable else w for w in self.plan.windows]
@@ -46,7 +72,7 @@ _held: ContextVar[Agenda | None] = ContextVar("agenda", default=None)
 
 
 @contextmanager
-def agenda_of(job: Job, retry_failed: bool = False) -> Iterator[Agenda]:
+def agenda_of(job: Job, retry_failed: bool = False, accept_loss: bool = False) -> Iterator[Agenda]:
     """Lock the folder and plan. A flow that is started within the block takes the same agenda."""
     if (agenda := _held.get()) and agenda.job == job:
         yield agenda
@@ -54,7 +80,7 @@ def agenda_of(job: Job, retry_failed: bool = False) -> Iterator[Agenda]:
     with job.locked():
         if retry_failed:
             shutil.rmtree(job.state / "failures", ignore_errors=True)
-        token = _held.set(agenda := Agenda(job))
+        token = _held.set(agenda := Agenda(job, accept_loss))
         try:
             job.save()
             yield agenda

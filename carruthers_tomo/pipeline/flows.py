@@ -5,7 +5,9 @@ Annotations here are not postponed: Prefect needs the real `Job` class to rebuil
 
 import base64
 import re
+from collections import Counter
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import dask
@@ -19,7 +21,7 @@ from prefect.states import Completed, Failed, State
 from prefect_dask import DaskTaskRunner
 
 from ..cache import clear
-from ..errors import TomoError
+from ..errors import BinnedFileError, TomoError
 from ..files import write_text
 from ..products import open_product
 from ..products.figures import Figures
@@ -28,8 +30,9 @@ from ..products.series import Series
 from ..progress import log, track
 from .agenda import Agenda, agenda_of
 from .cluster import share_cores
+from .items import SIDECARS, FileItem, WindowItem
 from .job import Job
-from .plan import FileItem, WindowItem
+from .shelf import trim
 from .single import check_resources
 from .stages import cache_in, is_passing, perform, record_failure
 
@@ -52,8 +55,8 @@ def work(job: Job, item: FileItem | WindowItem) -> None:
     perform(job, item)
 
 
-def _run_all(job: Job, items: Sequence[FileItem | WindowItem], verb: str, parallel: bool) -> list[str]:
-    """Do the runnable items, each whatever becomes of the others. Returns the reasons of those that failed."""
+def _run_all(job: Job, items: Sequence[FileItem | WindowItem], verb: str, parallel: bool) -> dict[str, BaseException]:
+    """Do the runnable items, each whatever becomes of the others. Returns the errors, by their reasons."""
     tasks = [(work.with_options(name=verb, task_run_name=f"{verb} {i.label}"), i) for i in items if i.runnable]
     if parallel:
         futures = {}
@@ -63,11 +66,11 @@ def _run_all(job: Job, items: Sequence[FileItem | WindowItem], verb: str, parall
         outcomes = ((futures[future], _error_of(future)) for future in as_completed(list(futures)))
     else:
         outcomes = ((item, step(job, item, return_state=True).result(raise_on_failure=False)) for step, item in tasks)
-    failures = []
+    failures = {}
     for item, error in track(outcomes, f"{verb.capitalize()} tasks", len(tasks)):
         if isinstance(error, BaseException):
-            failures.append(record_failure(job, item, error))
-            get_run_logger().error("%s", failures[-1])
+            failures[reason := record_failure(job, item, error)] = error
+            get_run_logger().error("%s", reason)
         else:
             log.info("Finished: %s %s", verb, item.label)
     return failures
@@ -80,25 +83,55 @@ def _error_of(future: Any) -> Any:
         return error
 
 
-def _literal(text: str) -> str:
-    """Text that Markdown shows as it is."""
-    return re.sub(r"[^\w ]|_", lambda match: f"&#{ord(match[0])};", text)
+def _bin_all(agenda: Agenda, parallel: bool) -> list[str]:
+    """A file that fails may bring an older version into the plan."""
+    failures, tried = list[str](), set[Path]()
+    while files := [file for file in agenda.plan.files if file.runnable and file.name.path not in tried]:
+        tried.update(file.name.path for file in files)
+        failures += _run_all(agenda.job, files, "bin", parallel)
+        agenda.replan()
+    return failures
+
+
+def _work_off(agenda: Agenda, parallel: bool) -> list[str]:
+    """Once more if a binned file went missing meanwhile. Returns the reasons of what failed."""
+    for last in (False, True):
+        failures = _bin_all(agenda, parallel)
+        agenda.make_room()
+        errors = _run_all(agenda.job, agenda.due_windows(parallel), "retrieve", parallel)
+        if last or not any(isinstance(error, BinnedFileError) for error in errors.values()):
+            break
+        agenda.replan()
+    agenda.after_retrieving()
+    return list(dict.fromkeys([*failures, *errors, *agenda.plan.failures]))
+
+
+def _verbatim(lines: Sequence[str]) -> str:
+    """A block that Markdown shows as it is."""
+    text = "\n".join(lines)
+    fence = "`" * max([3, *(len(run) + 1 for run in re.findall("`+", text))])
+    return f"{fence}text\n{text}\n{fence}"
 
 
 def _publish(agenda: Agenda, failures: list[str]) -> None:
-    plan, report = agenda.plan, agenda.job.home / "report.html"
-    done = [window.product for window in plan.windows if window.state == "done"]
-    lines = [f"# {_literal(plan.summary())}", "", *(f"- {_literal(reason)}" for reason in failures)]
-    if done:
-        lines += ["", f"Latest product: {_literal(str(done[-1]))}"]
-        picture = base64.b64encode(done[-1].with_suffix(".png").read_bytes()).decode()
-        create_image_artifact(f"data:image/png;base64,{picture}", "latest-density", _literal(done[-1].name))
-        if not report.exists() and len(done) == 1:
-            write_text(report, done[0].with_suffix(".html").read_text("utf-8"))
+    products, report = agenda.holdings.current, agenda.job.home / "report.html"
+    parts = [f"# {agenda.plan.summary()}"]
+    if failures:
+        parts += ["What failed:", _verbatim(failures)]
+    if waiting := Counter(window.reason for window in agenda.plan.windows if window.reason.startswith("waits")):
+        parts += ["Windows that wait:", _verbatim([f"{count} x {reason}" for reason, count in waiting.items()])]
+    if products:
+        parts += ["Latest product:", _verbatim([str(products[-1])])]
+        figure, page = (products[-1].with_suffix(suffix) for suffix in SIDECARS)
+        if figure.exists():
+            picture = base64.b64encode(figure.read_bytes()).decode()
+            create_image_artifact(f"data:image/png;base64,{picture}", "latest-density", _verbatim([products[-1].name]))
+        if not report.exists() and len(products) == 1 and page.exists():
+            write_text(report, page.read_text("utf-8"))
         elif not report.exists():
-            series = Series(map(agenda.index.outline, done))
+            series = Series(map(agenda.index.outline, products))
             write_report(Figures(open_product(series.shown_path), series), report)
-    create_markdown_artifact("\n".join(lines), "run-summary")
+    create_markdown_artifact("\n\n".join(parts), "run-summary")
 
 
 def _run_name() -> str:
@@ -112,15 +145,9 @@ def process(job: Job) -> State:
     try:
         check_resources(job.config)
         with agenda_of(job) as agenda:
-            failures = _run_all(job, agenda.plan.files, "bin", parallel)
-            agenda.after_binning()
-            if due := agenda.due_windows(parallel):
-                (job.home / "report.html").unlink(missing_ok=True)
-            failures += _run_all(job, due, "retrieve", parallel)
-            agenda.after_retrieving()
-            plan = agenda.plan
-            failures = list(dict.fromkeys(failures + plan.failures))
+            failures, plan = _work_off(agenda, parallel), agenda.plan
             _publish(agenda, failures)
+            trim(job)
             cache_in.cache_clear()
             if job.campaign and not failures:
                 clear(job.cache)

@@ -5,18 +5,26 @@ It is no ledger: an entry counts only while its file is unchanged, and without t
 
 from __future__ import annotations
 
+import tomllib
+from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from .. import __version__
+from ..config import Config
 from ..errors import InputError, WriteError
+from ..files import digest
 from ..locks import open_netcdf
 from ..observations import BinnedFile
 from ..products.reader import ProductFile
 from ..products.series import Outline
+from ..products.settings import signature, stored_signature
+from ..retrieval.stacks.selection import DISCORDANT
 from .arrival import stamp
 from .job import Job, read_record, write_record
 
@@ -27,6 +35,40 @@ def stored_key(product: Path) -> str | None:
             return str(dataset.work_key)
     except (OSError, AttributeError):
         return None
+
+
+@dataclass(frozen=True)
+class Held:
+    """What a run needs to know of one of its products."""
+
+    key: str
+    window: list[str]  # its start and end
+    settings: str  # a digest of their signature
+    frames: dict[str, int]  # the usable ones, by L1C file
+    with_flagged: bool
+
+    @classmethod
+    def of(cls, file: ProductFile) -> Held:
+        about, frames = file.attributes, file.load("frames")
+        return cls(
+            about["work_key"],
+            [about[name].removesuffix("Z") for name in ("window_start", "window_end")],
+            digest(stored_signature(about)),
+            dict(Counter(frames["source"].values[np.isin(frames["left_out"], ("", DISCORDANT))].tolist())),
+            tomllib.loads(about["configuration"])["retrieval"]["include_flagged"],
+        )
+
+    @property
+    def span(self) -> np.ndarray:
+        return np.array(self.window, "M8[ms]")
+
+    @property
+    def middle(self) -> np.datetime64:
+        start, end = self.span
+        return start + (end - start) // 2
+
+
+_HELD = f"held {digest(signature(Config()))}"  # so that a signature of another form is not believed
 
 
 class Index:
@@ -55,6 +97,13 @@ class Index:
 
     def work_key(self, product: Path) -> str | None:
         return self._recall(product, "work_key", lambda: stored_key(product))
+
+    def held(self, product: Path) -> Held | None:
+        """None for a file that no run made, or that cannot be read."""
+        with suppress(InputError, KeyError, OSError, RuntimeError, ValueError):
+            if self.work_key(product) not in (None, "none"):
+                return Held(**self._recall(product, _HELD, lambda: asdict(Held.of(ProductFile(product)))))
+        return None
 
     def outline(self, product: Path) -> Outline:
         values = self._recall(product, "outline", lambda: asdict(Outline.of(ProductFile(product))))

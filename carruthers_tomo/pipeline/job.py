@@ -75,12 +75,24 @@ class Job(BaseModel):
     def cache(self) -> Path:
         return self.home / "cache"
 
+    @property
+    def replaced(self) -> Path:
+        return self.home / "replaced"
+
+    def covers(self, middle: np.datetime64) -> bool:
+        start, end = self.limits
+        return bool((start is None or start <= middle) and (end is None or middle <= end))
+
     def failure_path(self, key: str) -> Path:
         return self.state / "failures" / f"{key}.json"
 
     def save(self) -> None:
-        record = self.model_dump(mode="json", exclude={"out", "campaign"})
-        if read_record(self.state / "job.json") != record:
+        """With a range that also holds the earlier ones, so that the stored job describes the whole folder."""
+        record, before = self.model_dump(mode="json", exclude={"out", "campaign"}), read_record(self.state / "job.json")
+        for name, widest in (("start", min), ("end", max)) if before else ():
+            limits: list[Any] = [record[name], (before or {}).get(name)]
+            record[name] = widest(limits, key=lambda text: parse_utc(text).astype(int)) if all(limits) else None
+        if before != record:
             write_record(self.state / "job.json", record)
 
     @classmethod

@@ -19,7 +19,7 @@ from ..projector.devices import available_bytes
 from .agenda import agenda_of
 from .job import Job
 from .plan import Plan
-from .server import local_server
+from .server import local_server, loopback_unproxied
 from .single import check_resources
 
 _WINDOWS_FOR_A_WORKER = 8  # fewer do not repay its start
@@ -34,6 +34,7 @@ def prefect_api(home: Path | None = None, port: int = 0, meanwhile: Callable[[],
     from prefect.settings import PREFECT_API_URL, temporary_settings
 
     with ExitStack() as stack:
+        stack.enter_context(loopback_unproxied())
         if url := PREFECT_API_URL.value():
             meanwhile()
         else:
@@ -84,26 +85,30 @@ def _start_flow(job: Job, workers: int, address: str | None) -> str:
     return "" if state.is_completed() else state.message or state.name or "the flow did not end"
 
 
-def run(job: Job, workers: int | None = 1, address: str | None = None, retry_failed: bool = False) -> Plan:
+def run(
+    job: Job, workers: int | None = 1, address: str | None = None, retry_failed: bool = False, accept_loss: bool = False
+) -> Plan:
     """Do what is due, on `workers` local processes or on the Dask cluster at `address`. None lets the work decide.
 
     Raises `TomoError`, once all else is done, if anything failed.
     """
     find_l1c(job.inputs)
     check_resources(job.config)
-    with agenda_of(job, retry_failed) as agenda:
+    with agenda_of(job, retry_failed, accept_loss) as agenda:
         states = [window.state for window in agenda.plan.windows]
         failure = "\n".join(agenda.plan.failures)
         if agenda.plan.has_work or ("done" in states and not (job.home / "report.html").exists()):
             worth = (states.count("due") + states.count("stale")) // _WINDOWS_FOR_A_WORKER
             failure = _start_flow(job, workers or min(default_workers(), worth), address)
+        else:
+            agenda.make_room()
     if failure:
         raise TomoError(f"{failure}\n{agenda.plan.summary()}")
     return agenda.plan
 
 
 def serve(job: Job, cron: str, port: int = 4200) -> None:
-    """Run the flow on a UTC cron schedule, one run at a time, until interrupted."""
+    """Run the flow now and then on a UTC cron schedule, one run at a time, until interrupted."""
     from prefect.client.schemas.schedules import CronSchedule
     from prefect.types.entrypoint import EntrypointType
 
@@ -119,6 +124,7 @@ def serve(job: Job, cron: str, port: int = 4200) -> None:
         from .flows import process
 
         log.info("Serving on the schedule '%s' (UTC). Prefect UI: %s", cron, url.removesuffix("/api"))
+        process(job, return_state=True)  # what is due already. If it fails, the schedule will try again
         process.serve(
             f"update-{digest(str(job.out))[:6]}",
             schedules=[schedule],

@@ -21,6 +21,21 @@ from ..errors import TomoError
 _START_SECONDS = 180
 
 
+@contextmanager
+def loopback_unproxied() -> Iterator[None]:
+    """For this process and those that it starts: a proxy's loopback is not ours."""
+    before = {name: os.environ.get(name) for name in ("no_proxy", "NO_PROXY")}
+    hosts = before["no_proxy"] or before["NO_PROXY"] or ""
+    if hosts.strip() != "*":
+        os.environ.update(dict.fromkeys(before, f"127.0.0.1,localhost,{hosts}".rstrip(",")))
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            os.environ.pop(name, None)
+            os.environ.update({} if value is None else {name: value})
+
+
 def _is_up(url: str) -> bool:
     with suppress(httpx.HTTPError):
         return httpx.get(f"{url}/health", timeout=5, trust_env=False).is_success

@@ -4,20 +4,22 @@ from __future__ import annotations
 
 import tempfile
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 from ..config import Config
-from ..errors import ConfigError
+from ..errors import ConfigError, InputError
 from ..files import check_writable
 from ..observations import Ephemeris, L1CName, bin_file, find_l1c
 from ..products import Product, open_product, write_product
-from ..products.figures import Figures, save_figure
+from ..products.figures import Figures, is_our_figure, save_figure
 from ..products.provenance import Provenance
-from ..progress import track
+from ..products.reader import ProductFile
+from ..progress import log, track
 from ..retrieval.configured import load_setup
-from ..retrieval.frames import check_span, invert_frames
+from ..retrieval.frames import check_span, dated_by_data, invert_frames
 from ..retrieval.setup import Setup
 from ..times import DAY
 
@@ -27,6 +29,12 @@ def check_resources(config: Config) -> Setup:
     setup = load_setup(config)
     with Ephemeris(config.spice.kernels, config.spice.body_id):
         return setup
+
+
+def _is_product(path: Path) -> bool:
+    with suppress(InputError):
+        return path.is_file() and bool(ProductFile(path))
+    return False
 
 
 def retrieve(
@@ -42,6 +50,9 @@ def retrieve(
         raise ConfigError(f"{out}: the output must be a file whose name ends in .nc")
     if L1CName.matches(out):
         raise ConfigError(f"{out}: the output must not be named like an L1C file")
+    ours = _is_product(out)
+    if not ours and out.exists() and out.stat().st_size:
+        raise ConfigError(f"{out} exists and is not a readable product of ours: move it away, or choose another name")
     names = [name for name in find_l1c(inputs) if name.may_hold(start, end)]
     if names:
         check_span(config.retrieval.mode == "storm", names[0].day + DAY, names[-1].day - DAY)
@@ -53,7 +64,10 @@ def retrieve(
             for k, name in track(enumerate(names), "Reading files", len(names))
         ]
         files = [file for file in files if file.infos]
-        write_product(out, invert_frames(files, setup, start, end), config, Provenance.of(files, config))
-    product = open_product(out)
-    save_figure(Figures(product).overview(), out.with_suffix(".png"))
+        write_product(out, dated_by_data(invert_frames(files, setup, start, end)), config, Provenance.of(files, config))
+    product, figure = open_product(out), out.with_suffix(".png")
+    if ours or not figure.exists() or is_our_figure(figure):
+        save_figure(Figures(product).overview(), figure)
+    else:
+        log.warning("%s is not a figure of ours, so it is left as it is, and the product has none", figure)
     return product

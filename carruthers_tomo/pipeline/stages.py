@@ -13,7 +13,7 @@ import dask.config
 import numpy as np
 
 from ..cache import Cache
-from ..errors import InputError, TomoError, WriteError
+from ..errors import BinnedFileError, InputError, TomoError, WriteError
 from ..files import PARTIAL
 from ..observations import BinnedFile, Ephemeris, bin_file
 from ..products import open_product, write_product
@@ -26,8 +26,10 @@ from ..retrieval.frames import invert_frames
 from ..times import duration
 from .arrival import stamp
 from .index import stored_key
+from .inputs import ephemeris_key
+from .items import SIDECARS, FileItem, WindowItem
 from .job import Job, write_record
-from .plan import SIDECARS, FileItem, WindowItem, ephemeris_key
+from .shelf import keep, new_shelf
 
 _ONE_AT_A_TIME = threading.Lock()  # neither HDF5 nor SPICE is thread-safe, and a cluster's workers may have threads
 
@@ -41,6 +43,8 @@ def record_failure(job: Job, item: FileItem | WindowItem, error: BaseException) 
     reason = str(error) if isinstance(error, TomoError) else f"{type(error).__name__}: {error}"
     if item.label not in reason:
         reason = f"{item.label}: {reason}"
+    if isinstance(error, BinnedFileError):  # the window stays due, and the file is binned again
+        return reason
     with suppress(WriteError):  # on a full disk the work simply stays due
         write_record(
             job.failure_path(item.key),
@@ -89,11 +93,17 @@ def _binned(path: Path, mark: tuple[int, ...]) -> BinnedFile:
 def _retrieve(job: Job, window: WindowItem) -> None:
     config, figure, report = job.config, *(window.product.with_suffix(suffix) for suffix in SIDECARS)
     if stored_key(window.product) != window.key:
-        files = [_binned(path, stamp(path)) for path in window.binned]
         setup = replace(load_setup(config), cache=cache_in(job.cache, 1e9 * config.pipeline.cache_gb))
-        result = invert_frames(files, setup, window.start, window.end)
+        try:
+            files = [_binned(path, stamp(path)) for path in window.binned]
+            result = invert_frames(files, setup, window.start, window.end)
+        except BinnedFileError as error:
+            for path in (path for path in window.binned if str(error).startswith(str(path))):
+                path.unlink(missing_ok=True)
+            raise
         if config.retrieval.mode == "storm":
             result = _middle_hours(result, window, duration(config.windows.step_hours))
+        keep(window.product, window.shelf or new_shelf(job))
         for outdated in (figure, report):
             outdated.unlink(missing_ok=True)
         write_product(window.product, result, config, Provenance.of(files, config, window.missing, window.key))

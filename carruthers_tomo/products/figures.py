@@ -28,6 +28,7 @@ from .planes import draw_planes
 from .reader import Product
 from .series import SERIES_RE, Outline, Series
 
+_SOFTWARE = "carruthers-tomo"
 _DENSITY = "H density (cm⁻³)"
 _RADII = np.geomspace(INNER_RE, PRODUCT_OUTER_RE, 60)
 _CAMERA_STYLE = {"NFI": ("o", "tab:blue"), "WFI": ("s", "tab:orange")}
@@ -212,8 +213,13 @@ class Figures:
 def png_bytes(figure: Figure) -> bytes:
     """Drawn once: `savefig` would draw a figure with a layout engine twice."""
     buffer = io.BytesIO()
-    FigureCanvasAgg(figure).print_png(buffer, pil_kwargs={"compress_level": 3})
+    FigureCanvasAgg(figure).print_png(buffer, metadata={"Software": _SOFTWARE}, pil_kwargs={"compress_level": 3})
     return buffer.getvalue()
+
+
+def is_our_figure(path: Path) -> bool:
+    with path.open("rb") as file:
+        return f"Software\0{_SOFTWARE}".encode() in file.read(1024)
 
 
 def save_figure(figure: Figure, path: Path) -> None:

@@ -14,7 +14,7 @@ import numpy as np
 
 from .. import __version__
 from ..config import Config, to_toml
-from ..config.schema import AUXILIARY_KEYS
+from ..config.schema import AUXILIARY_KEYS, changed
 from ..files import file_digest
 from ..observations import BinnedFile
 from ..observations.kernels import list_kernels
@@ -42,9 +42,35 @@ class Provenance:
         cls, files: Sequence[BinnedFile], config: Config, missing: Sequence[dict[str, str]] = (), work_key: str = ""
     ) -> Provenance:
         own = list_kernels(config.spice.kernels) if config.spice.kernels else []
-        tables = [path for section, key in AUXILIARY_KEYS if (path := getattr(getattr(config, section), key))]
         kernels = [identity(path) for path in (*BUILT_IN_KERNELS, *own)]
-        return cls([file.parent for file in files], kernels, list(map(identity, tables)), list(missing), work_key)
+        return cls([file.parent for file in files], kernels, tables_of(config), list(missing), work_key)
+
+
+def tables_of(config: Config) -> list[dict[str, Any]]:
+    paths = (getattr(getattr(config, section), key) for section, key in AUXILIARY_KEYS)
+    return [identity(path) for path in paths if path and path.is_file()]
+
+
+def recorded_config(result: Retrieval, given: Config | None) -> Config:
+    if not (given and result.config):
+        if not (config := given or result.config):
+            raise ValueError("this result does not know its configuration: give it to write_product")
+        return config
+    used = {section: getattr(result.config, section) for section in ("physics", "instrument", "retrieval")}
+    return changed(given.model_copy(update=used), "physics", scale_uncertainty=given.physics.scale_uncertainty)
+
+
+def _origin(parents: list[dict[str, Any]]) -> dict[str, str]:
+    """What the attributes must say if the images were not all the mission's."""
+    if not parents:
+        source = "Tomographic retrieval from radiances that the caller gave"
+        return {"source": source, "acknowledgement": "The source of the radiances is not known to the software."}
+    if not (count := sum(bool(parent.get("simulated")) for parent in parents)):
+        return {}
+    title = f"SIMULATED: {ATTRIBUTES['global']['title']}"
+    note = f"{count} of the {len(parents)} L1C files are simulated, so this is not a measurement."
+    source = f"Tomographic retrieval from simulated L1C images. {note}"
+    return {"title": title, "source": source, "simulated": note, "acknowledgement": note}
 
 
 def identity(path: Path) -> dict[str, Any]:
@@ -64,9 +90,10 @@ def product_name(config: Config, time: np.datetime64) -> str:
 def global_attributes(
     name: str, result: Retrieval, config: Config, provenance: Provenance, bounds: np.ndarray
 ) -> dict[str, Any]:
-    product, physics, fixed = config.product, config.physics, ATTRIBUTES["global"]
+    product, physics, fixed = config.product, config.physics, ATTRIBUTES["global"] | _origin(provenance.parents)
     now, software = iso(np.datetime64("now")), f"carruthers-tomo {__version__}"
     g_source = f"constant {physics.g_factor} /s" if physics.g_factor else f"nominal {NOMINAL_G_FACTOR} /s"
+    g_source = "given with the rays" if result.g_was_given else g_source
     storm = config.retrieval.mode == "storm"
     medium = result.medium or medium_of(config)
     differences = [frame.info.position_difference_km for frame in result.frames]
@@ -98,7 +125,7 @@ def global_attributes(
         "transfer": medium.model,
         "corrections": corrections(medium.model, medium.albedo is not None),
         "g_factor_source": f"per frame, from {physics.solar_flux.name}" if physics.solar_flux else g_source,
-        "position_source": "SPK" if config.spice.kernels else "L1C files",
+        "position_source": "SPK" if np.isfinite(differences).any() else "L1C files" if differences else "the rays",
         "solver_rounds": result.rounds,
         "solver_last_step_sigmas": result.last_step_sigmas,
         "configuration": to_toml(config),

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import json
 import tomllib
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +26,7 @@ from ..retrieval.estimate import Change, Pair
 from ..times import iso
 from .bias import bias
 from .provenance import FORMAT_VERSION
+from .settings import differences, stored_signature
 
 
 class ProductFile:
@@ -103,7 +106,8 @@ class Product:
     """One product, or several as a series.
 
     Methods return (value, 1 sigma) from the stored coefficients and covariance, so nothing is interpolated in space.
-    Between two times they interpolate linearly. `time` is UTC, and may be left out when there is only one. A place or
+    Between two times they interpolate linearly, or take the nearer if its settings differ from the other's.
+    `time` is UTC, and may be left out when there is only one. A place or
     time that the product does not cover gives NaN.
     """
 
@@ -117,6 +121,15 @@ class Product:
         for k in np.flatnonzero(self.times[1:] <= self.times[:-1]):
             names = " and ".join(str(self._steps[j][0].path) for j in (k, k + 1))
             raise InputError(f"{names} overlap at {iso(self.times[k + 1])}: open one version at a time")
+        signatures = [stored_signature(file.attributes) for file in self.files]
+        changes = [differences(*pair) for pair in pairwise(signatures)]
+        self._eras = np.repeat(np.cumsum([0, *map(bool, changes)]), [f.summary.sizes["time"] for f in self.files])
+        self.mixture = ""  # how the files' settings differ, if they do
+        if keys := ", ".join(dict.fromkeys(key for each in changes for key in each)):
+            first = next(k for k, each in enumerate(changes) if each)
+            names = " and ".join(file.path.name for file in self.files[first : first + 2])
+            self.mixture = f"These products mix configurations, first at {names}. They differ in {keys}."
+            warnings.warn(self.mixture, stacklevel=3)
         self._held: tuple[ProductFile, DensityEstimate] | None = None
 
     @property
@@ -150,6 +163,8 @@ class Product:
         share = ((time - self.times[early]).astype(float) / np.maximum(span, 1)).clip(0, 1)
         in_early, in_late = ((time >= bounds[k, 0]) & (time <= bounds[k, 1]) for k in (early, late))
         share = np.where(bounds[early, 1] >= bounds[late, 0], share, in_late)  # a gap in the series is not bridged
+        nearer = np.where(in_early & in_late, share > 0.5, in_late)
+        share = np.where(self._eras[early] == self._eras[late], share, nearer)
         found = []
         for step in np.unique([early, late]):
             weight = (in_early | in_late) * ((early == step) * (1 - share) + (late == step) * share)

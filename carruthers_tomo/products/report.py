@@ -58,6 +58,8 @@ def _numbers(values: Any) -> list[tuple[str, str]]:
 def write_report(figures: Figures, path: Path) -> None:
     series, file = figures.series, figures.file
     quality, biases, attributes = series.quality, series.biases, file.attributes
+    cautions = [text for text in (attributes.get("simulated"), figures.product.mixture) if text]
+    doubtful = biases or figures.product.mixture
     raised = [(flag, sum(flag in each for each in quality)) for flag in QualityFlag if any(flag in q for q in quality)]
     pictures = {
         "planes": figures.planes(),
@@ -80,8 +82,8 @@ def write_report(figures: Figures, path: Path) -> None:
         name=file.path.name,
         time=iso(figures.time),
         times=[iso(time) for time in series.times],
-        verdict="bad" if any(flag & _UNUSABLE for flag, _ in raised) else "caution" if raised or biases else "good",
-        physics=biases or [attributes["corrections"]],
+        verdict="bad" if any(flag & _UNUSABLE for flag, _ in raised) else "caution" if raised or doubtful else "good",
+        physics=cautions + (biases or [attributes["corrections"]]),
         flags=[(flag.meanings()[0], count) for flag, count in raised],
         numbers=[*_numbers(figures.fields), ("Mean over spheres (cm⁻³)", spheres)],
         pictures={name: base64.b64encode(png_bytes(figure)).decode() for name, figure in pictures.items()},

@@ -21,7 +21,7 @@ from ..retrieval.estimate import grid_directions
 from ..retrieval.paper import product_grid
 from ..times import HOUR
 from .groups import described, groups, milliseconds
-from .provenance import Provenance, global_attributes
+from .provenance import Provenance, global_attributes, recorded_config, tables_of
 
 _SPACE = ("r", "colatitude", "azimuth")
 _PACKED = {"zlib": True, "complevel": 3, "shuffle": True}
@@ -30,8 +30,13 @@ _PACKED = {"zlib": True, "complevel": 3, "shuffle": True}
 def write_product(
     path: str | Path, result: Retrieval, config: Config | None = None, provenance: Provenance | None = None
 ) -> None:
-    """The file appears whole or not at all. A storm's hours are written one at a time, so memory stays flat."""
-    path, config, provenance = Path(path), config or Config(), provenance or Provenance()
+    """The file appears whole or not at all. A storm's hours are written one at a time, so memory stays flat.
+
+    `config` is by default the one that made the result. Another may change the grid, the names and the error of scale,
+    but not what is recorded of the retrieval.
+    """
+    path, config = Path(path), recorded_config(result, config)
+    provenance = provenance or Provenance(result.parents, auxiliary=tables_of(config))
     if np.isnat(result.times).any():
         raise ValueError("a product needs a time: give retrieve_rays the times of the views")
     if provenance.missing:

@@ -20,7 +20,7 @@ from ..physics.albedo import read_albedo
 from ..progress import log
 from ..projector import ViewGeom
 from ..projector.devices import as_device
-from .frames import invert_frames
+from .frames import dated_by_data, invert_frames
 from .measurements import prepare
 from .paper import product_grid
 from .rays import choose_g, invert_rays
@@ -66,6 +66,7 @@ def load_setup(config: Config) -> Setup:
         fit_instrument=config.instrument.fit,
         point_spreads={camera: read_psf(path) for camera, path in config.instrument.psf_files.items() if path},
         paper=Paper(product_grid(config), chosen.paper_lambda) if chosen.method == "paper" else None,
+        config=config,
     )
 
 
@@ -76,7 +77,7 @@ def retrieve_frames(
     end: np.datetime64 | None = None,
 ) -> Retrieval:
     """Retrieve from the frames between `start` and `end`, both included; by default all of them."""
-    return invert_frames(files, load_setup(config or Config()), start, end)
+    return dated_by_data(invert_frames(files, load_setup(config or Config()), start, end))
 
 
 def retrieve_rays(
@@ -110,6 +111,7 @@ def retrieve_rays(
             raise ConfigError("physics.solar_flux applies to frames; give retrieve_rays a g_factor")
         config = changed(config, "physics", solar_flux=None)
     setup = replace(load_setup(config), backend=backend)
-    g_factor, flags = choose_g(g_factor, setup.sunlight)
+    given, (g_factor, flags) = g_factor is not None, choose_g(g_factor, setup.sunlight)
     data = prepare(geom, radiance, variance, g_factor, times, cameras, setup.storm)
-    return invert_rays(data.with_detectors() if setup.fit_instrument else data, setup, flags)
+    result = invert_rays(data.with_detectors() if setup.fit_instrument else data, setup, flags)
+    return replace(result, g_was_given=given)

@@ -16,7 +16,7 @@ from ..progress import track
 from ..projector import ViewGeomCollection
 from ..times import DAY, iso
 from .measurements import prepare
-from .quality import MIN_TIME_COVERAGE, QualityFlag, time_coverage
+from .quality import MIN_TIME_COVERAGE, REACH, QualityFlag, time_coverage
 from .rays import choose_g, invert_rays
 from .residuals import Comparer
 from .result import FrameFit, Retrieval
@@ -105,4 +105,17 @@ def invert_frames(
         span=span,
         frames=[fits.get(entry) or FrameFit(entry.info, entry.left_out, entry.g_factor) for entry in entries],
         examples=examples,
+        parents=[file.parent for file in dict.fromkeys(entry.file for entry in entries)],
     )
+
+
+def dated_by_data(result: Retrieval) -> Retrieval:
+    """An end of the window that lies far from the frames in the fit moves to them, and the date with it."""
+    assert result.span
+    used = [frame.info.time for frame in result.frames if not frame.left_out] or list(result.span)
+    first, last = min(used), max(used)
+    reach = (last - first) * REACH
+    start = result.span[0] if first - result.span[0] <= reach else first
+    end = result.span[1] if result.span[1] - last <= reach else last
+    times = result.times if result.estimate.change else np.array([start + (end - start) // 2])
+    return replace(result, span=(start, end), times=times)

@@ -14,7 +14,7 @@ from .views import View
 
 MIN_COVERAGE_DEG = 5.0
 MIN_TIME_COVERAGE = 2 / 3
-_REACH = 1 / 8  # of a window: the time that a frame stands for, on each side
+REACH = 1 / 8  # of a window: the time that a frame stands for, on each side
 MOST_LASTING = 1e-3  # of the radiance: about three times the forward model's own error
 _MOST_CHI2, _MOST_MISFIT, _MOST_REJECTED = 2.0, 0.02, 0.2
 
@@ -84,7 +84,7 @@ def time_coverage(times: np.ndarray, start: np.datetime64, end: np.datetime64) -
     if not end > start:
         return 1.0
     gaps = np.diff(np.concatenate([[0], (times - start) / (end - start), [1]]))
-    return float(np.minimum(gaps, [_REACH, *[2 * _REACH] * (len(times) - 1), _REACH]).sum())
+    return float(np.minimum(gaps, [REACH, *[2 * REACH] * (len(times) - 1), REACH]).sum())
 
 
 def angular_coverage_deg(views: list[View]) -> float:

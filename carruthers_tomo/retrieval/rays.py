@@ -61,7 +61,7 @@ def invert_rays(data: Measurements, setup: Setup, flags: QualityFlag, lasting: S
             raise InputError("no density explains these radiances: check their units, the pointing and g") from None
     if medium.model == "full" and not is_within_range(medium, result.estimate.shell_means):
         flags |= QualityFlag.OUTSIDE_TRANSFER_RANGE
-    return replace(result, quality=result.quality | flags, medium=medium)
+    return replace(result, quality=result.quality | flags, medium=medium, config=setup.config)
 
 
 def _judged(

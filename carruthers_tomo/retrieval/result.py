@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..config import Config
 from ..observations import FrameInfo
 from ..physics import Medium
 from .estimate import DensityEstimate
@@ -74,6 +76,9 @@ class Retrieval:
     time_coverage: float = np.nan  # when the input was frames
     # Parts of `estimate.factor`'s covariance, as factors. What they leave is the noise's.
     causes: dict[Cause, Tensor] = field(default_factory=dict)
+    config: Config | None = None  # that it was made with
+    parents: list[dict[str, Any]] = field(default_factory=list)  # the L1C files of its frames
+    g_was_given: bool = False  # with the rays, in place of the configuration's
 
     def scale_response(self, radius_re: np.ndarray) -> np.ndarray:
         """The fraction by which the mean density on each sphere falls, for each fraction by which g rises."""

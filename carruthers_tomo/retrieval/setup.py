@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from ..cache import Cache
+from ..config import Config
 from ..observations import FrameInfo
 from ..observations.psf import PointSpread
 from ..physics import Medium
@@ -52,3 +53,4 @@ class Setup:
     paper: Paper | None = None  # in place of the Bayesian method
     backend: str = "auto"
     cache: Cache = field(default_factory=Cache)
+    config: Config | None = None  # that it was made from, for the record only

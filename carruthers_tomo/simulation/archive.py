@@ -17,6 +17,7 @@ from ..errors import ConfigError
 from ..files import atomic
 from ..observations import Ephemeris, FrameInfo
 from ..observations.detector import CAMERAS
+from ..observations.l1c import SYNTHETIC
 from ..observations.polar import unit
 from ..observations.spice import write_spk
 from ..physics.constants import RE_KM
@@ -30,7 +31,6 @@ from .truths import enhanced, make_truth
 
 SPK_NAME = "carruthers_simulated.bsp"
 MAX_VIEWS = 20_000
-_SYNTHETIC = "Simulated by carruthers-tomo: not flight data"
 _ARCHIVE_UNITS = "1e6 photons/s/cm2"  # the Rayleigh
 _AXES = {(): (), (2,): ("xy",), (3,): ("xyz",), (4,): ("quaternion",)}
 
@@ -112,7 +112,7 @@ def _refuse_to_replace_data(path: Path) -> None:
     if path.exists():
         try:
             with netCDF4.Dataset(path) as dataset:
-                if getattr(dataset, "comment", "") == _SYNTHETIC:
+                if getattr(dataset, "comment", "") == SYNTHETIC:
                     return
         except OSError:
             pass
@@ -163,7 +163,7 @@ def _frame(
 
 def _create(path: Path, release: int, frames: int) -> netCDF4.Dataset:
     dataset = netCDF4.Dataset(path, "w", format="NETCDF4_CLASSIC" if release == 1 else "NETCDF4")
-    dataset.comment = _SYNTHETIC
+    dataset.comment = SYNTHETIC
     dataset.createDimension("time", frames)
     return dataset
 

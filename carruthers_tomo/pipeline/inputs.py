@@ -1,0 +1,88 @@
+"""Which L1C files are binned, and which are due."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Set
+from dataclasses import replace
+from itertools import groupby
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import InputError
+from ..files import digest
+from ..observations import BinnedFile, Ephemeris, L1CName
+from ..observations.discovery import find_versions
+from ..products.settings import fits_instrument
+from ..times import DAY, duration
+from .arrival import stamp, still_arriving
+from .index import Index
+from .items import BINNING_VERSION, READER_VERSION, FileItem, with_failure
+from .job import Job
+
+
+def ephemeris_key(ephemeris: Ephemeris, binned: BinnedFile) -> str:
+    """Depends on where the kernels put the spacecraft, so that a new kernel only touches the days that it changes."""
+    times = np.array([info.time for info in binned.infos if np.isfinite(info.position_difference_km)], "M8[ms]")
+    return digest((ephemeris.spacecraft_km(times).round(3) + 0.0).tolist())[:12] if len(times) else "own"
+
+
+def plan_files(job: Job, arriving: Set[Path] = frozenset(), index: Index | None = None) -> list[FileItem]:
+    config, (start, end), index = job.config, job.limits, index or Index(job)
+    margin = duration(12 * config.windows.length_days) + DAY  # a day more shows whether the data span a window
+    wanted = (None if start is None else start - margin), (None if end is None else end + margin)
+    stored: dict[str, list[Path]] = defaultdict(list)
+    for path in job.binned.glob("[!.]*.nc"):
+        stored[path.name.rsplit(".", 3)[0]].append(path)
+    spice = config.spice.model_dump(exclude={"kernels"}) if config.spice.kernels else None
+    with Ephemeris(config.spice.kernels, config.spice.body_id) as ephemeris:
+        kernels = [(kernel.name, stamp(kernel)) for kernel in ephemeris.kernels]
+
+        def planned(name: L1CName) -> FileItem:
+            mark, stem = stamp(name.path), name.path.stem
+            prefix = f"{stem}.{digest(BINNING_VERSION, READER_VERSION, mark, config.binning.model_dump(), spice)}."
+            item = FileItem(key=digest(prefix, kernels), name=name, stamp=mark, prefix=prefix, reason="not binned yet")
+            siblings = [path for path in stored[stem] if path.name.startswith(prefix)]
+            if name.path in arriving:
+                item = replace(item, reason="still being copied", runnable=False)
+            elif binned := _current(siblings, ephemeris, index):
+                if binned.format_version < 2 and fits_instrument(config):
+                    item = replace(item, state="stale", reason="it was binned without the camera's attitude")
+                else:
+                    item = replace(item, state="done", reason="", runnable=False, binned=binned)
+            elif stored[stem]:
+                reason = "the SPK's positions changed" if siblings else "the file or the binning settings changed"
+                item = replace(item, state="stale", reason=reason)
+            return with_failure(job, item)
+
+        names = (name for name in find_versions(job.inputs) if name.may_hold(*wanted))
+        return [item for _, own in groupby(names, lambda name: name.slot) for item in _newest_good(list(own), planned)]
+
+
+def _newest_good(names: list[L1CName], planned: Callable[[L1CName], FileItem]) -> list[FileItem]:
+    """Of one camera's day: the newest version, and older ones for as long as the newer are lost."""
+    items: list[FileItem] = []
+    for _, copies in groupby(reversed(names), lambda name: name.version):
+        if not all(item.lost for item in items):
+            break
+        items = [*map(planned, sorted(copies)), *(replace(item, covered=True) for item in items)]
+    return items
+
+
+def settled(job: Job, index: Index) -> list[FileItem]:
+    """The files, of which those that are still arriving wait."""
+    files = plan_files(job, index=index)
+    arriving = still_arriving([file.name.path for file in files if not file.binned], job.config.pipeline.settle_seconds)
+    return plan_files(job, arriving, index) if arriving else files
+
+
+def _current(candidates: list[Path], ephemeris: Ephemeris, index: Index) -> BinnedFile | None:
+    for path in candidates:
+        try:
+            binned = index.binned(path)
+            if path.name.split(".")[-2] == ephemeris_key(ephemeris, binned):
+                return binned
+        except InputError:  # damaged, or outside the new SPK: binning again mends it or says why not
+            continue
+    return None
