@@ -59,6 +59,7 @@ def test_any_model_and_optimiser_with_masked_nans(problem):
     start, terms = torch.zeros_like(truth), [loss.SquareLoss(mask=y.isfinite())]
     found, *_ = gd(op, y, torch.exp, start, 8, terms, torch.optim.LBFGS, line_search_fn="strong_wolfe")
     torch.testing.assert_close(found.exp(), truth, atol=0.01, rtol=0)
+    y[0, 5] = torch.inf
     with pytest.raises(FloatingPointError, match="not finite"):
         gd(op, y, torch.exp, start, progress_bar=False)
 

@@ -23,6 +23,7 @@ for _command in (
     operations.status,
     science.simulate,
     science.validate,
+    science.check_device,
     science.report,
 ):
     app.command()(_command)
@@ -54,6 +55,11 @@ def main() -> None:
     except TomoError as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(error.exit_status)
+    except RuntimeError as error:
+        if type(error).__name__ != "OutOfMemoryError":  # torch's, which may not be imported
+            raise
+        print("error: the device is out of memory: free some, or set retrieval.device=cpu", file=sys.stderr)
+        sys.exit(1)
     except OSError as error:
         print(f"error: {error.filename or 'system'}: {error.strerror or error}", file=sys.stderr)
         sys.exit(1)

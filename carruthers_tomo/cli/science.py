@@ -102,6 +102,22 @@ def validate(
         raise TomoError("the mission's requirements are not met")
 
 
+def check_device(
+    device: Annotated[str, Argument(help="cuda, or cpu to run the same code there.")] = "cuda",
+    config: ConfigFile = None,
+    settings: Settings = None,
+) -> None:
+    """Compare a device with the CPU, in the projector and in a retrieval: agreement and speed."""
+    chosen = configure(config, [*(settings or []), f"retrieval.device={device}"])
+    with reporting():
+        from ..simulation.device_check import check_device
+
+        name, found = check_device(chosen)
+    print(f"Device: {name}", *found, sep="\n")
+    if not all(each.holds for each in found):
+        raise TomoError("the device does not agree with the CPU: set retrieval.device=cpu")
+
+
 def report(
     products: Annotated[list[Path], Argument(metavar="PRODUCT...", help="Product files, or folders of them.")],
     out: Annotated[Path | None, Option(metavar="FILE.html", help="By default, beside the first argument.")] = None,

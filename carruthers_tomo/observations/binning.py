@@ -10,7 +10,7 @@ from numba import njit, prange, uint64
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..config.schema import Binning
-from ..projector.devices import use_torch_threads
+from ..projector.jit import kernel, use_torch_threads
 from .detector import Raster, map_light
 from .l1c import Frame
 from .masks import Vector, crosses_shadow, passes_within
@@ -124,7 +124,7 @@ def _noise_by_ring(
     return np.maximum(floor + max(slope, 0) * level, found[rings].min())
 
 
-@njit(parallel=True, cache=True, nogil=True, error_model="numpy")
+@kernel(parallel=True, nogil=True, error_model="numpy")
 def _locate(
     image: np.ndarray,
     sigma: np.ndarray,
@@ -206,7 +206,7 @@ def _add_rows(
     return rejected
 
 
-@njit(parallel=True, cache=True, nogil=True)
+@kernel(parallel=True, nogil=True)
 def _accumulate(
     image: np.ndarray,
     sigma: np.ndarray,

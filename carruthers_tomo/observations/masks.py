@@ -6,6 +6,7 @@ import numpy as np
 from numba import njit
 
 from ..physics.constants import INNER_RE, OUTER_RE
+from ..projector.jit import kernel
 
 Vector = tuple[float, float, float]
 
@@ -27,7 +28,7 @@ def crosses_shadow(start: Vector, ray: Vector, radius: float) -> bool:
     return first <= last and (start[1] + t * ray[1]) ** 2 + (start[2] + t * ray[2]) ** 2 < radius**2
 
 
-@njit(cache=True)
+@kernel()
 def is_modelled(starts: np.ndarray, rays: np.ndarray) -> np.ndarray:
     """For (n, 3) rays: True where one sees gas, and neither the thick core nor its shadow."""
     out = np.empty(len(rays), np.bool_)

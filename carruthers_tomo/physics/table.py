@@ -10,7 +10,7 @@ from numba import njit, prange, uint64
 from torch import Tensor
 from torch.nn.functional import grid_sample, pad
 
-from ..projector.devices import use_torch_threads
+from ..projector.jit import kernel, use_torch_threads
 
 
 class Table:
@@ -49,7 +49,7 @@ def _cell(place: float, count: int) -> tuple[int, float]:
     return cell, x - cell
 
 
-@njit(parallel=True, cache=True, nogil=True, fastmath={"contract", "reassoc"}, error_model="numpy")
+@kernel(parallel=True, nogil=True, fastmath={"contract", "reassoc"}, error_model="numpy")
 def _read(values: Any, places: Any, weights: Any, out: Any) -> None:
     nx, ny, nz, parts, channels = values.shape
     flat, dz = values.ravel(), parts * channels

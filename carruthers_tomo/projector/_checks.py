@@ -2,12 +2,22 @@
 
 from __future__ import annotations
 
+import math
 import operator
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+
+
+def as_tensor(value: Any, masked: float = math.nan) -> Tensor:
+    """A tensor as it is, or a copy of anything array-like, in either byte order and with `masked` where it is so."""
+    if isinstance(value, Tensor):
+        return value
+    array = np.ma.asarray(value if isinstance(value, list | tuple) else np.asanyarray(value))
+    plain = np.where(array.mask, masked, array.data) if np.ma.is_masked(array) else array.data
+    return torch.from_numpy(np.array(plain, plain.dtype.newbyteorder("=")))
 
 
 def as_float64(name: str, value: Any) -> Tensor:
@@ -18,11 +28,11 @@ def as_float64(name: str, value: Any) -> Tensor:
         elif isinstance(value, list | tuple) and any(isinstance(item, Tensor) for item in value):
             tensor = torch.stack([as_float64(name, item) for item in value])
         else:
-            tensor = torch.from_numpy(np.array(value, dtype=np.float64))
+            tensor = as_tensor(np.ma.asarray(value, np.float64))
     except (TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"{name} must be an array of finite numbers: {error}") from None
     if not np.isfinite(tensor.numpy()).all():
-        raise ValueError(f"{name} must be finite, but holds NaN or infinity")
+        raise ValueError(f"{name} must be finite, but holds NaN, infinity or a masked value")
     return tensor
 
 

@@ -3,8 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+import uuid
+from collections.abc import Callable, Iterator
+from copy import copy
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 from torch import Tensor
@@ -28,7 +33,8 @@ class Chunks:
     """Half of the budget holds segments; the rest is room to trace and project in. No chunk spans two `run`s."""
 
     def __init__(self, geom: ViewGeom, backend: Backend, budget: int, run: int) -> None:
-        self._geom, self._backend = geom, backend
+        self._geom, self.backend, self.budget = geom._frozen(), backend, budget
+        self.key = _register(self)
         self._chunks: list[_Chunk] = []
         self.kept_bytes = 0
         chunk_slots = min(budget // 16, _MAX_CHUNK_BYTES) // backend.bytes_per_slot
@@ -52,13 +58,38 @@ class Chunks:
             first += count
         self.in_core = keeping
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, key=_register(self))
+
+    def replaced(self, segments: Callable[[slice], Segments]) -> Chunks:
+        """The same rays with other segments, all of which are kept."""
+        other, kept = copy(self), [segments(slice(chunk.first, chunk.last)) for chunk in self._chunks]
+        other._chunks = [replace(chunk, kept=own) for chunk, own in zip(self._chunks, kept, strict=True)]
+        other.kept_bytes, other.in_core = sum(own.nbytes for own in kept), True
+        return other
+
+    def within(self, run: int) -> Iterator[tuple[slice, Segments]]:
+        """Cut again where they span two of these runs."""
+        for rays, segments in self:
+            for first, last in pairwise([rays.start, *range((rays.start // run + 1) * run, rays.stop, run), rays.stop]):
+                yield slice(first, last), segments.of(slice(first - rays.start, last - rays.start))
+
     def __iter__(self) -> Iterator[tuple[slice, Segments]]:
         for chunk in self._chunks:
             yield slice(chunk.first, chunk.last), chunk.kept or self._trace(chunk)
 
     def _trace(self, chunk: _Chunk) -> Segments:
         starts, rays = self._geom._flat(chunk.first, chunk.last)
-        return self._backend.trace(starts, rays, self._backend.slots(starts, rays, chunk.last - chunk.first))
+        return self.backend.trace(starts, rays, self.backend.slots(starts, rays, chunk.last - chunk.first))
+
+
+# torch's operators take no Python objects, so they are given a key.
+BY_KEY: WeakValueDictionary[str, Chunks] = WeakValueDictionary()
+
+
+def _register(chunks: Chunks) -> str:
+    BY_KEY[key := uuid.uuid4().hex] = chunks
+    return key
 
 
 def _cut(vectors: Tensor, lo: int, hi: int) -> Tensor:

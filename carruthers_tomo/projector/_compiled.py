@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 import torch
-from numba import njit, prange, uint32, uint64
+from numba import prange, uint32, uint64
 from torch import Tensor
 
 from ._segments import Segments, cos_sin, is_whole_turn
 from ._walk import FACE, OUTSIDE, walk
-from .devices import use_torch_threads
 from .grid import SphericalGrid
+from .jit import kernel, use_torch_threads
 
 
 def _shares(offsets: np.ndarray, parts: int) -> np.ndarray:
@@ -87,7 +87,7 @@ class CompiledBackend:
             _scatter(offsets, voxel, length, parts, image, target, private)
 
 
-@njit(parallel=True, cache=True, nogil=True, fastmath={"reassoc", "contract"})
+@kernel(parallel=True, nogil=True, fastmath={"reassoc", "contract"})
 def _gather(
     offsets: np.ndarray, voxel: np.ndarray, length: np.ndarray, parts: np.ndarray, source: np.ndarray, out: np.ndarray
 ) -> None:
@@ -99,7 +99,7 @@ def _gather(
             out[i] = total
 
 
-@njit(parallel=True, cache=True, nogil=True, fastmath={"contract"})
+@kernel(parallel=True, nogil=True, fastmath={"contract"})
 def _scatter(
     offsets: np.ndarray,
     voxel: np.ndarray,

@@ -7,6 +7,8 @@ candidate only splits a segment, and the halves are joined again, so no case nee
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from functools import lru_cache, partial
 
 import numpy as np
 import torch
@@ -14,6 +16,7 @@ from torch import Tensor
 
 from ._segments import Segments, cos_sin, is_whole_turn
 from ._walk import FACE, ON_AXIS, SLIVER
+from .devices import in_halves
 from .grid import SphericalGrid
 
 
@@ -33,7 +36,11 @@ class TorchBackend:
         return np.arange(count + 1) * self._width
 
     def trace(self, starts: Tensor, rays: Tensor, slots: np.ndarray, entries: bool = False) -> Segments:
-        starts, rays = (part.to(self._device).expand(len(slots) - 1, 3) for part in (starts, rays))
+        starts, rays = (part.expand(len(slots) - 1, 3) for part in (starts, rays))
+        return Segments.joined(list(in_halves(lambda part: self._trace(starts[part], rays[part], entries), len(rays))))
+
+    def _trace(self, starts: Tensor, rays: Tensor, entries: bool) -> Segments:
+        starts, rays = starts.to(self._device), rays.to(self._device)
         d = rays / torch.linalg.vector_norm(rays, dim=1, keepdim=True)
         start = (starts * d).sum(1, keepdim=True)
         p = starts - start * d
@@ -84,12 +91,31 @@ class TorchBackend:
         return voxel.masked_fill_(~inside, -1)
 
     def project(self, segments: Segments, objects: Tensor, out: Tensor) -> None:
-        rows = segments.rows()
-        for source, image in zip(objects, out, strict=True):
-            terms = source.index_select(0, segments.voxel).double() * segments.length
+        def gather(own: Segments, rows: Tensor, source: Tensor, image: Tensor) -> None:
+            terms = source.index_select(0, own.voxel).double() * own.length
             image.copy_(terms.new_zeros(len(image)).index_add_(0, rows, terms))
 
+        _for_each(gather, segments, objects, out)
+
     def back_project(self, segments: Segments, images: Tensor, out: Tensor, spare_bytes: int) -> None:
-        rows = segments.rows()
-        for image, target in zip(images, out, strict=True):
-            target.index_add_(0, segments.voxel, (image[rows] * segments.length).to(target.dtype))
+        def scatter(own: Segments, rows: Tensor, target: Tensor, image: Tensor) -> None:
+            target.index_add_(0, own.voxel, (image[rows] * own.length).to(target.dtype))
+
+        _for_each(scatter, segments, out, images)
+
+
+def _for_each(
+    step: Callable[[Segments, Tensor, Tensor, Tensor], None], segments: Segments, objects: Tensor, images: Tensor
+) -> None:
+    """One object at a time, so that none is summed twice when the memory runs out."""
+
+    @lru_cache(1)
+    def cut(first: int, last: int) -> tuple[Segments, Tensor]:
+        own = segments.of(slice(first, last))
+        return own, own.rows()
+
+    def work(k: int, rays: slice) -> None:
+        step(*cut(rays.start, rays.stop), objects[k], images[k, rays])
+
+    for k in range(len(objects)):
+        list(in_halves(partial(work, k), len(segments)))

@@ -26,6 +26,24 @@ class Segments:
     def nbytes(self) -> int:
         return sum(part.nbytes for part in (self.offsets, self.voxel, self.length, self.entry))
 
+    def __len__(self) -> int:
+        return len(self.offsets) - 1
+
+    def of(self, rays: slice) -> Segments:
+        """Those of some consecutive rays."""
+        if rays.stop - rays.start == len(self):
+            return self
+        offsets = self.offsets[rays.start : rays.stop + 1]
+        part = slice(int(offsets[0]), int(offsets[-1]))
+        return Segments(offsets - part.start, self.voxel[part], self.length[part], self.entry[part])
+
+    @classmethod
+    def joined(cls, parts: list[Segments]) -> Segments:
+        if len(parts) == 1:
+            return parts[0]
+        offsets = torch.cat([parts[0].offsets[:1], *(part.offsets.diff() for part in parts)]).cumsum(0)
+        return cls(offsets, *(torch.cat([getattr(p, name) for p in parts]) for name in ("voxel", "length", "entry")))
+
     def rows(self) -> Tensor:
         """The ray of each segment."""
         return torch.repeat_interleave(self.offsets.diff(), output_size=len(self.voxel))

@@ -16,6 +16,8 @@ from typing import Any
 import numpy as np
 from numba import njit, prange, uint64
 
+from .jit import kernel
+
 OUTSIDE = -(2**40)  # added to a voxel number, it marks a segment outside a wedge
 FACE = 1e-14  # a ray this near a wedge's face, in radians, is inside
 SLIVER = 2e-15  # a segment this short, for its distance from the origin, is rounding
@@ -183,7 +185,7 @@ def _ray(starts: np.ndarray, rays: np.ndarray, index: int) -> tuple[float, ...]:
     return starts[i, 0], starts[i, 1], starts[i, 2], rays[j, 0], rays[j, 1], rays[j, 2]
 
 
-@njit(parallel=True, cache=True, nogil=True)
+@kernel(parallel=True, nogil=True)
 def walk(
     starts: np.ndarray,
     rays: np.ndarray,

@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import TypeVar
 
-import numba
 import psutil
 import torch
+
+from .jit import use_torch_threads as use_torch_threads
+
+T = TypeVar("T")
 
 _CGROUPS = (("memory.max", "memory.stat", "anon"), ("memory/memory.limit_in_bytes", "memory/memory.stat", "total_rss"))
 
@@ -43,11 +48,19 @@ def as_device(device: str | torch.device) -> torch.device:
     return torch.device("cuda", torch.cuda.current_device() if found.index is None else found.index)
 
 
-def use_torch_threads() -> int:
-    """Make Numba follow `torch.set_num_threads`, and return the count."""
-    wanted = torch.get_num_threads()
-    threads = min(wanted, numba.config.NUMBA_NUM_THREADS)
-    numba.set_num_threads(threads)
-    if torch.get_num_threads() != wanted:  # starting Numba's pool resets the OpenMP runtime that the two share
-        torch.set_num_threads(wanted)
-    return threads
+def in_halves(work: Callable[[slice], T], count: int) -> Iterator[T]:
+    """`work` on all of `count` rays, in order. A part that runs out of device memory is halved and tried again.
+
+    So `work` must change nothing that counts until it has all its memory.
+    """
+    parts = [slice(0, count)]
+    while parts:
+        part = parts.pop()
+        try:
+            result = work(part)
+        except torch.OutOfMemoryError:
+            if (middle := (part.start + part.stop) // 2) == part.start:
+                raise
+            parts += [slice(middle, part.stop), slice(part.start, middle)]
+        else:
+            yield result

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,6 +40,7 @@ class SphericalGrid:
         t: sample times. Giving them makes the grid dynamic.
         r_b, e_b, a_b: increasing boundaries. Each replaces the shape and size of its own axis.
         timeunit: the NumPy unit in which `nptime` reads `t`.
+        rs_b, phis_b, thetas_b: TomoSphero's older names for `r_b`, `e_b` and `a_b`.
     """
 
     def __init__(
@@ -54,7 +56,11 @@ class SphericalGrid:
         e_b: Any = None,
         a_b: Any = None,
         timeunit: str = "s",
+        rs_b: Any = None,
+        phis_b: Any = None,
+        thetas_b: Any = None,
     ) -> None:
+        r_b, e_b, a_b = _either("r_b", r_b, rs_b), _either("e_b", e_b, phis_b), _either("a_b", a_b, thetas_b)
         shape = as_shape(shape, (3, 4))
         if spacing not in ("lin", "log"):
             raise ValueError(f"spacing must be 'lin' or 'log', not {spacing!r}")
@@ -89,6 +95,9 @@ class SphericalGrid:
         if self.t is not None:
             self.shape = DynamicAxes(len(self.t), *counts)
             self.size = DynamicAxes((float(self.t.min()), float(self.t.max())), *extents)
+
+    rs, phis, thetas = (property(attrgetter(name)) for name in ("r", "e", "a"))
+    rs_b, phis_b, thetas_b = (property(attrgetter(name)) for name in ("r_b", "e_b", "a_b"))
 
     def _check_ranges(self) -> None:
         if self.r_b[0] < 0:
@@ -136,6 +145,12 @@ class SphericalGrid:
     def __repr__(self) -> str:
         sizes = ", ".join(f"size_{axis}=({lo:g}, {hi:g})" for axis, (lo, hi) in self.size._asdict().items())
         return f"SphericalGrid(shape={tuple(self.shape)}, {sizes})"
+
+
+def _either(name: str, new: Any, old: Any) -> Any:
+    if new is not None and old is not None:
+        raise ValueError(f"{name} is also given under its older name")
+    return old if new is None else new
 
 
 def _check_voxels(counts: tuple[int, ...]) -> None:

@@ -3,23 +3,34 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from copy import copy
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ._checks import as_tensor
 from ._chunks import Chunks
+from ._linear import project
 from ._memory import budget_bytes
+from ._tables import Tables, check_fits
 from .backends import choose_backend
-from .devices import as_device, available_bytes
+from .devices import as_device
 from .geometry import ConeCircGeom, ConeRectGeom, ParallelGeom, ViewGeom, ViewGeomCollection, ZippedGeom
 from .grid import SphericalGrid
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
     from scipy.sparse.linalg import LinearOperator
+
+
+class Layout(NamedTuple):
+    """The shapes between which an operator maps."""
+
+    domain: tuple[int, ...]
+    range: tuple[int, ...]
+    slices: int = 1  # times that each have rays of their own
 
 
 class Operator:
@@ -36,6 +47,8 @@ class Operator:
         itype: the dtype of `regs`.
         device: "cpu", "cuda", "cuda:N" or "auto".
         pdevice: accepted as TomoSphero spells it; tracing happens on `device`.
+        debug, debug_los, invalid: TomoSphero's views of its own tracer, which are refused.
+        _compute: False to put off the tracing until it is needed, for an operator that is only plotted.
         memory_budget: bytes, or text such as "2GB", for segments and working room. Rays that do not fit are traced
             again on each use. The default is half of the device's free memory.
         backend: "compiled" (the CPU's default) or "torch" (the code that runs on CUDA).
@@ -50,6 +63,10 @@ class Operator:
         itype: torch.dtype = torch.int64,
         device: str | torch.device = "cpu",
         pdevice: str | torch.device | None = None,
+        debug: bool = False,
+        debug_los: Any = None,
+        invalid: bool = False,
+        _compute: bool = True,
         *,
         memory_budget: float | str | None = None,
         backend: str = "auto",
@@ -58,58 +75,97 @@ class Operator:
             raise TypeError("Operator takes a SphericalGrid and then a view geometry")
         if ftype not in (torch.float32, torch.float64):
             raise ValueError(f"ftype must be torch.float32 or torch.float64, not {ftype}")
+        if debug or invalid or debug_los is not None:
+            raise NotImplementedError("debug, debug_los and invalid are not offered: read a ray's op.regs and op.lens")
         self.grid, self.geom, self.ftype, self.itype = grid, geom, ftype, itype
-        self.dynamic = dynamic or grid.dynamic
         self.device = as_device(device)
         self.memory_budget = budget_bytes(memory_budget, self.device)
-
-        space, view = tuple(grid.shape[-3:]), tuple(geom.shape)
-        self._voxels, self._rays = math.prod(space), math.prod(view)
-        if not self._rays:
-            raise ValueError(f"the geometry has no rays: its shape is {view}")
-        self.domain_shape, self.range_shape = space, view
-        self._slices = 1  # time slices that each have rays of their own
-        if self.dynamic:
-            times = grid.shape.t if grid.dynamic else (view or (1,))[0]
-            self.domain_shape = (times, *space)
-            if view[:1] == (times,) and (dynamic or not isinstance(geom, ConeCircGeom | ConeRectGeom | ParallelGeom)):
-                self._slices = times
-            elif isinstance(geom, ViewGeomCollection | ZippedGeom) and view[0] != 1:
-                raise ValueError(f"the grid has {times} times but the geometry has {view[0]} views")
-            else:
-                self.range_shape = (times, *view)
+        self._space, self._view = tuple(grid.shape[-3:]), tuple(geom.shape)
+        if not math.prod(self._view):
+            raise ValueError(f"the geometry has no rays: its shape is {self._view}")
+        self.dynamic = dynamic
         self._backend = choose_backend(grid, ftype, self.device, backend)
-        self._chunks = Chunks(geom, self._backend, self.memory_budget, self._rays // self._slices)
+        self._traced = self._trace() if _compute else None
+
+    def _trace(self) -> Tables:
+        chunks = Chunks(self.geom, self._backend, self.memory_budget, math.prod(self._view) // self._layout.slices)
+        return Tables(chunks, self._view, self._space, self.ftype, self.itype, self.device)
+
+    @property
+    def _tables(self) -> Tables:
+        if self._traced is None:
+            self._traced = self._trace()
+        return self._traced
+
+    @property
+    def _chunks(self) -> Chunks:
+        self._tables.settle()
+        return self._tables.chunks
+
+    def __copy__(self) -> Self:
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), _traced=copy(self._traced))
+        return other
+
+    @property
+    def dynamic(self) -> bool:
+        """Whether objects have a time axis. Setting it does what the argument does."""
+        return self._dynamic
+
+    @dynamic.setter
+    def dynamic(self, value: bool) -> None:
+        self._layout = self._lay_out(value)
+        self._dynamic = bool(value or self.grid.dynamic)
+        self.domain_shape, self.range_shape = self._layout[:2]
+
+    def _lay_out(self, dynamic: bool) -> Layout:
+        grid, geom, view = self.grid, self.geom, self._view
+        if not (dynamic or grid.dynamic):
+            return Layout(self._space, view)
+        times = grid.shape.t if grid.dynamic else (view or (1,))[0]
+        if view[:1] == (times,) and (dynamic or not isinstance(geom, ConeCircGeom | ConeRectGeom | ParallelGeom)):
+            return Layout((times, *self._space), view, times)
+        if isinstance(geom, ViewGeomCollection | ZippedGeom) and view[0] != 1:
+            raise ValueError(f"the grid has {times} times but the geometry has {view[0]} views")
+        return Layout((times, *self._space), (times, *view))
+
+    def _layout_for(self, shape: tuple[int, ...]) -> Layout:
+        """Where the grid leaves the number of times open, a single detector sees however many the object has."""
+        if self._dynamic and not self.grid.dynamic and len(shape) > 3 and shape[-4] != self._layout.domain[0]:
+            is_series = isinstance(self.geom, ViewGeomCollection | ZippedGeom) and self._view[0] != 1
+            return self._layout if is_series else Layout(self._space, self._view)
+        return self._layout
 
     def __call__(self, x: Any) -> Tensor:
-        """Project objects (..., *domain_shape) to images (..., *range_shape)."""
-        return _Linear.apply(self._checked("the object", x, self.domain_shape), self, False)
+        """Project objects (..., *domain_shape) to images (..., *range_shape). Masked values count as NaN."""
+        x = as_tensor(x)
+        domain, images, slices = self._layout_for(x.shape)
+        return self._map("the object", x, domain, images, slices, False)
 
     def T(self, line_integrations: Any) -> Tensor:
-        """Back-project images (..., *range_shape) to objects (..., *domain_shape)."""
-        return _Linear.apply(self._checked("the measurements", line_integrations, self.range_shape), self, True)
+        """Back-project images (..., *range_shape) to objects (..., *domain_shape). Masked values count as NaN."""
+        domain, images, slices = self._layout
+        return self._map("the measurements", as_tensor(line_integrations), images, domain, slices, True)
 
-    def _checked(self, name: str, value: Any, shape: tuple[int, ...]) -> Tensor:
-        tensor = value if isinstance(value, Tensor) else torch.from_numpy(np.array(value))
-        if tuple(tensor.shape[max(tensor.ndim - len(shape), 0) :]) != shape:
-            raise ValueError(f"{name} must have shape {shape}, after any batch axes, not {tuple(tensor.shape)}")
-        if tensor.is_complex():
-            raise ValueError(f"{name} must be real, not {tensor.dtype}")
-        return tensor.to(self.device, tensor.dtype if tensor.dtype in (torch.float32, torch.float64) else self.ftype)
+    def _map(
+        self, name: str, values: Tensor, given: tuple[int, ...], wanted: tuple[int, ...], slices: int, adjoint: bool
+    ) -> Tensor:
+        batch = values.shape[: max(values.ndim - len(given), 0)]
+        if tuple(values.shape[len(batch) :]) != given:
+            raise ValueError(f"{name} must have shape {given}, after any batch axes, not {tuple(values.shape)}")
+        if values.is_complex():
+            raise ValueError(f"{name} must be real, not {values.dtype}")
+        values = values.to(self.device, values.dtype if values.dtype in (torch.float32, torch.float64) else self.ftype)
+        if torch.compiler.is_compiling():
+            from ._dynamo import eagerly
 
-    def _apply(self, values: Tensor, adjoint: bool) -> Tensor:
-        given, wanted = (self.range_shape, self.domain_shape) if adjoint else (self.domain_shape, self.range_shape)
-        result = values.new_empty((*values.shape[: values.ndim - len(given)], *wanted))
-        values = values.detach().contiguous()
-        objects, images = (result.zero_(), values) if adjoint else (values, result)
-        objects, images = objects.view(-1, self._slices, self._voxels), images.view(-1, self._rays)
-        for rays, segments in self._chunks:
-            volume = objects[:, rays.start * self._slices // self._rays]
-            if adjoint:
-                self._backend.back_project(segments, images[:, rays], volume, self.memory_budget // 8)
-            else:
-                self._backend.project(segments, volume, images[:, rays])
-        return result
+            if self._traced is None or self._traced.held:
+                eagerly(lambda: self._tables.settle())
+        else:
+            self._tables.settle()
+        size, width = (slices * math.prod(self._space), math.prod(self._view))[:: -1 if adjoint else 1]
+        flat = values.reshape(-1, size)  # times that share their rays are one more batch axis
+        return project(flat, self._tables.chunks.key, slices, width, adjoint).view((*batch, *wanted))
 
     @property
     def mask(self) -> Tensor:
@@ -126,43 +182,45 @@ class Operator:
         """The memory that stored segments take."""
         return self._chunks.kept_bytes
 
-    def _check_fits(self, name: str, size: int, device: torch.device) -> None:
-        if size > (free := available_bytes(device)) * 0.8:
-            raise MemoryError(f"{name} would take {size / 1e9:.1f} GB, with {free / 1e9:.1f} GB free: use fewer rays")
-
-    def _table(self, name: str, field: str, dtype: torch.dtype, bytes_per_entry: int) -> Tensor:
-        width = max(1, *(int(segments.offsets.diff().max()) for _, segments in self._chunks))
-        self._check_fits(name, self._rays * width * bytes_per_entry, self.device)
-        table = torch.empty(self._rays, width, dtype=dtype, device=self.device)
-        for rays, segments in self._chunks:
-            table[rays] = segments.padded(getattr(segments, field), width)
-        return table.view(*self.geom.shape, width)
-
-    @cached_property
+    @property
     def regs(self) -> Tensor:
         """(3, *geom.shape, N): the (r, e, a) index of each segment, in order along each ray and padded with 0."""
-        voxel = self._table("regs", "voxel", torch.int32, 28 + 3 * self.itype.itemsize)
-        n_e, n_a = self.grid.shape[-2:]
-        return torch.stack([voxel // (n_e * n_a), voxel // n_a % n_e, voxel % n_a]).to(self.itype)
+        return self._tables.get("regs")
 
-    @cached_property
+    @regs.setter
+    def regs(self, value: Any) -> None:
+        self._tables.set("regs", value)
+
+    @property
     def lens(self) -> Tensor:
-        """(*geom.shape, N): the length of each segment of `regs`, padded with 0."""
-        return self._table("lens", "length", self.ftype, self.ftype.itemsize)
+        """(*geom.shape, N): the length of each segment of `regs`, padded with 0.
+
+        Setting either table, or changing it in place with torch, changes the operator.
+        """
+        return self._tables.get("lens")
+
+    @lens.setter
+    def lens(self, value: Any) -> None:
+        self._tables.set("lens", value)
+
+    @property
+    def flat(self) -> Tensor:
+        """(*geom.shape, N): a copy of `regs`, as indices into a flattened object."""
+        return self._tables.flat()
 
     def to_scipy(self) -> csr_array:
         """The sparse matrix that maps a flattened object to the flattened measurements."""
         from scipy import sparse
 
-        repeats = math.prod(self.range_shape) // self._rays
-        count = sum(len(segments.voxel) for _, segments in self._chunks)
-        self._check_fits("the matrix", 40 * count * repeats, torch.device("cpu"))
+        rays, voxels, slices = math.prod(self._view), math.prod(self._space), self._layout.slices
+        repeats, count = math.prod(self.range_shape) // rays, sum(len(own.voxel) for _, own in self._chunks)
+        check_fits("the matrix", 40 * count * repeats, torch.device("cpu"))
         blocks = []
-        for rays, segments in self._chunks:
+        for chunk, segments in self._chunks.within(rays // slices):
             columns = segments.voxel.cpu().numpy().astype(np.int64)
-            columns += rays.start * self._slices // self._rays * self._voxels
+            columns += chunk.start * slices // rays * voxels
             parts = segments.length.cpu().numpy(), columns, segments.offsets.cpu().numpy()
-            blocks.append(sparse.csr_array(parts, (rays.stop - rays.start, self._slices * self._voxels), copy=True))
+            blocks.append(sparse.csr_array(parts, (len(segments), slices * voxels), copy=True))
         matrix = sparse.vstack(blocks, format="csr")
         matrix.sum_duplicates()  # a ray can enter one voxel twice
         return matrix if repeats == 1 else sparse.block_diag([matrix] * repeats, format="csr")
@@ -178,28 +236,20 @@ class Operator:
             dtype=np.float64 if self.ftype == torch.float64 else np.float32,
         )
 
-    def plot(self, plot_geom: bool = True, plot_path: bool = True, plot_grid: bool = True, ax: Any = None) -> Any:
-        """Draw the grid and the rays. Returns the 3D axes, or an animation for a collection."""
+    def plot(
+        self,
+        plot_geom: bool = True,
+        plot_path: bool = True,
+        plot_grid: bool = True,
+        ax: Any = None,
+        grid: SphericalGrid | None = None,
+        geom: ViewGeom | None = None,
+    ) -> Any:
+        """Draw the grid and the rays, or others in their place. Returns the axes, or an animation for a collection."""
         from ._scene import draw
 
-        return draw(self.grid if plot_grid else None, self.geom if plot_geom else None, ax, plot_path)
+        grid, geom = self.grid if grid is None else grid, self.geom if geom is None else geom
+        return draw(grid if plot_grid else None, geom if plot_geom else None, ax, plot_path)
 
     def __repr__(self) -> str:
         return f"Operator({self.domain_shape} -> {self.range_shape}, device='{self.device}')"
-
-
-class _Linear(torch.autograd.Function):
-    """The operator or its adjoint. Each is the other's gradient, so nothing is saved for the backward pass."""
-
-    @staticmethod
-    def forward(ctx: Any, values: Tensor, operator: Operator, adjoint: bool) -> Tensor:
-        ctx.operator, ctx.adjoint = operator, adjoint
-        return operator._apply(values, adjoint)
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        return _Linear.apply(gradient, ctx.operator, not ctx.adjoint), None, None
-
-    @staticmethod
-    def jvp(ctx: Any, tangent: Tensor, *_: Any) -> Tensor:
-        return _Linear.apply(tangent, ctx.operator, ctx.adjoint)

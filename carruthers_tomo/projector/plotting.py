@@ -11,11 +11,13 @@ import torch
 from matplotlib.animation import ArtistAnimation
 from torch import Tensor
 
+from ._checks import as_tensor
 from ._scene import cartesian
 from .geometry import ConeCircGeom, ConeRectGeom, ViewGeom, ViewGeomCollection
 from .grid import SphericalGrid
 from .loss import Loss
 from .operator import Operator
+from .raytracer import sph2cart as sph2cart
 
 
 def image_stack(
@@ -31,7 +33,21 @@ def image_stack(
 
     `geom` labels the axes in degrees, and makes the plot polar for a `ConeCircGeom`. `kwargs` go to matplotlib.
     """
-    stack = torch.as_tensor(images).detach().cpu().numpy()
+    frames = draw_images(images, geom, ax, colorbar, polar, title, **kwargs)
+    return ArtistAnimation(frames[0][0].figure, frames, interval=100)
+
+
+def draw_images(
+    images: Any,
+    geom: ViewGeom | None = None,
+    ax: Any = None,
+    colorbar: bool = False,
+    polar: bool | None = None,
+    title: str | None = None,
+    **kwargs: Any,
+) -> list[list[Any]]:
+    """The artists of each frame of `image_stack`."""
+    stack = as_tensor(images).detach().cpu().numpy()
     stack = stack[None] if stack.ndim == 2 else stack
     if stack.ndim != 3 and stack.shape[3:] not in ((3,), (4,)):
         raise ValueError(f"images must have shape (N, rows, columns) or (rows, columns), not {stack.shape}")
@@ -57,7 +73,13 @@ def image_stack(
         ax.figure.colorbar(frames[0][0], ax=ax)
     if title is not None:
         ax.set_title(title)
-    return ArtistAnimation(ax.figure, frames, interval=100)
+    return frames
+
+
+def color_negative(x: Any) -> Tensor:
+    """Add a last axis of colours, with positive values in the red and the size of negative ones in the green."""
+    x = as_tensor(x)
+    return torch.stack([x.clamp_min(0), (-x).clamp_min(0), torch.zeros_like(x)], -1)
 
 
 def preview3d(
@@ -74,12 +96,18 @@ def preview3d(
     There is a frame for each time of a dynamic grid, or each azimuth of a static one. `elev` is the camera's angle
     from +Z and `azim` its first azimuth, in degrees. A last axis of colour channels is kept.
     """
-    x = torch.as_tensor(x)
+    return orbit_views(x, grid, shape, int(orbit), elev, azim, device, 2.1 * math.degrees(math.asin(1 / 4)))
+
+
+def orbit_views(
+    x: Any, grid: SphericalGrid, shape: tuple[int, int], turns: float, elev: float, azim: float, device: str, fov: float
+) -> Tensor:
+    """`preview3d`, with the camera's turns about +Z and its field of view in degrees."""
+    x = as_tensor(x)
     channels = x.ndim == len(grid.shape) + 1
     count = grid.shape.t if grid.dynamic else grid.shape.a
-    distance, fov = 4 * float(grid.r_b[-1]), 2.1 * math.degrees(math.asin(1 / 4))
-    angles = math.radians(azim) + orbit * np.arange(count) * 2 * math.pi / count
-    positions = cartesian(distance, math.radians(elev), angles)
+    angles = math.radians(azim) + turns * np.arange(count) * 2 * math.pi / count
+    positions = cartesian(4 * float(grid.r_b[-1]), math.radians(elev), angles)
     geom = ViewGeomCollection(*(ConeRectGeom(shape, pos, fov=(fov, fov)) for pos in positions))
     operator = Operator(grid, geom, ftype=torch.float32, device=device, memory_budget="500MB")
     return operator(x.movedim(-1, 0)).movedim(0, -1) if channels else operator(x)
@@ -89,7 +117,8 @@ def loss_plot(losses: dict[Loss, list[float]], ax: Any = None, title: str = "Los
     """Draw the histories that `gd` returns, and return the axes."""
     ax = ax or plt.figure().add_subplot()
     for term, history in losses.items():
-        ax.plot(history, "-" if term.kind == "fidelity" else "--", label=repr(term))
+        known = np.flatnonzero(~np.isnan(history))  # a term may have a value only now and then
+        ax.plot(known, np.take(history, known), "-" if term.kind == "fidelity" else "--", label=repr(term))
     ax.set_yscale("log", nonpositive="mask")
     ax.set(xlabel="Iteration", ylabel="Loss", title=title)
     ax.legend()

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import torch
-from rich.console import Console
-from rich.progress import Progress
 from torch import Tensor
 
+from ._checks import as_tensor
+from .descent import Descent, detach_loss, measurements
 from .loss import Forward, Loss, SquareLoss
+
+__all__ = ["LogCallback", "SquareLoss", "detach_loss", "gd"]
 
 
 def gd(
@@ -31,53 +33,58 @@ def gd(
     """Minimise the sum of `loss_fns` (by default the squared residual) over the coefficients of `model`.
 
     `coeffs` is the first guess, ones of `model.coeffs_shape` by default. `optim_vars` replaces it as the tensors to
-    optimise, and `kwargs` go to `optim`. Each callback gets a dict of `iteration`, `coeffs`, `loss` and `losses` after
-    every step. Ctrl-C ends the descent early.
+    optimise, and `kwargs` go to `optim`. `y` may be None if no term needs it. The model's `proj`, if it has one, is
+    applied to the first guess and after every step. Each callback then gets a dict of `iteration`, `coeffs`, `loss` and
+    `losses`, beside the names that TomoSphero gives. Ctrl-C ends the descent early.
 
     Returns:
         The coefficients with the smallest loss, their projection, and each term's value at every iteration.
     """
     device = device or getattr(f, "device", "cpu")
-    y = torch.as_tensor(y, device=device)
+    y = measurements(y, device)
     if coeffs is None:
         if not hasattr(model, "coeffs_shape"):
             raise ValueError("give coeffs, or a model with a coeffs_shape")
-        coeffs = torch.ones(model.coeffs_shape, dtype=y.dtype if y.is_floating_point() else None, device=device)
+        dtype = torch.float64 if y is None else y.dtype if y.is_floating_point() else None
+        coeffs = torch.ones(model.coeffs_shape, dtype=dtype, device=device)
     if optim_vars is None:
-        coeffs = coeffs.detach().to(device, copy=True).requires_grad_()
+        coeffs = as_tensor(coeffs).detach().to(device, copy=True).requires_grad_()
         optim_vars = [coeffs]
+    terms, optim_vars = loss_fns or [SquareLoss()], list(optim_vars)
     optimiser = optim(optim_vars, **kwargs)
-    losses: dict[Loss, list[float]] = {term: [] for term in loss_fns or [SquareLoss()]}
-    best_loss, best = math.inf, [variable.detach().clone() for variable in optim_vars]
-    values: list[float] = []
+    descent = Descent(
+        f, y, model, coeffs, num_iterations, terms, optimiser, optim_vars, progress_bar, device, callbacks, kwargs
+    )
 
     def evaluate() -> Any:
-        nonlocal best_loss, best, values
-        optimiser.zero_grad()
-        x = model(coeffs)
-        terms = [term(f, y, x, coeffs) for term in losses]
-        total = torch.stack([value for value, term in zip(terms, losses, strict=True) if term.use_grad]).sum()
-        values = [float(value.detach()) for value in terms]
-        if not total.isfinite():
-            raise FloatingPointError("the loss is not finite: mask NaN measurements, or lower the learning rate")
-        if float(total.detach()) < best_loss:
-            best_loss, best = float(total.detach()), [variable.detach().clone() for variable in optim_vars]
-        total.backward()
-        return total.detach()
+        if not (total := descent.evaluate()).isfinite():
+            raise FloatingPointError("the loss is not finite: check the measurements, or lower the learning rate")
+        return total
 
-    with Progress(console=Console(stderr=True), disable=not progress_bar) as progress:
-        bar = progress.add_task("Descending", total=num_iterations)
-        try:
-            for iteration in range(num_iterations):
-                loss = optimiser.step(evaluate)
-                for history, value in zip(losses.values(), values, strict=True):
-                    history.append(value)
-                for callback in callbacks:
-                    callback({"iteration": iteration, "coeffs": coeffs, "loss": loss, "losses": losses})
-                progress.update(bar, advance=1, description=f"Loss {best_loss:.3e}")
-        except KeyboardInterrupt:
-            progress.console.print("Interrupted: returning the best coefficients so far")
+    def step() -> None:
+        loss = optimiser.step(evaluate)
+        descent.project()
+        descent.record()
+        descent.call_back(iteration=descent.it, loss=loss)
+
+    descent.project()  # or a first guess that it forbids could count as the best
+    descent.run(step)
     with torch.no_grad():
-        for variable, kept in zip(optim_vars, best, strict=True):
+        for variable, kept in zip(optim_vars, descent.best_vars, strict=True):
             variable.copy_(kept)
-        return coeffs.detach(), f(model(coeffs)), losses
+        if isinstance(optimiser, torch.optim.LBFGS):
+            descent.project()  # it tries points within a step, which were never projected
+        return coeffs.detach(), f(model(coeffs)), descent.losses
+
+
+class LogCallback:
+    """Every `interval` iterations, adds a line to a file: the fidelity, the regularisers and the oracle."""
+
+    def __init__(self, stage_name: str, filepath: str | Path = "/tmp/losses.txt", interval: int = 500) -> None:
+        self.stage_name, self.filepath, self.interval = stage_name, filepath, interval
+
+    def __call__(self, loc: dict[str, Any]) -> None:
+        if not loc["it"] % self.interval:
+            fidelity, regulariser, oracle = (detach_loss(loc[f"{kind}_stat"]) for kind in "fro")
+            with Path(self.filepath).open("a", encoding="utf-8") as log:
+                print(f"{self.stage_name} {loc['it']} f:{fidelity:.2e} r:{regulariser:.2e} o:{oracle:.2f}", file=log)

@@ -14,10 +14,12 @@ from typing import Any
 import numpy as np
 from numba import njit, prange, uint64
 
+from ..projector.jit import kernel
+
 _LANES = 32
 _FAST = {"nsz", "arcp", "contract", "reassoc", "nnan", "ninf"}
 _helper = njit(fastmath=_FAST, error_model="numpy", _nrt=False)
-_kernel = njit(parallel=True, cache=True, nogil=True, fastmath=_FAST, error_model="numpy")
+_kernel = kernel(parallel=True, nogil=True, fastmath=_FAST, error_model="numpy")
 
 
 @cache

@@ -13,7 +13,7 @@ from ..physics.constants import INNER_RE
 from ..physics.harmonics import recurrence
 from ..physics.nodes import Nodes
 from ..physics.transfer import Gas
-from ..projector.devices import use_torch_threads
+from ..projector.jit import use_torch_threads
 from . import _kernels
 from .basis import Basis
 

@@ -6,6 +6,8 @@ the grid, no optical depth and no calibration. The minimum is found directly, wh
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -15,6 +17,7 @@ from ..physics.constants import INNER_RE, PRODUCT_OUTER_RE, RE_CM
 from ..physics.medium import phase_function
 from ..projector import SphericalGrid
 from ..projector.backends import choose_backend
+from ..projector.devices import in_halves
 from .basis import Basis
 from .estimate import DensityEstimate, grid_directions
 from .solve.equations import add_gram, mirrored
@@ -30,6 +33,10 @@ def _chunks(view: View) -> list[tuple[slice, Tensor, Tensor]]:
     return [(part, torch.from_numpy(piece.starts), torch.from_numpy(piece.rays)) for part, piece in view.pieces]
 
 
+def _to_radiance(view: View) -> Tensor:
+    return 1e-6 * RE_CM * phase_function(torch.from_numpy(view.rays)) * torch.from_numpy(view.g_factor)
+
+
 class PaperProblem:
     """The normal equations, which serve for any lambda."""
 
@@ -41,24 +48,23 @@ class PaperProblem:
         size = self._basis.size
         matrix, rhs = self._angular.new_zeros(size, size), self._angular.new_zeros(size)
         for view in views:
-            for part, starts, rays in _chunks(view):
-                segments = self._backend.trace(starts, rays, self._backend.slots(starts, rays, len(rays)))
-                if not len(segments.voxel):
-                    continue
-                shell, cell = segments.voxel // len(self._angular), segments.voxel % len(self._angular)
-                lowest, ray = int(shell.min()), segments.rows()
-                length = segments.length * self._to_radiance(view, part, rays)[ray]
-                rows = rhs.new_zeros(len(rays) * (self._shells - lowest), self._angular.shape[1])
-                rows.index_add_(
-                    0, ray * (self._shells - lowest) + shell - lowest, self._angular[cell] * length[:, None]
-                )
-                rows = rows.view(len(rays), -1)  # by shell and then harmonic, as the basis is
-                add_gram(matrix[-rows.shape[1] :, -rows.shape[1] :], rows)
-                rhs[-rows.shape[1] :] += rhs.new_tensor(view.radiance[part]) @ rows
+            for _, piece in view.pieces:
+                for part, rows in in_halves(partial(self._rows, piece), len(piece)):
+                    first = size - rows.shape[1]
+                    add_gram(matrix[first:, first:], rows)
+                    rhs[first:] += rhs.new_tensor(piece.radiance[part]) @ rows
         self._matrix, self._rhs = mirrored(matrix).cpu(), rhs.cpu()
 
-    def _to_radiance(self, view: View, part: slice, rays: Tensor) -> Tensor:
-        return (1e-6 * RE_CM * phase_function(rays) * torch.from_numpy(view.g_factor[part])).to(self._angular.device)
+    def _rows(self, piece: View, part: slice) -> tuple[slice, Tensor]:
+        """By shell and then harmonic, as the basis is, from the lowest shell that these rays reach."""
+        starts, rays = torch.from_numpy(piece.starts[part]), torch.from_numpy(piece.rays[part])
+        segments = self._backend.trace(starts, rays, self._backend.slots(starts, rays, len(rays)))
+        shell, cell = segments.voxel // len(self._angular), segments.voxel % len(self._angular)
+        lowest, ray = int(shell.min()) if len(shell) else self._shells - 1, segments.rows()
+        length = segments.length * _to_radiance(piece)[part].to(ray.device)[ray]
+        rows = self._angular.new_zeros(len(rays) * (self._shells - lowest), self._angular.shape[1])
+        rows.index_add_(0, ray * (self._shells - lowest) + shell - lowest, self._angular[cell] * length[:, None])
+        return part, rows.view(len(rays), -1)
 
     def _cholesky(self, weight: float) -> Tensor:
         difference = torch.eye(self._shells, dtype=torch.float64).diff(dim=0)
@@ -84,8 +90,7 @@ class PaperProblem:
             for part, starts, rays in _chunks(view):
                 segments = self._backend.trace(starts, rays, self._backend.slots(starts, rays, len(rays)))
                 self._backend.project(segments, density, columns[:, part])
-                columns[:, part] *= self._to_radiance(view, part, rays)
-            predicted.append(columns[0].cpu().numpy())
+            predicted.append((columns[0].cpu() * _to_radiance(view)).numpy())
         residual = np.concatenate([view.radiance for view in self._views]) - np.concatenate(predicted)
         freedom = float((self._matrix @ factor * factor).sum())
         return DensityEstimate(self._basis, mean, factor * float(np.mean(residual**2)) ** 0.5), predicted, freedom

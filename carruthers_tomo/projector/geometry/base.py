@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from .._checks import as_float64, as_unit
+from .._checks import as_float64, as_tensor, as_unit
 
 
 class ViewGeom:
@@ -90,7 +90,7 @@ class ViewGeom:
     @mask.setter
     def mask(self, value: Any) -> None:
         try:
-            self._mask = None if value is None else torch.as_tensor(value).cpu().bool().expand(self.shape).clone()
+            self._mask = None if value is None else as_tensor(value, False).cpu().bool().expand(self.shape).clone()
         except RuntimeError:
             raise ValueError(f"mask must have the geometry's shape, {self.shape}") from None
 
@@ -101,6 +101,10 @@ class ViewGeom:
         if type(self) is ViewGeom:
             return starts, rays
         return as_float64("ray_starts", starts), as_unit("rays", as_float64("rays", rays))
+
+    def _frozen(self) -> ViewGeom:
+        """A copy that shares the arrays, and keeps its rays when an attribute of this one is set."""
+        return copy(self)
 
     def _views(self) -> tuple[ViewGeom, ...]:
         """What this geometry adds to a collection."""
@@ -127,7 +131,7 @@ class ViewGeom:
 
 
 def _rows(vectors: Any, shape: tuple[int, ...], first: int, last: int) -> Tensor:
-    vectors = torch.as_tensor(vectors)
+    vectors = as_tensor(vectors)
     if vectors.numel() == 3:
         return vectors.reshape(1, 3)
     vectors = vectors.expand(*shape, 3)
@@ -151,8 +155,25 @@ class _Composite(ViewGeom):
                 raise ValueError(f"view geometries must have the same shape, not {self._item} and {geom.shape}")
         if len(self._item) < self._axis:
             raise ValueError(f"{type(self).__name__} needs geometries with at least one axis")
-        self.geoms = list(geoms)
-        self._shape = (*self._item[: self._axis], len(geoms), *self._item[self._axis :])
+        self._members = list(geoms)
+
+    @property
+    def geoms(self) -> list[ViewGeom]:
+        """The geometries that it was made of."""
+        return self._members
+
+    @geoms.setter
+    def geoms(self, value: list[ViewGeom]) -> None:
+        self._members = value
+
+    @property  # type: ignore[misc]
+    def shape(self) -> tuple[int, ...]:
+        return (*self._item[: self._axis], len(self._members), *self._item[self._axis :])
+
+    def _frozen(self) -> ViewGeom:
+        frozen = copy(self)
+        frozen._members = [geom._frozen() for geom in self._members]
+        return frozen
 
     def _stack(self, parts: list[Tensor]) -> Tensor:
         parts = [part.reshape((1,) * (len(self._item) + 1 - part.ndim) + part.shape) for part in parts]
@@ -160,22 +181,22 @@ class _Composite(ViewGeom):
 
     @property  # type: ignore[misc]
     def ray_starts(self) -> Tensor:
-        return self._stack([geom.ray_starts for geom in self.geoms])
+        return self._stack([geom.ray_starts for geom in self._members])
 
     @property  # type: ignore[misc]
     def rays(self) -> Tensor:
-        return self._stack([geom.rays for geom in self.geoms])
+        return self._stack([geom.rays for geom in self._members])
 
     @property  # type: ignore[misc]
     def pos(self) -> Tensor | None:
-        known = [geom.pos for geom in self.geoms if geom.pos is not None]
-        if len(known) < len(self.geoms):
+        known = [geom.pos for geom in self._members if geom.pos is not None]
+        if len(known) < len(self._members):
             return None
         return torch.stack(known, min(self._axis, known[0].ndim - 1))
 
     @property
     def mask(self) -> Tensor:
-        return torch.stack([geom.mask for geom in self.geoms], self._axis) if self._mask is None else self._mask
+        return torch.stack([geom.mask for geom in self._members], self._axis) if self._mask is None else self._mask
 
     @mask.setter
     def mask(self, value: Any) -> None:
@@ -185,9 +206,9 @@ class _Composite(ViewGeom):
         run = math.prod(self._item[self._axis :])  # consecutive rays that come from one member
         parts = []
         for index in range(first // run, (last - 1) // run + 1):
-            item, member = divmod(index, len(self.geoms))
+            item, member = divmod(index, len(self._members))
             lo, hi = max(first - index * run, 0), min(last - index * run, run)
-            parts.append((hi - lo, self.geoms[member]._flat(item * run + lo, item * run + hi)))
+            parts.append((hi - lo, self._members[member]._flat(item * run + lo, item * run + hi)))
         if len(parts) == 1:
             return parts[0][1]
         starts, rays = (torch.cat([pair[k].expand(n, 3) for n, pair in parts]) for k in (0, 1))
@@ -201,15 +222,15 @@ class ViewGeomCollection(_Composite):
 
     def _views(self) -> tuple[ViewGeom, ...]:
         if self._mask is None:
-            return tuple(self.geoms)
+            return tuple(self._members)
         # A mask set on the collection travels with its members, and the originals stay as they are.
-        views = tuple(copy(geom) for geom in self.geoms)
+        views = tuple(copy(geom) for geom in self._members)
         for view, mask in zip(views, self._mask, strict=True):
             view.mask = mask
         return views
 
     def __len__(self) -> int:
-        return len(self.geoms)
+        return len(self._members)
 
     def __iter__(self) -> Iterator[ViewGeom]:
         return iter(self._views())
@@ -223,3 +244,8 @@ class ZippedGeom(_Composite):
     """K geometries of shape (N, *item), as shape (N, K, *item): K cameras that see each of N times together."""
 
     _axis = 1
+
+    @property
+    def leaves(self) -> list[ViewGeom]:
+        """The K geometries, as `geoms` gives them."""
+        return self._members

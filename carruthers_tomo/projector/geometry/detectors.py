@@ -128,7 +128,7 @@ class ConeCircGeom(_Cone):
         spacing: str = "lin",
         mask: Any = None,
     ) -> None:
-        super().__init__(shape, pos, lookdir, updir, mask)
+        super().__init__(shape, pos, lookdir, updir, mask=mask)
         self._set_fov(fov)
         if spacing not in ("lin", "log"):
             raise ValueError(f"spacing must be 'lin' or 'log', not {spacing!r}")
@@ -179,6 +179,6 @@ class ParallelGeom(_Detector):
         return self.lookdir.reshape(1, 1, 3)
 
     def _flat(self, first: int, last: int) -> tuple[Tensor, Tensor]:
-        if type(self) is not ParallelGeom:
-            return super()._flat(first, last)  # a subclass may have rays of its own
+        if type(self).rays is not ParallelGeom.rays or type(self).ray_starts is not ParallelGeom.ray_starts:
+            return super()._flat(first, last)  # a subclass with rays of its own
         return torch.from_numpy(self._plane(self._pos, first, last)), self.lookdir.reshape(1, 3)

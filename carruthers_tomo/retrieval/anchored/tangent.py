@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 import torch
-from numba import njit
 from torch import Tensor
 from torch.nn.functional import pad
 
 from ...cache import Arrays
+from ...projector.jit import kernel
 from ..forward import Scene
 from ..solve.equations import add_gram
 from ..solve.noise import noise_sigma
@@ -47,7 +47,7 @@ class Tangent:
         return _transposed(self.rows, values)
 
 
-@njit(cache=True, fastmath={"reassoc", "contract"})
+@kernel(fastmath={"reassoc", "contract"})
 def _times(rows: Any, first: Any, second: Any) -> Any:
     out = np.empty((2, len(rows)))
     for i in range(len(rows)):
@@ -58,7 +58,7 @@ def _times(rows: Any, first: Any, second: Any) -> Any:
     return out
 
 
-@njit(cache=True, fastmath={"contract"})
+@kernel(fastmath={"contract"})
 def _transposed(rows: Any, values: Any) -> Any:
     out = np.zeros(rows.shape[1])
     for i in range(len(rows)):

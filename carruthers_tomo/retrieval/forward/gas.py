@@ -21,6 +21,7 @@ from torch import Tensor
 from ...physics import Medium
 from ...physics.nodes import Nodes, ShellTracer
 from ...physics.transfer import Departure, Light, Slopes, choose_transfer
+from ...projector.devices import in_halves
 from ..basis import Basis
 from ..design import Design
 from ..terms.base import Sight
@@ -67,6 +68,9 @@ class GasModel:
         if sum(map(len, self._traced)) < _KEPT_RAYS:
             self._traced[piece] = nodes
         return nodes
+
+    def forget_nodes(self) -> None:
+        self._traced.clear()
 
 
 @dataclass(frozen=True)
@@ -163,10 +167,23 @@ class LitGas:
     def radiance(self, piece: View, steady: bool = False, keep: bool = False) -> np.ndarray:
         """Rayleighs. `steady` leaves out the change in time, and `keep` saves work for `columns`."""
         keep = keep and sum(map(len, self._kept)) < _KEPT_RAYS
-        shone = self._shine(piece, steady, keep)
-        if keep:
-            self._kept[piece] = shone
-        return piece.g_factor * shone.emitted.cpu().numpy()
+
+        def emitted(part: slice) -> np.ndarray:
+            own = self.part_of(piece, part)
+            shone = self._shine(own, steady, keep and own is piece)
+            if keep and own is piece:
+                self._kept[piece] = shone
+            return shone.emitted.cpu().numpy()
+
+        return piece.g_factor * np.concatenate(list(in_halves(emitted, len(piece))))
+
+    def part_of(self, piece: View, part: slice) -> View:
+        """Less than the whole is asked for when the device is short of memory, so what is kept there is given up."""
+        if part.stop - part.start == len(piece):
+            return piece
+        self._kept.clear()
+        self._model.forget_nodes()
+        return piece.of(part)
 
     def columns(self, piece: View, scale: np.ndarray, spare: int) -> GasColumns:
         """With each ray's row multiplied by its `scale`, and `spare` unset columns after the static ones."""

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ...projector.devices import in_halves
 from ..picture import Picture
 from ..priors import Prior
 from ..terms.base import Derivatives, Image, InstrumentTerm
@@ -116,14 +118,17 @@ class Scene:
     def linearise(self, view: View, scale: np.ndarray, images: Sequence[Image] = ()) -> Iterator[Linearised]:
         """The Jacobian's columns, with each ray's row multiplied by its `scale`. See `fold`."""
         images = images or self._kept.pop(view, []) or self.arriving(view)
-        places = self.model.chains[view.camera].places
         for (part, piece), image in zip(view.pieces, images, strict=True):
             found = self.derivatives(image, self._own[view.number], scale[part])
-            spare = found.by_values.shape[1]
-            gas = self.gas.columns(piece, np.asarray(found.by_radiance), spare)
-            by_static = gas.by_static
-            by_static[:, by_static.shape[1] - spare :] = torch.from_numpy(found.by_values)
-            yield Linearised(part, places, gas.first, by_static, gas.by_change, by_static.new_tensor(found.by_own))
+            yield from in_halves(partial(self._rows, piece, part.start, found), len(piece))
+
+    def _rows(self, piece: View, first_ray: int, found: Derivatives, rays: slice) -> Linearised:
+        assert found.by_own is not None
+        spare, places = found.by_values.shape[1], self.model.chains[piece.camera].places
+        gas = self.gas.columns(self.gas.part_of(piece, rays), np.asarray(found.by_radiance)[rays], spare)
+        by_static, part = gas.by_static, slice(first_ray + rays.start, first_ray + rays.stop)
+        by_static[:, by_static.shape[1] - spare :] = torch.from_numpy(found.by_values[rays])
+        return Linearised(part, places, gas.first, by_static, gas.by_change, by_static.new_tensor(found.by_own[rays]))
 
     def fold(self, by_column: Tensor) -> Tensor:
         """From (..., column) to (..., static unknown), with the effect of the gas off each ray added in."""

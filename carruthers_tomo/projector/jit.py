@@ -1,0 +1,98 @@
+"""Numba kernels that survive a fork, and a cache that is damaged or cannot be written."""
+
+from __future__ import annotations
+
+import os
+import pickle
+import zlib
+from collections.abc import Callable
+from contextlib import suppress
+from functools import wraps
+from types import FunctionType
+from typing import Any
+
+import numba
+import torch
+from numba.core import caching, serialize
+
+_forked = False  # from a process whose threads had started: OpenMP cannot be used again
+
+
+def _after_fork() -> None:
+    global _forked
+    with suppress(ValueError):  # if they had not
+        numba.threading_layer()
+        _forked = True
+        torch.set_num_threads(1)  # it shares that OpenMP, and would wait for threads that are gone
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
+
+
+def use_torch_threads() -> int:
+    """Make Numba follow `torch.set_num_threads`, and return the count."""
+    if _forked:
+        return 1
+    wanted = torch.get_num_threads()
+    threads = min(wanted, numba.config.NUMBA_NUM_THREADS)
+    numba.set_num_threads(threads)
+    if torch.get_num_threads() != wanted:  # starting Numba's pool resets the OpenMP runtime that the two share
+        torch.set_num_threads(wanted)
+    return threads
+
+
+class _Checksummed(caching.CompileResultCacheImpl):
+    """Damaged machine code would otherwise be run."""
+
+    def reduce(self, compiled: Any) -> tuple[int, bytes]:
+        data = serialize.dumps(super().reduce(compiled))
+        return zlib.crc32(data), data
+
+    def rebuild(self, context: Any, stored: tuple[int, bytes]) -> Any:
+        checksum, data = stored
+        if zlib.crc32(data) != checksum:
+            raise ValueError("the stored kernel is damaged")
+        return super().rebuild(context, pickle.loads(data))
+
+
+class _ForgivingCache(caching.FunctionCache):
+    _impl_class = _Checksummed
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except Exception:  # unpickling damaged bytes can raise anything
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(Exception):  # a full disk, or a damaged index that could not be replaced
+            super().save_overload(signature, compiled)
+
+
+def _compiled(function: Any, **options: Any) -> Any:
+    dispatcher = numba.njit(**options)(function)
+    with suppress(RuntimeError, OSError):  # no folder can be written
+        dispatcher._cache = _ForgivingCache(function)
+    return dispatcher
+
+
+def kernel(parallel: bool = False, **options: Any) -> Callable[[Any], Any]:
+    """`njit`, with a cache. A parallel kernel is called from Python only, and runs on one thread after a fork."""
+
+    def decorate(function: Any) -> Any:
+        if not parallel:
+            return _compiled(function, **options)
+        twin = FunctionType(function.__code__, function.__globals__, function.__name__, function.__defaults__)
+        twin.__qualname__ = f"{function.__qualname__}_serial"  # the cache tells kernels apart by name, not by options
+        threaded, serial = _compiled(function, parallel=True, **options), _compiled(twin, **options)
+
+        @wraps(function)
+        def run(*arguments: Any) -> Any:
+            return (serial if _forked else threaded)(*arguments)
+
+        return run
+
+    return decorate
