@@ -17,9 +17,10 @@ from carruthers_tomo.config import Config, load_config, to_toml
 from carruthers_tomo.errors import ConfigError
 from carruthers_tomo.physics import Medium
 from carruthers_tomo.physics.transfer.validity import is_within_range
-from carruthers_tomo.pipeline import campaign, plan
+from carruthers_tomo.pipeline import campaign
 from carruthers_tomo.pipeline.job import Job
 from carruthers_tomo.products import write_product
+from carruthers_tomo.products.settings import effective
 from carruthers_tomo.retrieval import QualityFlag
 from carruthers_tomo.simulation import make_truth
 from carruthers_tomo.simulation.experiments import observe
@@ -121,11 +122,11 @@ def test_an_earlier_campaign_keeps_its_physics_and_its_work(tmp_path):
     (tmp_path / "campaigns/old/state/job.json").write_text(json.dumps(record))
     frozen = Job.load(tmp_path, "old")
     assert (frozen.config.physics.transfer, frozen.config.physics.temperature_uncertainty) == ("line_centre", 0)
-    assert plan._settings(frozen.config)[1]["physics"] == {"g_factor": 2e-3, "optical_depth": True, "temperature": 1000}
-    assert not frozen.config.instrument.fit and "instrument" not in plan._settings(frozen.config)[1]
+    assert effective(frozen.config)[0]["physics"] == {"g_factor": 2e-3, "optical_depth": True, "temperature": 1000}
+    assert not frozen.config.instrument.fit and "instrument" not in effective(frozen.config)[0]
 
     repeated = Config.model_validate(record["config"])  # as the command that started it now reads
-    assert repeated.physics.transfer == "full" and plan._settings(repeated) != plan._settings(frozen.config)
+    assert repeated.physics.transfer == "full" and effective(repeated) != effective(frozen.config)
     assert campaign.define(tmp_path, "old", (), repeated, None, None) == frozen
     with pytest.raises(ConfigError, match="differs in physics.transfer"):
         campaign.define(tmp_path, "old", (), load_config(None, ["physics.transfer=full"], frozen.config), None, None)

@@ -11,8 +11,8 @@ from carruthers_tomo.config import load_config
 from carruthers_tomo.errors import ConfigError, InputError
 from carruthers_tomo.observations.psf import read_psf
 from carruthers_tomo.pipeline import campaign
-from carruthers_tomo.pipeline.plan import _settings
 from carruthers_tomo.pipeline.single import retrieve
+from carruthers_tomo.products.settings import effective
 from carruthers_tomo.simulation import Simulation, simulate
 
 RADII = np.append(0, np.geomspace(0.2, 60, 60))
@@ -79,9 +79,9 @@ def test_a_measured_function_reaches_the_product_and_its_provenance(tmp_path):
 
 def test_an_edit_outdates_products_but_does_not_reach_a_campaign(tmp_path):
     config = quick(f"instrument.nfi_psf={table(tmp_path / 'psf.csv')}")
-    before = _settings(config)
+    before = effective(config)
     job = campaign.freeze(campaign.define(tmp_path / "out", "c", (tmp_path,), config, None, None))
     table(tmp_path / "psf.csv", 0.02)
-    assert _settings(config) != before == _settings(job.config)
+    assert effective(config) != before == effective(job.config)
     with pytest.raises(ConfigError, match=r"instrument\.nfi_psf"):
         campaign.define(tmp_path / "out", "c", (), config, None, None)

@@ -66,15 +66,14 @@ class Descent:
         self.f_stat = sum(value for term, value in found.items() if term.kind == "fidelity")
         self.r_stat = sum(value for term, value in found.items() if term.kind == "regularizer")
         self.o_stat = [self.o_stat, *(value for term, value in found.items() if term.kind == "oracle")][-1]
-        minimised: Any = (value for term, value in found.items() if term.use_grad and term.kind != "oracle")
-        self.tot_loss: Any = sum(minimised)
-        if not getattr(self.tot_loss, "requires_grad", False):
+        self.tot_loss = total = sum(value for term, value in found.items() if term.use_grad and term.kind != "oracle")
+        if not (isinstance(total, Tensor) and total.requires_grad):
             raise ValueError("there is nothing to minimise: each term is an oracle, or has no gradient")
-        if (total := detach_loss(self.tot_loss)) < self.best_loss:
-            self.best_loss = total
+        if detach_loss(total) < self.best_loss:
+            self.best_loss = detach_loss(total)
             self._remember()
-        self.tot_loss.backward()
-        return self.tot_loss.detach()
+        total.backward()
+        return total.detach()
 
     def record(self) -> None:
         for term, value in self.values.items():
