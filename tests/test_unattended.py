@@ -203,11 +203,12 @@ def test_the_summary_shows_users_text_as_it_is(job, monkeypatch):
 def test_a_local_server_is_reached_past_a_proxy(prefect_url, monkeypatch):
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
-        for name in ("http_proxy", "HTTP_PROXY", "ALL_PROXY"):
-            monkeypatch.setenv(name, f"http://127.0.0.1:{closed.getsockname()[1]}")
+        for name, scheme in (("http_proxy", "http"), ("HTTP_PROXY", "http"), ("ALL_PROXY", "socks5")):
+            monkeypatch.setenv(name, f"{scheme}://127.0.0.1:{closed.getsockname()[1]}")
         monkeypatch.setenv("no_proxy", "")
         monkeypatch.setenv("NO_PROXY", "")
         with prefect_api() as url:
             assert httpx.get(f"{url}/health").is_success
+        monkeypatch.delenv("ALL_PROXY")
         with pytest.raises(httpx.ConnectError):
             httpx.get(f"{url}/health")

@@ -19,7 +19,7 @@ from ..projector.devices import available_bytes
 from .agenda import agenda_of
 from .job import Job
 from .plan import Plan
-from .server import local_server, loopback_unproxied
+from .server import local_server, unproxied
 from .single import check_resources
 
 _WINDOWS_FOR_A_WORKER = 8  # fewer do not repay its start
@@ -34,7 +34,7 @@ def prefect_api(home: Path | None = None, port: int = 0, meanwhile: Callable[[],
     from prefect.settings import PREFECT_API_URL, temporary_settings
 
     with ExitStack() as stack:
-        stack.enter_context(loopback_unproxied())
+        stack.enter_context(unproxied(PREFECT_API_URL.value()))
         if url := PREFECT_API_URL.value():
             meanwhile()
         else:

@@ -13,6 +13,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from urllib.parse import urlsplit
 
 import httpx
 
@@ -22,12 +23,11 @@ _START_SECONDS = 180
 
 
 @contextmanager
-def loopback_unproxied() -> Iterator[None]:
-    """For this process and those that it starts: a proxy's loopback is not ours."""
+def unproxied(url: str | None) -> Iterator[None]:
+    """If the server is on this machine, for this process and those that it starts: a proxy's loopback is not ours."""
     before = {name: os.environ.get(name) for name in ("no_proxy", "NO_PROXY")}
-    hosts = before["no_proxy"] or before["NO_PROXY"] or ""
-    if hosts.strip() != "*":
-        os.environ.update(dict.fromkeys(before, f"127.0.0.1,localhost,{hosts}".rstrip(",")))
+    if not url or urlsplit(url).hostname in ("127.0.0.1", "localhost", "::1"):
+        os.environ.update(dict.fromkeys(before, "*"))  # with a list of hosts, httpx still fails on a SOCKS proxy
     try:
         yield
     finally:
