@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: install demo test lint bench validate lowest
+.PHONY: install demo test lint bench validate lowest docs quick
 
 install: $(INSTALLED)
 
@@ -25,12 +25,19 @@ lint: install
 test: lint
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadgroup $(TESTS)
 
+quick: install
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadgroup -m quick
+
+docs: install
+	PYTHONUTF8=1 $(BIN)/python tools/api_reference.py > docs/api.md
+
 # One part alone: make bench PARTS=table3
 bench: install
 	$(BIN)/python -m benchmarks $(PARTS)
 
 validate: install
 	$(BIN)/carruthers-tomo validate
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 -m long
 
 # The demo, with the lowest versions that pyproject.toml allows.
 lowest:

@@ -20,6 +20,7 @@ from carruthers_tomo.products import report
 from carruthers_tomo.retrieval.paper import product_grid
 from carruthers_tomo.simulation import Simulation, simulate
 from carruthers_tomo.simulation.experiments import Score, on_grid
+from carruthers_tomo.times import DAY
 
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -36,7 +37,13 @@ needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA d
 def pytest_collection_modifyitems(items):
     """In parallel, tests that share the Prefect server, or else a file, go to one worker."""
     for item in items:
-        served = item.path.stem in ("test_docs", "test_failures", "test_incremental", "test_unattended")
+        served = item.path.stem in (
+            "test_docs",
+            "test_entry_points",
+            "test_failures",
+            "test_incremental",
+            "test_unattended",
+        )
         if item.path.stem != "test_retrieval":  # whose tests are long, and share nothing
             item.add_marker(pytest.mark.xdist_group("prefect" if served else item.path.stem))
 
@@ -106,6 +113,21 @@ def own_archive(archive, tmp_path):
 def product_path(archive, tmp_path_factory):
     path = tmp_path_factory.mktemp("product") / "p.nc"
     retrieve([archive], path, quick())
+    return path
+
+
+@pytest.fixture(scope="session")
+def series(archive, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("series")
+    for k in (0, 1):
+        retrieve([archive], folder / f"{k}.nc", quick(), START + k * DAY, START + (k + 4) * DAY)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def storm_path(archive, tmp_path_factory):
+    path = tmp_path_factory.mktemp("storm") / "s.nc"
+    retrieve([archive], path, quick("retrieval.mode=storm"), START, START + DAY)
     return path
 
 

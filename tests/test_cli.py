@@ -103,4 +103,4 @@ def test_validate(cli, tmp_path):
     record = json.loads((tmp_path / "validation.json").read_text())
     assert status == 0 and "84%: met" in output and (tmp_path / "error_slices.png").exists()
     assert [trial["truth"] for trial in record["trials"]] == ["solar_max", "solar_min"]
-    assert all(row["ours"]["worst"] < row["paper_worst"] for row in record["section_6"])
+    assert [row["ours"]["worst"] < row["paper_worst"] for row in record["section_6"]] == [True, True]

@@ -6,8 +6,13 @@ import subprocess
 from pathlib import Path
 
 import pytest
+import xarray as xr
+import yaml
 
+from carruthers_tomo import __version__
 from carruthers_tomo.config import Config
+from carruthers_tomo.retrieval import QualityFlag
+from tools import api_reference
 
 ROOT = Path(__file__).parents[1]
 EXAMPLE = re.compile(r"^```(sh|python)\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -34,10 +39,33 @@ def test_examples_run(page, tmp_path, monkeypatch, cli, prefect_url):
                 Path(target).write_text(output)
 
 
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
 def test_links_resolve_and_every_key_is_documented():
     for page in PAGES:
-        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
-            assert (page.parent / target).exists(), f"{page.name}: {target}"
+        for target, anchor in re.findall(r"\]\((?!http)([\w./-]*)#?([\w-]*)\)", page.read_text()):
+            path = page.parent / (target or page.name)
+            assert path.exists() and (not anchor or anchor in anchors(path)), f"{page.name}: {target}#{anchor}"
     text = (ROOT / "docs/configuration.md").read_text()
     keys = {f"{name}.{key}" for name, section in Config() if name != "format_version" for key, _ in section}
     assert set(re.findall(r"^\| `(\w+\.\w+)`", text, re.MULTILINE)) == keys
+
+
+def test_the_api_reference_is_current_and_needs_every_docstring(monkeypatch):
+    assert api_reference.page() == (ROOT / "docs/api.md").read_text(), "run `make docs`"
+    monkeypatch.setattr(QualityFlag.meanings, "__doc__", None)
+    with pytest.raises(api_reference.Undocumented, match="QualityFlag.meanings"):
+        api_reference.page()
+
+
+def test_the_manual_agrees_with_a_product(product_path):
+    text = (ROOT / "docs/products.md").read_text()
+    names = [name for name in xr.load_dataset(product_path).data_vars if not name.endswith("_uncertainty")]
+    assert [name for name in names if f"`{name}`" not in text] == []
+    assert re.findall(r"^\| (\d+) \| `(\w+)`", text, re.MULTILINE) == [
+        (str(f.value), f.name.lower()) for f in QualityFlag
+    ]
+    assert yaml.safe_load((ROOT / "CITATION.cff").read_text())["version"] == __version__

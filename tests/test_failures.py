@@ -4,6 +4,7 @@ import json
 import os
 import random
 import resource
+import shutil
 import subprocess
 import sys
 import time
@@ -11,12 +12,14 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import httpx
+import numpy as np
 import psutil
 import pytest
 import xarray as xr
 from conftest import flags, quick
 
 from carruthers_tomo import open_product
+from carruthers_tomo.observations import BinnedFile
 from carruthers_tomo.pipeline.job import Job
 from carruthers_tomo.pipeline.launch import run
 
@@ -61,9 +64,20 @@ def assert_same(products, expected):
         xr.testing.assert_allclose(xr.load_dataset(products / path.name), xr.load_dataset(path), rtol=1e-5)
 
 
-def assert_whole(products):
-    for path in products.glob("[!.]*.nc"):
+def assert_whole(out):
+    binned = list(out.glob("binned/*.nc"))
+    assert binned and all(np.isfinite(next(BinnedFile(path).read([0])).radiance).any() for path in binned)
+    for path in out.glob("products/[!.]*.nc"):
         assert open_product(path).density((5, 0, 0))[0] > 0
+
+
+def test_a_writer_that_is_killed_halfway_leaves_the_old_product(archive, product_path, tmp_path):
+    old = Path(shutil.copy(product_path, tmp_path)).read_bytes()
+    dying = "from carruthers_tomo.products import writer; import os; writer.groups = lambda result: os._exit(9)"
+    code = f"{dying}; from carruthers_tomo.cli import main; main()"
+    words = command("retrieve", archive, tmp_path / product_path.name, "--end", "2026-03-10")[3:]
+    assert subprocess.run([sys.executable, "-c", code, *words], capture_output=True).returncode == 9
+    assert (tmp_path / product_path.name).read_bytes() == old and any(tmp_path.glob(".*.partial"))
 
 
 def test_a_killed_flow_a_full_disk_and_two_runs_at_once(archive, undisturbed, tmp_path):
@@ -72,14 +86,14 @@ def test_a_killed_flow_a_full_disk_and_two_runs_at_once(archive, undisturbed, tm
         with started(words):
             wait_for(lambda sign=sign: any(tmp_path.glob(sign)))
             time.sleep(rng.uniform(0, most))
-        assert_whole(products)
+        assert_whole(tmp_path)
 
     def small_disk():
         resource.setrlimit(resource.RLIMIT_FSIZE, (40_000, 40_000))
 
     full = subprocess.run(words, preexec_fn=small_disk, capture_output=True, text=True)
     assert full.returncode == 1 and "cannot write" in full.stderr and "Traceback" not in full.stderr
-    assert_whole(products)
+    assert_whole(tmp_path)
 
     with started(words) as one, started(words) as other:
         assert (one.wait(200), other.wait(200)) == (0, 0)

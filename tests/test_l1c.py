@@ -4,6 +4,7 @@ import netCDF4
 import numpy as np
 import pytest
 import xarray as xr
+from astropy.time import Time
 from conftest import START, quick
 from scipy.spatial.transform import Rotation
 
@@ -28,6 +29,40 @@ def test_times_are_utc_to_the_millisecond(reference, tmp_path, release):
     with L1CFile(find_l1c([tmp_path])[0].path) as file:
         assert (file.release, file.times[0]) == (release, np.datetime64("2026-12-01T23:59:30.123"))
         assert np.isnan(file.frame(0).radiance[0, 0])
+
+
+@pytest.mark.parametrize("release", [1, 2])
+def test_times_are_read_as_astropy_converts_them(tmp_path, release):
+    """In TT this frame falls on the next day."""
+    utc = np.datetime64("2026-12-01T23:59:30.123")
+    path, _ = simulate(tmp_path, Simulation(utc, views=1, shrink=16, release=release), quick())
+    since_j2000 = (Time(utc, scale="utc").tt - Time("2000-01-01T12:00", scale="tt")).sec
+    with netCDF4.Dataset(path) as raw:
+        assert raw["time"][0] == pytest.approx(86_370_123 if release == 1 else 1e9 * since_j2000, abs=0.1, rel=1e-13)
+    with L1CFile(path) as file:
+        assert (file.release, file.times[0]) == (release, utc) and np.isnan(file.frame(0).radiance[0, 0])
+
+
+def test_bins_of_a_known_image_have_its_mean_and_variance_without_its_stars(tmp_path):
+    def glow(rays, position):
+        impact = np.linalg.norm(np.cross(position, unit(rays)), axis=-1)
+        return 5e4 * impact.clip(1) ** -1.6
+
+    for path in simulate(tmp_path / "l1c", Simulation(START, views=1, shrink=2), quick()):
+        with L1CFile(path) as file:
+            image, field = glow(file.frame(0).rays(), file.position_km[0] / 6371), np.isfinite(file.frame(0).radiance)
+        rng, sigma = np.random.default_rng(0), np.sqrt(0.3 * image + 9)
+        image = rng.normal(image, sigma)
+        image.flat[rng.choice(np.flatnonzero(field & (image < 4000)), 40, replace=False)] += 3000
+        with netCDF4.Dataset(path, "a") as raw:
+            raw["images"][0], raw["image_uncertainty"][0] = np.where(field, [image, sigma], np.nan)
+            raw["flag_stray_light"][0] = 1
+        (frame,) = binned(path, tmp_path, quick("binning.radial=100", "binning.angular=50"))
+        valid, start = np.isfinite(frame.radiance), np.array(frame.info.position_re)
+        z = (frame.radiance[valid] - glow(frame.rays[valid], start)) / np.sqrt(frame.variance[valid])
+        assert abs(z.mean()) < 0.1 and 0.9 < z.std() < 1.1 and abs(z).max() < 6 and 0.5 < valid.mean() < 0.95
+        assert is_modelled(np.tile(start, (valid.sum(), 1)), unit(frame.rays[valid])).mean() > 0.999
+        assert 20 < frame.info.rejected_pixels <= 40 and frame.info.flags == "flag_stray_light"
 
 
 def test_rays_follow_the_camera_model_with_skew(own_archive):

@@ -5,9 +5,9 @@ from scipy import integrate, special
 
 from carruthers_tomo import ViewGeom
 from carruthers_tomo.observations.masks import is_modelled
-from carruthers_tomo.observations.polar import polar_rays
+from carruthers_tomo.observations.polar import polar_rays, unit
 from carruthers_tomo.physics import Medium, radiance, zoennchen2015
-from carruthers_tomo.physics.albedo import Albedo
+from carruthers_tomo.physics.albedo import read_albedo
 from carruthers_tomo.physics.harmonics import harmonic_index, harmonics
 from carruthers_tomo.simulation.orbit import halo_position_re
 from carruthers_tomo.simulation.render import Renderer
@@ -26,6 +26,34 @@ def test_reference_densities_match_the_published_evaluator(shared):
         np.testing.assert_allclose(zoennchen2015(table[:, :3], model), table[:, column], rtol=1e-9)
 
 
+PUBLISHED = {  # c, k, and the rows a, b, p, q for the harmonics 10, 11, 20, 21 and 22
+    "solar_min": (
+        12264.1,
+        2.87646,
+        "938.00 92.20 -385.26 2042.26 -421.34  135.41 198.16 -597.06 -916.65 1196.10 "
+        "0 4870.41 0 -2506.10 2783.95  0 -2632.88 0 1578.28 -1331.32",
+    ),
+    "solar_max": (
+        16840.9,
+        2.74640,
+        "-921.29 6763.12 -494.96 -284.02 -556.96  790.11 -3088.94 -405.36 44.03 1303.13 "
+        "0 1289.94 0 -753.84 2029.43  0 -788.54 0 256.56 -1084.30",
+    ),
+}
+
+
+@pytest.mark.parametrize("model", PUBLISHED)
+def test_reference_densities_follow_the_published_formula(model):
+    c, k, table = PUBLISHED[model]
+    a, b, p, q = 1e-4 * np.array(table.split(), float).reshape(4, 5, 1)
+    r, e, phi = np.random.default_rng(0).uniform([[3], [0], [0]], [[12], [np.pi], [2 * np.pi]], (3, 50))
+    degree, order, log = np.array([[1, 1, 2, 2, 2]]).T, np.array([[0, 1, 0, 1, 2]]).T, np.log(r.clip(max=8))
+    waves = (a + b * log) * np.cos(order * phi) + (p + q * log) * np.sin(order * phi)
+    expected = c * r**-k * (1 + np.sqrt(4 * np.pi) * (waves * special.sph_harm_y(degree, order, e, 0.0).real).sum(0))
+    points = r[:, None] * np.stack([np.sin(e) * np.cos(phi), np.sin(e) * np.sin(phi), np.cos(e)], 1)
+    np.testing.assert_allclose(zoennchen2015(points, model), expected, rtol=1e-9)
+
+
 def test_harmonics_match_scipy():
     e, a = np.random.default_rng(0).uniform(0, [[np.pi], [2 * np.pi]], (2, 20))
     ours = harmonics(torch.tensor(np.stack([np.sin(e) * np.cos(a), np.sin(e) * np.sin(a), np.cos(e)], 1)), 8, zonal=2)
@@ -42,19 +70,43 @@ def test_thin_radiance_has_its_closed_form():
     np.testing.assert_allclose(radiance(inverse_square, geom, 2e-3, THIN), expected, rtol=1e-5)
 
 
-@pytest.mark.parametrize("temperature", [800.0, ((3.0, 800.0), (50.0, 800.0))])
-def test_looking_down_the_sunbeam_both_depths_are_the_same(temperature):
+def test_looking_down_the_sunbeam_both_depths_are_the_same():
     sigma = 5.9e-12 / np.sqrt(800)
     depth = sigma * RE_CM * 2 * 9000 / 4 * np.arccos(4 / 100)
     expected = 1e-6 * 2e-3 * 7 / 6 * (1 - np.exp(-2 * depth)) / (2 * sigma)
-    found = radiance(
-        inverse_square, ViewGeom((230, 0, 4), (-1, 0, 0)), 2e-3, Medium(True, temperature, transfer="line_centre")
-    )
+    found = radiance(inverse_square, ViewGeom((230, 0, 4), (-1, 0, 0)), 2e-3, Medium(True, 800.0, None, "line_centre"))
     assert float(found) == pytest.approx(expected, rel=1e-3)
 
 
-def test_albedo_is_interpolated_and_held_past_its_end():
-    albedo = Albedo(np.array([3.0, 8.0]), np.array([0.0, 180.0]), np.array([[1.6, 1.2], [1.1, 1.1]]))
+@pytest.mark.parametrize("profile", [((3.0, 1000.0),), ((4.0, 500.0), (9.0, 2000.0))], ids=["level", "rising"])
+def test_both_quadratures_match_a_plain_double_integral(profile):
+    """Across the sunbeam, through a gas with no symmetry."""
+    start, rays = np.array([205.0, -100, 12]), unit(np.array([[-205, 100, -8], [-205, 100, -19]]))
+
+    def depth_per_re(points):
+        radius = np.linalg.norm(points, axis=-1)
+        density = zoennchen2015(points).numpy() * (radius < 100)
+        return density, RE_CM * density * 5.9e-12 / np.sqrt(np.interp(radius, *np.transpose(profile)))
+
+    expected, thin = [], []
+    for ray in rays:
+        s = np.sinh(np.linspace(-1, 1, 801) * np.arcsinh(100))
+        points = start + (s - start @ ray)[:, None] * ray
+        density, own = depth_per_re(points)
+        x = points[:, :1] + np.geomspace(1, 201, 600) - 1
+        sunward = np.stack(np.broadcast_arrays(x, points[:, 1:2], points[:, 2:]), -1)
+        depth = integrate.cumulative_trapezoid(own, s, initial=0) + np.trapezoid(depth_per_re(sunward)[1], x)
+        scale = 1e-6 * 2e-3 * RE_CM * (11 / 12 + ray[0] ** 2 / 4)
+        expected.append(scale * np.trapezoid(density * np.exp(-depth), s))
+        thin.append(scale * np.trapezoid(density, s))
+    for medium, values in ((Medium(True, profile, transfer="line_centre"), expected), (THIN, thin)):
+        np.testing.assert_allclose(radiance(zoennchen2015, ViewGeom(start, rays), 2e-3, medium), values, rtol=1e-3)
+        np.testing.assert_allclose(Renderer(zoennchen2015, medium)(start, rays, 2e-3), values, rtol=1e-3)
+
+
+def test_albedo_is_interpolated_and_held_past_its_end(tmp_path):
+    (tmp_path / "a.csv").write_text("r_re,sza_deg,albedo\n3,0,1.6\n3,180,1.2\n8,0,1.1\n8,180,1.1\n")
+    albedo = read_albedo(str(tmp_path / "a.csv"))
 
     def integrand(x):
         r = np.hypot(x, 4)

@@ -1,13 +1,13 @@
 import json
 import shutil
-from html.parser import HTMLParser
+from dataclasses import replace
 from pathlib import Path
 
 import netCDF4
 import numpy as np
 import pytest
+import torch
 import xarray as xr
-from compliance_checker.suite import CheckSuite
 from conftest import START, quick
 from scipy import integrate
 
@@ -17,38 +17,14 @@ from carruthers_tomo.errors import InputError, WriteError
 from carruthers_tomo.files import atomic
 from carruthers_tomo.observations import BinnedFile
 from carruthers_tomo.pipeline.job import Job
-from carruthers_tomo.pipeline.single import retrieve
+from carruthers_tomo.products import write_product
 from carruthers_tomo.retrieval import retrieve_frames
 from carruthers_tomo.times import DAY, HOUR
-
-
-@pytest.fixture(scope="module")
-def series(archive, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("series")
-    for k in (0, 1):
-        retrieve([archive], folder / f"{k}.nc", quick(), START + k * DAY, START + (k + 4) * DAY)
-    return folder
-
-
-@pytest.fixture(scope="module")
-def storm_path(archive, tmp_path_factory):
-    path = tmp_path_factory.mktemp("storm") / "s.nc"
-    retrieve([archive], path, quick("retrieval.mode=storm"), START, START + DAY)
-    return path
 
 
 def centres(product):
     r, e, a = np.meshgrid(product.r, np.radians(product.colatitude), np.radians(product.azimuth), indexing="ij")
     return r[..., None] * np.stack([np.sin(e) * np.cos(a), np.sin(e) * np.sin(a), np.cos(e)], -1)
-
-
-def checker_errors(path, standard):
-    suite = CheckSuite()
-    suite.load_all_available_checkers()
-    with suite.load_dataset(str(path)) as dataset:
-        results, crashes = suite.run_all(dataset, [standard], skip_checks=[])[standard]
-    assert not crashes
-    return {(r.name, m) for r in results if r.weight == 3 and r.value[0] < r.value[1] for m in r.msgs}
 
 
 def test_the_layout_and_provenance(product_path, archive, tmp_path):
@@ -63,14 +39,6 @@ def test_the_layout_and_provenance(product_path, archive, tmp_path):
     assert product_path.with_suffix(".png").read_bytes().startswith(b"\x89PNG")
     frames = xr.load_dataset(product_path, group="retrieval/frames")
     assert frames.sizes["frame"] == 26 and 0.5 < frames.frame_chi2.mean() < 2
-
-
-@pytest.mark.filterwarnings("ignore")
-def test_conventions(product_path, storm_path):
-    """ACDD wants a standard name on every variable, and CF forbids making one up where its table has none."""
-    for path in (product_path, storm_path):
-        assert checker_errors(path, "cf:1.11") == set()
-        assert {message for _, message in checker_errors(path, "acdd:1.3")} == {"standard_name"}
 
 
 def test_the_api_reproduces_the_grid(product_path, storm_path):
@@ -98,6 +66,29 @@ def test_profiles_and_columns_agree_with_points(product_path, storm_path):
         column, error = product.column((230, 5, 0), (-1, 0, 0), time)
         assert column == pytest.approx(integrate.simpson(along, x=x) * 6.371e8, rel=3e-4)
         assert 0 < error < 0.5 * integrate.simpson(errors, x=x) * 6.371e8
+
+
+def test_a_profile_is_nan_where_the_product_has_no_density(product_path, storm_path):
+    for product in map(open_product, (product_path, storm_path)):
+        for direction in (None, (1, 2, 0)):
+            found = np.array(product.profile([10, 30, 2.9, 0, np.nan, np.inf, 3, 25], direction, product.times[0]))
+            assert np.isfinite(found).tolist() == [[True, *[False] * 5, True, True]] * 2
+            np.testing.assert_allclose(found[:, 0], product.profile(10, direction, product.times[0]))
+        assert np.isnan(product.profile(-5, time=product.times[0])).all()
+        with pytest.raises(ValueError, match="direction"):
+            product.profile(5, (0, 0, 0), product.times[0])
+
+
+def test_a_negative_estimate_is_published_as_zero_and_counted(tmp_path):
+    result = retrieve_frames([BinnedFile(Path(__file__).parent / "data/format2/binned.nc")], quick())
+    basis, mean = result.estimate.basis, result.estimate.mean.clone()
+    mean[basis.block(1)[1]] = 2 * mean[basis.block(0)[0]]  # a dipole that outweighs the mean on the night side
+    write_product(tmp_path / "p.nc", replace(result, estimate=replace(result.estimate, mean=mean)))
+    stored, product = xr.load_dataset(tmp_path / "p.nc").isel(time=0), open_product(tmp_path / "p.nc")
+    negative = (basis.matrix(torch.tensor(centres(stored)).view(-1, 3)) @ mean < 0).view(stored.density.shape).numpy()
+    np.testing.assert_array_equal(stored.density == 0, negative)
+    assert stored.voxels_clipped == negative.sum() > 100
+    assert product.density((-5, 0, 0))[0] == product.column((-5, 0, 0), (-1, 0, 0))[0] == 0
 
 
 def test_a_folder_is_one_series(series):
@@ -131,24 +122,6 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
         partial.write_text("half")
         raise OSError(28, "No space left on device")
     assert [(p.name, p.read_text()) for p in tmp_path.iterdir()] == [("p.nc", "old")]
-
-
-def test_the_report_is_self_contained_and_keeps_text_as_text(series, tmp_path, cli):
-    hostile = "<img src=x onerror=alert(1)>"
-    shutil.copy(series / "0.nc", tmp_path)
-    with netCDF4.Dataset(shutil.copy(series / "1.nc", tmp_path / f"{hostile}.nc"), "a") as product:
-        product.institution = "<script>alert(2)</script>"
-        product["quality_flag"][0] = 1
-    assert cli("report", tmp_path)[0] == 0
-
-    tags, text = [], []
-    parser = HTMLParser()
-    parser.handle_starttag, parser.handle_data = lambda tag, attrs: tags.append((tag, dict(attrs))), text.append
-    parser.feed((tmp_path / "report.html").read_text())
-    sources = [attrs.get("src") or attrs["href"] for _, attrs in tags if {"src", "href"} & attrs.keys()]
-    assert len(sources) == 6 and all(source.startswith("data:image/png") for source in sources)
-    assert "script" not in dict(tags)
-    assert all(words in "".join(text) for words in (hostile, "<script>alert(2)", "Not fit to publish", "biases"))
 
 
 def test_files_of_format_1_still_open():

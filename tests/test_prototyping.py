@@ -41,6 +41,21 @@ def test_the_papers_listings_run_as_printed(shared):
     assert (names["y"] - names["y_hat"]).norm() < names["y"].norm()
 
 
+def test_an_orbit_of_cameras_and_a_plain_torch_loop_recover_a_shell():
+    grid, geom = SphericalGrid((4, 1, 1)), None
+    for turn in np.linspace(0, np.pi, 3):
+        geom += ConeCircGeom((20, 3), (5 * np.cos(turn), 5 * np.sin(turn), 1), fov=(0, 24))
+    op, truth = Operator(grid, geom), torch.tensor([0.0, 0, 1, 0]).double().view(grid.shape)
+    y, x = op(truth), torch.zeros_like(truth, requires_grad=True)
+    assert y.shape == (3, 20, 3) and y[0, 0, 0] == pytest.approx(0.5)
+    optimiser = torch.optim.Adam([x], lr=0.05)
+    for _ in range(300):
+        optimiser.zero_grad()
+        (op(x) - y).square().mean().backward()
+        optimiser.step()
+    torch.testing.assert_close(x.detach(), truth, atol=0.01, rtol=0)
+
+
 @pytest.mark.parametrize("term", [loss.SquareLoss(), loss.AbsLoss(), loss.HuberLoss(), loss.HuberLoss(delta=0.1)])
 def test_descent_recovers_the_object(problem, term):
     op, truth, y = problem

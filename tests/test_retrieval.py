@@ -42,17 +42,18 @@ def binned(folder, tmp_path, config):
 BLEMISHED = {"blemishes": True, "wfi_gain": 1.1, "wfi_background": 40}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
-    ("window", "scene", "release", "worst", "fit"),
+    ("window", "scene", "release", "most", "fit"),
     [
-        (("2026-11-24T12:00", 30, 10), {}, 1, 0.05, True),
-        (("2026-11-24T12:00", 30, 10), BLEMISHED | {"extinction": True}, 2, 0.06, True),
-        (("2026-11-24T12:00", 30, 10), BLEMISHED | {"extinction": True}, 2, 0.06, False),
-        (("2026-11-14T12:00", 14, 14), {}, 2, 0.19, True),
+        (("2026-11-24T12:00", 30, 10), {}, 1, (0.05, 0.01, 0.03), True),
+        (("2026-11-24T12:00", 30, 10), BLEMISHED | {"extinction": True}, 2, (0.06, 0.01, 0.03), True),
+        (("2026-11-24T12:00", 30, 10), BLEMISHED | {"extinction": True}, 2, (0.06, 0.01, 0.03), False),
+        (("2026-11-14T12:00", 14, 14), {}, 2, (0.19, 0.05, 0.05), True),
     ],
     ids=["clean", "blemishes and extinction", "the same, of a camera known to be perfect", "end of the swing"],
 )
-def test_default_settings_on_the_independent_simulator(reference, tmp_path, window, scene, release, worst, fit):
+def test_default_settings_on_the_independent_simulator(reference, tmp_path, window, scene, release, most, fit):
     reference.write_l1c(tmp_path, *window, reference.Scene(shrink=4, **scene), release)
     reference.write_spk(tmp_path / "c.bsp")
     settings = ["physics.g_factor=2e-3", f"physics.optical_depth={bool(scene)}", f"spice.kernels={tmp_path}"]
@@ -62,10 +63,9 @@ def test_default_settings_on_the_independent_simulator(reference, tmp_path, wind
     found = file.open().load().isel(time=0)
     truth = on_grid(lambda x: torch.tensor(reference.solar_max(x.numpy())), product_grid(load_config()))
     score = Score.of(found["density"].values, found["density_uncertainty"].values, truth)
-    assert score.worst <= worst and score.within_2_sigma >= 0.9
-    assert found["quality_flag"] == (QualityFlag.LOW_ANGULAR_COVERAGE if worst > 0.1 else 0)
-    assert worst > 0.1 or score.median_sigma <= 0.03
-    assert worst > 0.05 or score.median <= 0.01
+    np.testing.assert_array_less((score.worst, score.median, score.median_sigma), most)
+    assert score.within_2_sigma >= 0.9
+    assert found["quality_flag"] == (QualityFlag.LOW_ANGULAR_COVERAGE if window[1] == 14 else 0)
     assert found["frames_flagged"] == bool(scene) and (found["pixels_rejected"] > 200) == bool(scene)
     assert abs(found["wfi_gain"] - scene.get("wfi_gain", 1)) < min(4 * found["wfi_gain_uncertainty"], 0.01)
     # An unknown plate scale, halo and flat field each mimic 0.4% or so of gain.
@@ -114,7 +114,14 @@ def test_flight_data_that_no_density_explains_is_a_poor_fit(shared):
     table = np.loadtxt(shared / "data/twins_lad_sample.csv", delimiter=",", skiprows=1)
     result = retrieve_rays(ViewGeom(table[:, 1:4] / 6371, table[:, 4:]), table[:, 0])
     assert QualityFlag.POOR_FIT in result.quality and QualityFlag.NOMINAL_G in result.quality
-    assert next(result.estimate.on_grid(product_grid(quick())))[0].min() >= 0
+
+
+def test_radiances_that_no_density_explains_are_a_poor_fit():
+    """Each ray is seen twice, and the second time is three times as bright."""
+    rng = np.random.default_rng(0)
+    geom = ViewGeom(*(np.tile(rng.normal(size=(500, 3)), (2, 1)) * size for size in (4, 1)))
+    measured = radiance(TRUTH, geom, 2e-3, Medium(False)).numpy() * np.repeat([1, 3], 500)
+    assert QualityFlag.POOR_FIT in retrieve_rays(geom, measured, config=quick()).quality
 
 
 def test_rays_from_inside_the_exosphere():
@@ -184,6 +191,30 @@ def test_g_follows_the_irradiance_file(tmp_path):
     assert np.ptp([frame.g_factor for frame in result.frames]) > 5e-4
     assert max(abs(frame.residual_mean) for frame in result.frames) < 0.003
     assert QualityFlag.NOMINAL_G not in result.quality and errors(result, TRUTH, config).median < 0.1
+
+
+def test_an_albedo_table_is_taken_out_of_the_density(tmp_path):
+    (tmp_path / "albedo.csv").write_text("r_re,sza_deg,albedo\n3,0,1.5\n3,180,1.3\n12,0,1.1\n12,180,1.1\n")
+    without = "physics.optical_depth=true", "physics.transfer=line_centre", "physics.temperature_uncertainty=0"
+    config = quick(*without, f"physics.albedo={tmp_path / 'albedo.csv'}")
+    data, radius = replace(experiment(config, times=MONTH[::2], snr_db=200), variance=10.0), np.array([3.5, 5, 8])
+    known, blind = (data.retrieve(each) for each in (config, quick(*without)))
+    mean = 16840.9 * radius**-2.7464
+    assert known.quality == 0 and errors(known, TRUTH, config).worst < 0.02  # of data without noise
+    assert (blind.estimate.shell_mean(radius)[0] > 1.15 * mean).all()
+
+
+def test_a_storm_is_recovered_from_l1c_files(tmp_path):
+    config = quick("retrieval.mode=storm")
+    storm = Simulation(START, days=1, views=25, shrink=8, storm=0.3, stars=5)
+    simulate(tmp_path / "l1c", storm, config)
+    product = retrieve([tmp_path / "l1c"], tmp_path / "p.nc", config)
+    with product.files[0].open() as root:
+        density, times = root["density"].values, root["time"].values
+    np.testing.assert_array_equal(times, storm.times)
+    change = (density / density[0] - 1)[:, density[0] >= 25]
+    assert abs(change - storm.enhancement(storm.times)[:, None]).max() < 0.05
+    assert product.profile(5.0, time=times[12])[0] == pytest.approx(1.3 * 16840.9 * 5**-2.7464, rel=0.1)
 
 
 @pytest.mark.parametrize(("reach_re", "thick"), [(np.inf, True), (4.0, False)])

@@ -1,5 +1,6 @@
 import shutil
 
+import erfa
 import numpy as np
 import pytest
 import spiceypy
@@ -7,9 +8,10 @@ from conftest import START
 
 from carruthers_tomo.errors import InputError
 from carruthers_tomo.observations import Ephemeris, L1CFile, find_l1c
+from carruthers_tomo.observations.polar import unit
 from carruthers_tomo.simulation.archive import SPK_NAME
 from carruthers_tomo.simulation.orbit import halo_position_re
-from carruthers_tomo.times import HOUR, tt_seconds
+from carruthers_tomo.times import DAY, HOUR, tt_seconds
 
 TIMES = START + HOUR * np.array([0, 12])
 
@@ -26,6 +28,18 @@ def test_gse_and_the_simulated_orbit_agree_with_horizons(shared):
         ours = np.einsum("nij,nj->ni", ephemeris.sky(times).gcrs_to_gse, gcrs)
     assert np.linalg.norm(ours - gse, axis=1).max() < 200
     assert np.linalg.norm(halo_position_re(times) - gse / 6371, axis=1).max() < 15
+
+
+def test_gse_agrees_with_erfa_and_the_simulated_orbit_circles_l1():
+    times = START + DAY * np.arange(0, 360, 7)
+    days = 2451545.0, (times - np.datetime64("2000-01-01T12")) / DAY + 69.184 / 86400
+    sunward, pole = unit(-erfa.epv00(*days)[0]["p"]), erfa.ecm06(*days)[:, 2]
+    dusk = unit(np.cross(pole, sunward))
+    with Ephemeris() as ephemeris:
+        ours = ephemeris.sky(times).gcrs_to_gse
+    np.testing.assert_allclose(ours, np.stack([sunward, dusk, np.cross(sunward, dusk)], 1), atol=1e-6)
+    x, y, z = halo_position_re(times).T
+    assert 180 < x.min() < 235 < x.max() < 260 and 25 < np.degrees(np.arctan2(y, x)).max() < 30 and np.ptp(z) > 40
 
 
 def test_the_spk_matches_the_files_and_is_unloaded_after(archive):

@@ -63,6 +63,33 @@ def test_the_diffuse_light_of_the_densest_gas_matches_a_monte_carlo():
         assert mean == pytest.approx(simulated(radius, middle)[1], rel=0.04)
 
 
+def test_the_diffuse_radiance_is_the_integral_of_a_monte_carlos_sources():
+    """That scatters isotropically and forgets the frequency, which matters little in so thin a gas."""
+
+    def profile(radius):
+        return 820 * standard_profile(radius) * torch.exp(-((radius / 9) ** 4)).clamp_min(1e-9)
+
+    def density(points):
+        return profile(points.norm(dim=-1))
+
+    simulated = simulated_sources(profile, 1000, 15, 6_000_000)
+    y, x = np.linspace(-12, 12, 241), np.linspace(-4, 4, 81)[:, None]
+    radius = np.hypot(y, np.hypot(2.5, 2.5))
+    gas, sources = (
+        profile(torch.tensor(radius)).numpy(),
+        [simulated(r, np.degrees(np.arccos(2.5 / r)))[1] for r in radius],
+    )
+    depth = 5.9e-12 / np.sqrt(1000) * RE_CM * integrate.cumulative_trapezoid(gas, y, initial=0)
+    escape = np.trapezoid(np.exp(-x * x - depth * np.exp(-x * x)), x, axis=0) / np.sqrt(np.pi)
+
+    nodes = ShellTracer(np.geomspace(3, 100, 20), CPU)(*torch.tensor([[[2.5, -230, 2.5]], [[0, 1, 0]]]).double())
+    light, values = choose_transfer(Medium(), CPU).illuminate(as_gas(density)), density(nodes.points())
+    whole, first = (
+        light.shine(nodes, values, Departure(diffuse=0 * values + k)).brightness @ values[0] for k in (1, 0)
+    )
+    assert float(whole - first) == pytest.approx(1e-6 * RE_CM * np.trapezoid(gas * sources * escape, y), rel=0.06)
+
+
 def test_radiance_matches_the_independent_monte_carlo(shared):
     errors = radiance_errors(shared, ("solstice-180", 1, 1000), "end", photons=500_000)
     assert np.sqrt(np.mean(errors**2)) < 0.005 and abs(errors).max() < 0.015

@@ -25,6 +25,7 @@ for _command in (
     science.validate,
     science.check_device,
     science.report,
+    science.archive,
 ):
     app.command()(_command)
 app.command("config")(science.show_config)

@@ -10,6 +10,8 @@ from typer import Argument, Option
 from ..errors import ConfigError, TomoError
 from .common import ConfigFile, End, Folder, Inputs, Kernels, Settings, Start, configure, reporting, time_range
 
+Products = Annotated[list[Path], Argument(metavar="PRODUCT...", help="Product files, or folders of them.")]
+
 
 def demo(out: Folder = Path("demo-output")) -> None:
     """Simulate two weeks of images, run the flow, and score the result."""
@@ -118,8 +120,17 @@ def check_device(
         raise TomoError("the device does not agree with the CPU: set retrieval.device=cpu")
 
 
+def archive(products: Products, out: Folder) -> None:
+    """Copy products for an ISTP archive, without their groups."""
+    with reporting():
+        from ..products.archive import write_archive
+
+        paths = write_archive(products, out)
+    print(f"Copy: {paths[0]}" if len(paths) == 1 else f"{len(paths)} copies in {out}")
+
+
 def report(
-    products: Annotated[list[Path], Argument(metavar="PRODUCT...", help="Product files, or folders of them.")],
+    products: Products,
     out: Annotated[Path | None, Option(metavar="FILE.html", help="By default, beside the first argument.")] = None,
 ) -> None:
     """Write one self-contained HTML page for a product or a series."""

@@ -27,6 +27,8 @@ _IMAGES = {"radiance": ("R", ()), "variance": ("R2", ()), "rays": ("1", ("xyz",)
 
 @dataclass(frozen=True)
 class FrameInfo:
+    """What is known of one frame, apart from its image."""
+
     camera: str
     time: np.datetime64
     source: str  # the L1C file's name
@@ -40,6 +42,8 @@ class FrameInfo:
 
 @dataclass(frozen=True)
 class BinnedFrame:
+    """One frame in log-polar bins about Earth."""
+
     info: FrameInfo
     radiance: np.ndarray  # (ring, sector) Rayleighs, NaN where empty
     variance: np.ndarray
@@ -55,11 +59,13 @@ class BinnedFrame:
 
     @property
     def detector(self) -> Detector | None:
+        """How the raster lies about Earth; None without the attitude."""
         position = np.array(self.info.position_re)
         return Detector.of(self.info.camera, self.raster, position, self.light) if self.raster else None
 
     @property
     def geom(self) -> ViewGeom:
+        """The bins' rays, with the empty ones masked."""
         return ViewGeom(self.info.position_re, self.rays, np.isfinite(self.radiance))
 
 
@@ -118,7 +124,7 @@ def _read_rasters(dataset: netCDF4.Dataset) -> dict[int, Raster]:
 
 
 class BinnedFile:
-    """`infos` describes every frame and `parent` the L1C file; `read` fetches one frame's bins."""
+    """`infos` describes every frame and `parent` the L1C file; `read` fetches the frames' bins."""
 
     def __init__(self, path: str | Path, header: dict[str, Any] | None = None) -> None:
         """With the `header` of an earlier opening, the file is not opened now."""

@@ -35,10 +35,12 @@ class L1CName:
 
     @staticmethod
     def matches(path: Path) -> bool:
+        """Whether a file is named as the archive's are."""
         return bool(_NAME.fullmatch(path.name))
 
     @classmethod
     def parse(cls, path: Path) -> L1CName:
+        """What a file's name says. Any other name raises `InputError`."""
         if match := _NAME.fullmatch(path.name):
             try:
                 day = np.datetime64(f"{match[2]}-{match[3]}-{match[4]}", "ms")

@@ -205,6 +205,7 @@ class L1CFile:
         return ""
 
     def frame(self, index: int) -> Frame:
+        """Read one frame. A faulty one raises `InputError`."""
         if fault := self.fault(index):
             raise self._error(f"frame {index}: {fault}")
         radiance = self._read(self._images, index)

@@ -27,8 +27,9 @@ class PointSpread:
     encircled: np.ndarray  # the share of the light within each
 
 
-def read_psf(path: Path) -> PointSpread:
+def read_psf(path: str | Path) -> PointSpread:
     """A table of radius and light per pixel, or a FITS or .npy image. Either is in flight pixels, on any scale."""
+    path = Path(path)
     is_image = re.search(r"\.(npy|fits?|fts)(\.gz)?$", path.name.lower())
     radius, light = _of_image(path) if is_image else _of_profile(path)
     if not light[-1] > 0 or light.max() > 1.05 * light[-1] or light.min() < 0:

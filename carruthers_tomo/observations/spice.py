@@ -86,6 +86,7 @@ class Ephemeris:
         return self._positions(self.body_id, times, tt_seconds(times), "J2000")
 
     def sky(self, times: np.ndarray) -> Sky:
+        """At UTC times: the rotations from GCRS to GSE, the Moon's GSE position in km, and the Sun's distance in AU."""
         ets = tt_seconds(times)
         sun_km = np.linalg.norm(self._positions(_SUN, times, ets, "J2000"), axis=1)
         rotations = np.array([spiceypy.pxform("J2000", _GSE, et) for et in ets]).reshape(-1, 3, 3)

@@ -40,9 +40,11 @@ def _plain(names: list[str]) -> list[str]:
     return [re.sub(r"\W+", "_", name).strip("_") for name in names]
 
 
-def read_albedo(path: Path) -> Albedo:
+def read_albedo(path: str | Path) -> Albedo:
     """Read a CSV with one row for each pair of `r_re` and `sza_deg`."""
-    table = read_table(path, lambda names: set(_COLUMNS) <= set(_plain(names)), "the columns r_re, sza_deg and albedo")
+    table = read_table(
+        Path(path), lambda names: set(_COLUMNS) <= set(_plain(names)), "the columns r_re, sza_deg and albedo"
+    )
     columns = [_plain(table.header).index(name) for name in _COLUMNS]
     found: dict[tuple[float, float], float] = {}
     for line, cells in table.rows:

@@ -44,6 +44,7 @@ class Medium:
         return self.transfer or ("full" if self.albedo is None else "line_centre")
 
     def kelvin_at(self, radius_re: np.ndarray) -> np.ndarray:
+        """The temperature at each radius."""
         pairs = [(1.0, self.temperature)] if isinstance(self.temperature, int | float) else self.temperature
         return np.interp(radius_re, *np.transpose(pairs))
 

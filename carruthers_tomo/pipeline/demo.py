@@ -5,15 +5,30 @@ from __future__ import annotations
 from pathlib import Path
 
 import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
 
 from ..config import load_config
 from ..products import open_product
+from ..products.canvas import panels
+from ..products.figures import Figures, save_figure
+from ..products.planes import draw_planes, draw_ratio
 from ..retrieval.paper import product_grid
 from ..simulation import Simulation, make_truth, simulate
 from ..simulation.archive import SPK_NAME
 from ..simulation.experiments import Score, on_grid
 from .job import Job
 from .launch import prefect_api, run
+
+
+def _truth_and_error(figures: Figures, truth: xr.DataArray) -> Figure:
+    figure, (known, found, wrong) = panels(11, 10.2, 3, 3, right=1.1, top=0.2)
+    draw_ratio(known, truth, "Truth / its spherical mean")
+    figures.draw_ratio(found, "Retrieved / its spherical mean")
+    error = 100 * (figures.fields["density"] / truth - 1)
+    draw_planes(wrong, error, truth, "Retrieved / truth − 1 (%)", "black", vmin=-20, vmax=20, cmap="PuOr_r")
+    figure.suptitle("The demo's truth, retrieval and error. Contour: 25 cm⁻³. Hatched: mostly from the prior", y=0.99)
+    return figure
 
 
 def demo(out: Path) -> str:
@@ -26,9 +41,11 @@ def demo(out: Path) -> str:
     )
     with prefect_api(meanwhile=lambda: simulate(archive, simulation, config)):
         path = run(Job(inputs=(archive,), out=out.absolute(), config=config)).windows[0].product
-    with open_product(path).files[0].open() as product:
-        found = product.isel(time=0).load()
+    figures = Figures(open_product(path))
+    found = figures.fields
     truth = on_grid(make_truth(simulation.model), product_grid(config))
+    figure = out.absolute() / "truth_and_error.png"
+    save_figure(_truth_and_error(figures, found["density"].copy(data=truth)), figure)
     return "\n".join(
         [
             f"Error against the truth: {Score.of(found['density'].values, found['density_uncertainty'].values, truth)}",
@@ -36,7 +53,7 @@ def demo(out: Path) -> str:
             f"background {float(found['wfi_background']):.0f} R (true {simulation.wfi_background})",
             f"Images:  {archive}",
             f"Product: {path}",
-            f"Figure:  {path.with_suffix('.png')}",
+            f"Figure:  {figure}",
             f"Report:  {path.with_suffix('.html')}",
         ]
     )

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 from typing import Any
 
+from matplotlib import dates
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, NullLocator, StrMethodFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator, StrMethodFormatter
 from matplotlib.transforms import offset_copy
+
+from ..physics.constants import INNER_RE, PRODUCT_OUTER_RE
 
 _LEFT, _BOTTOM, _TOP = 0.85, 0.6, 0.3  # inches about a panel, for its labels
 _TICKS = 5  # intervals at most: most of the time goes into ticks
@@ -46,6 +49,36 @@ def plain_numbers(axis: Any) -> None:
 
 def colour_bar(ax: Any, mesh: Any, text: str) -> None:
     """To the right of a panel."""
-    ticks = None if isinstance(mesh.norm, LogNorm) else MaxNLocator(_TICKS - 1, steps=(1, 2, 5))
+    ticks: Any = MaxNLocator(_TICKS - 1, steps=(1, 2, 2.5, 5))
+    if isinstance(mesh.norm, LogNorm):
+        least, most = mesh.get_clim()
+        ticks = LogLocator(subs=(1, 2, 5) if most < 100 * least else (1,))
     bar = ax.figure.colorbar(mesh, cax=ax.inset_axes((1.04, 0, 0.05, 1)), label=text, ticks=ticks)
     plain_numbers(bar.ax.yaxis)
+
+
+def radial_axis(ax: Any, y: str, title: str = "", x: str = "Geocentric distance (Re)") -> None:
+    ax.set_xscale("log")
+    ax.set_xlim(INNER_RE, PRODUCT_OUTER_RE)
+    ax.set_xticks([3, 4, 6, 8, 12, 18, 25])
+    plain_numbers(ax.xaxis)
+    ax.grid(alpha=0.3)
+    label(ax, x, y, title)
+
+
+def time_axis(ax: Any, y: str, title: str = "") -> None:
+    locator = dates.AutoDateLocator(maxticks=6, minticks=2)
+    ax.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
+    ax.grid(alpha=0.3)
+    label(ax, "Time (UTC)", y, title, 5)
+
+
+def band(ax: Any, x: Any, value: Any, sigma: Any, name: str, **style: Any) -> None:
+    """A line within its 2 sigma."""
+    (line,) = ax.plot(x, value, label=name, **style)
+    ax.fill_between(x, value - 2 * sigma, value + 2 * sigma, color=line.get_color(), alpha=0.25, linewidth=0)
+
+
+def legend_above(ax: Any) -> None:
+    """In one row, where it can hide nothing."""
+    ax.legend(fontsize=8, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=5, frameon=False, borderaxespad=0)

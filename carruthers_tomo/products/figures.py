@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import torch
 import xarray as xr
-from matplotlib import dates
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
@@ -23,8 +22,8 @@ from ..physics.harmonics import harmonic_index
 from ..projector import SphericalGrid
 from ..retrieval.estimate import grid_directions
 from ..times import iso
-from .canvas import colour_bar, label, panels, plain_numbers
-from .planes import draw_planes
+from .canvas import band, colour_bar, label, legend_above, panels, plain_numbers, radial_axis, time_axis
+from .planes import draw_planes, draw_ratio, hatch_undetermined
 from .reader import Product
 from .series import SERIES_RE, Outline, Series
 
@@ -32,27 +31,6 @@ _SOFTWARE = "carruthers-tomo"
 _DENSITY = "H density (cm⁻³)"
 _RADII = np.geomspace(INNER_RE, PRODUCT_OUTER_RE, 60)
 _CAMERA_STYLE = {"NFI": ("o", "tab:blue"), "WFI": ("s", "tab:orange")}
-
-
-def _radial_axis(ax: Any, y: str, title: str = "") -> None:
-    ax.set_xscale("log")
-    ax.set_xlim(INNER_RE, PRODUCT_OUTER_RE)
-    ax.set_xticks([3, 4, 6, 8, 12, 18, 25])
-    plain_numbers(ax.xaxis)
-    ax.grid(alpha=0.3)
-    label(ax, "Geocentric distance (Re)", y, title)
-
-
-def _time_axis(ax: Any, y: str, title: str = "") -> None:
-    locator = dates.AutoDateLocator(maxticks=6, minticks=2)
-    ax.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
-    ax.grid(alpha=0.3)
-    label(ax, "Time (UTC)", y, title, 5)
-
-
-def _band(ax: Any, x: Any, value: Any, sigma: Any, label: str, **style: Any) -> None:
-    (line,) = ax.plot(x, value, label=label, **style)
-    ax.fill_between(x, value - 2 * sigma, value + 2 * sigma, color=line.get_color(), alpha=0.25, linewidth=0)
 
 
 class Figures:
@@ -71,20 +49,19 @@ class Figures:
     def _mean_profile(self) -> tuple[np.ndarray, np.ndarray]:
         return self.product.profile(_RADII, time=self.time)
 
-    def _draw_density(self, axes: Any) -> None:
-        density = self.fields["density"]
-        top = max(float(density.max()), 10)
-        draw_planes(axes, density.clip(top / 2000), density, _DENSITY, norm=LogNorm(top / 2000, top), cmap="viridis")
+    def draw_ratio(self, axes: Any, text: str = "Density / spherical mean") -> None:
+        draw_ratio(axes, self.fields["density"], text)
+        hatch_undetermined(axes, self.fields["data_fraction"])
 
     def _draw_profile(self, ax: Any) -> None:
-        _band(ax, _RADII, *self._mean_profile, "Retrieved, ±2σ", color="black")
+        band(ax, _RADII, *self._mean_profile, "Retrieved, ±2σ", color="black")
         grid = SphericalGrid((1, 24, 8))
         weights = grid.e.sin().repeat_interleave(8)
         points = torch.from_numpy(_RADII)[:, None, None] * grid_directions(grid)
         for model, name in (("solar_max", "maximum"), ("solar_min", "minimum")):
             mean = zoennchen2015(points, model) @ weights / weights.sum()
             ax.plot(_RADII, mean.numpy(), "--", linewidth=1, label=f"Zoennchen 2015, solar {name}")
-        _radial_axis(ax, "Spherical mean (cm⁻³)")
+        radial_axis(ax, "Spherical mean (cm⁻³)")
         ax.set_yscale("log")
         plain_numbers(ax.yaxis)
         ax.legend(fontsize=8, loc="upper right")
@@ -92,17 +69,21 @@ class Figures:
     def overview(self) -> Figure:
         figure, (axes,) = panels(15, 4, 1, 3, right=5.2, top=0.3, gap=0.7)
         profile = figure.add_axes((0.77, 0.15, 0.22, 0.7))
-        self._draw_density(axes)
+        self.draw_ratio(axes)
         self._draw_profile(profile)
         quality = self.product.quality[self.index]
         flags = f" (flagged: {', '.join(str(flag.name).lower() for flag in quality)})" if quality else ""
-        figure.suptitle(f"Exospheric hydrogen at {iso(self.time)}{flags}. White contour: 25 cm⁻³")
+        figure.suptitle(
+            f"Exospheric hydrogen at {iso(self.time)}{flags}. Contour: 25 cm⁻³. Hatched: mostly from the prior"
+        )
         return figure
 
     def planes(self) -> Figure:
-        figure, (top, middle, bottom) = panels(12, 10.8, 3, 3, right=1.1)
+        figure, (top, ratio, middle, bottom) = panels(12, 14.4, 4, 3, right=1.1)
         density = self.fields["density"]
-        self._draw_density(top)
+        peak = max(float(density.max()), 10)
+        draw_planes(top, density.clip(peak / 2000), density, _DENSITY, norm=LogNorm(peak / 2000, peak), cmap="viridis")
+        self.draw_ratio(ratio)
         relative = 100 * self.fields["density_uncertainty"] / density.clip(1e-3)
         most = min(float(relative.quantile(0.999)), 100)
         draw_planes(middle, relative, density, "1σ (% of the density)", vmin=0, vmax=most, cmap="magma")
@@ -123,9 +104,9 @@ class Figures:
             "North": (0, 0, 1),
         }.items():
             value, sigma = self.product.profile(_RADII, direction, self.time)
-            _band(directed, _RADII, value / level, sigma / level, name)
-        _radial_axis(directed, "Density / spherical mean (ratio), ±2σ")
-        directed.legend(fontsize=8)
+            band(directed, _RADII, value / level, sigma / level, name)
+        radial_axis(directed, "Density / spherical mean (ratio), ±2σ")
+        legend_above(directed)
         return figure
 
     def harmonics(self) -> Figure:
@@ -137,8 +118,8 @@ class Figures:
         for ax, degree in zip(axes, degrees, strict=True):
             for order in range(-degree, degree + 1):
                 k = harmonic_index(degree, order)
-                _band(ax, _RADII, mean[:, k] / level, sigma[:, k] / level, f"m = {order}")
-            _radial_axis(ax, "Coefficient (% of the mean), ±2σ", f"Degree {degree}")
+                band(ax, _RADII, mean[:, k] / level, sigma[:, k] / level, f"m = {order}")
+            radial_axis(ax, "Coefficient (% of the mean), ±2σ", f"Degree {degree}")
             ax.legend(fontsize=7, ncols=2)
         return figure
 
@@ -156,11 +137,12 @@ class Figures:
             angle = np.linspace(0, 2 * np.pi, observed.shape[1] + 1)
             residual = 100 * (observed / fitted - 1)
             limit, top = max(np.nanquantile(abs(residual), 0.98), 1e-3), max(np.nanmax(observed), 10)
-            bright = {"vmin": 0, "vmax": top, "cmap": "inferno"}
+            least = np.clip(np.nanquantile(observed, 0.01) / 1.5, top / 1000, top / 2)
+            bright = {"norm": LogNorm(least, top), "cmap": "inferno"}
             signed = {"vmin": -limit, "vmax": limit, "cmap": "berlin"}
             pictures = (
-                ("observed", observed, "R", bright),
-                ("fitted", fitted, "R", bright),
+                ("observed", observed.clip(least), "R", bright),
+                ("fitted", fitted.clip(least), "R", bright),
                 ("residual", residual, "%", signed),
             )
             for ax, (name, image, unit, style) in zip(row, pictures, strict=True):
@@ -179,7 +161,7 @@ class Figures:
         above.plot(0, 0, "o", color="0.3", label="Earth")
         above.set(aspect="equal", xlim=(-20, 260), ylim=(-130, 130))
         label(above, "GSE X (Re)", "GSE Y (Re)")
-        above.legend(fontsize=8)
+        legend_above(above)
         sky.plot(np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y))), ".")
         sky.set(xlim=(-32, 32), ylim=(-12, 12))
         label(sky, "GSE longitude of the view (°)", "GSE latitude (°)")
@@ -191,8 +173,8 @@ class Figures:
             residuals.plot(times[own], mean[own], marker, color=colour, markersize=3, label=camera)
         if np.isfinite(mean[~used]).any():
             residuals.plot(times[~used], mean[~used], "x", color="tab:red", label="Rejected")
-        _time_axis(residuals, "Mean residual of a frame (%)")
-        residuals.legend(fontsize=8)
+        time_axis(residuals, "Mean residual of a frame (%)")
+        legend_above(residuals)
         return figure
 
     def time_series(self) -> Figure:
@@ -203,9 +185,7 @@ class Figures:
             ax.errorbar(times, value, 2 * sigma, fmt=".-", linewidth=1, elinewidth=0.5, label="Spherical mean, ±2σ")
             if flagged.any():
                 ax.plot(times[flagged], value[flagged], "x", color="tab:red", label="Flagged")
-            if len(times) == 1:
-                ax.set_xlim(times[0] - np.timedelta64(1, "D"), times[0] + np.timedelta64(1, "D"))
-            _time_axis(ax, _DENSITY, f"{SERIES_RE[k]:g} Re")
+            time_axis(ax, _DENSITY, f"{SERIES_RE[k]:g} Re")
         figure.axes[0].legend(fontsize=8)
         return figure
 

@@ -1,4 +1,4 @@
-"""A product's groups: the model, the means over spheres, the instrument, the frames and the examples."""
+"""A product's groups: the model, the means over spheres, the transfer, the instrument, the frames and the examples."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from ..retrieval import Retrieval
+from ..retrieval.correction import transfer_correction
 from ..retrieval.reporting import Quantity
 from .provenance import ATTRIBUTES
 from .series import SERIES_RE, shell_series
@@ -92,6 +93,13 @@ def groups(result: Retrieval) -> Iterator[tuple[str, xr.Dataset]]:
         "series",
         described({"sphere": ("sphere", list(SERIES_RE))} | {k: (("step", "sphere"), v) for k, v in spheres.items()}),
     )
+
+    if correction := transfer_correction(result):
+        ratio = correction.ratio
+        ends = {"": ratio.mean(1), "_least": ratio.min(1), "_most": ratio.max(1)}
+        curves = {f"radiance_ratio{end}": ("impact", values.filled(np.nan)) for end, values in ends.items()}
+        place = {"impact": ("impact", correction.impact_re), "position": ("xyz", correction.position_re)}
+        yield "transfer", described(place | curves)
 
     if result.instrument:
         yield "instrument", _instrument(result.instrument)

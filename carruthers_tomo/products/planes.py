@@ -8,12 +8,14 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.colors import LogNorm
 from scipy.ndimage import map_coordinates
 
 from ..physics.constants import INNER_RE, PRODUCT_OUTER_RE
 from .canvas import colour_bar, label
 
 REQUIRED_ABOVE_CM3 = 25.0  # the mission's requirements hold where the density is at least this
+DETERMINED_FROM = 0.5  # of `data_fraction`: the data have at least halved the prior's sigma
 _PLANES = ((0, 1), (0, 2), (1, 2))
 _PIXELS = ((np.arange(200) + 0.5) / 100 - 1) * PRODUCT_OUTER_RE
 _LIMITS = -PRODUCT_OUTER_RE, PRODUCT_OUTER_RE
@@ -57,3 +59,24 @@ def draw_planes(
         ax.set_yticks((-20, 0, 20))
         label(ax, f"GSE {first} (Re)", f"GSE {second} (Re)", digits=3)
     colour_bar(panels[-1], mesh, text)
+
+
+def over_sphere(density: xr.DataArray) -> xr.DataArray:
+    """Each voxel over the mean of its shell. NaN where the shell is empty."""
+    area = np.sin(np.pi * (np.arange(density.shape[1]) + 0.5) / density.shape[1])
+    mean = np.average(density.values.mean(2), 1, area)
+    return density / np.where(mean > 0, mean, np.nan)[:, None, None]
+
+
+def hatch_undetermined(panels: Sequence[Any], data_fraction: xr.DataArray) -> None:
+    """Over what `draw_planes` drew."""
+    for ax, axes in zip(panels, _PLANES, strict=True):
+        share = np.where(np.hypot(_PIXELS, _PIXELS[:, None]) < INNER_RE, np.nan, _slice(data_fraction, axes))
+        if (share < DETERMINED_FROM).any():
+            marked = ax.contourf(_PIXELS, _PIXELS, share, [-1, DETERMINED_FROM], colors="none", hatches=["//"])
+            marked.set(edgecolor="0.45", linewidth=0)
+
+
+def draw_ratio(panels: Sequence[Any], density: xr.DataArray, text: str = "Density / spherical mean") -> None:
+    """On one scale for all products, so that they can be compared."""
+    draw_planes(panels, over_sphere(density).clip(0.5), density, text, "black", norm=LogNorm(0.5, 2), cmap="RdBu_r")

@@ -23,6 +23,7 @@ from ..physics.constants import NOMINAL_G_FACTOR
 from ..retrieval import Retrieval
 from ..retrieval.configured import medium_of
 from ..times import compact, iso
+from . import istp
 from .bias import corrections
 
 FORMAT_VERSION = 1
@@ -110,6 +111,7 @@ def global_attributes(
         "time_coverage_end": iso(bounds[-1, 1]),
         "time_coverage_duration": f"PT{(bounds[-1, 1] - bounds[0, 0]) // np.timedelta64(1, 's')}S",
         "time_coverage_resolution": f"PT{3600 if storm else round(config.windows.step_hours * 3600)}S",
+        **istp.dates(bounds),
         "Data_version": product.version,
         "Logical_source": product.prefix,
         "Logical_file_id": name,

@@ -28,6 +28,8 @@ from .bias import bias
 from .provenance import FORMAT_VERSION
 from .settings import differences, stored_signature
 
+COPY_OF = "archive_copy_of"  # the attribute that marks a copy without groups
+
 
 class ProductFile:
     """One file. Nothing is kept open."""
@@ -46,6 +48,8 @@ class ProductFile:
             raise InputError(
                 f"{path}: product format {self.attributes['format_version']} needs a newer carruthers-tomo"
             )
+        if COPY_OF in self.attributes:
+            raise InputError(f"{path}: an archive copy has no coefficients; open it with xarray, or give its product")
         if "format_version" not in self.attributes or "model" not in self.groups:
             raise InputError(f"{path}: not a whole carruthers-tomo density product")
         with self.open() as root:
@@ -134,7 +138,7 @@ class Product:
 
     @property
     def quality(self) -> list[QualityFlag]:
-        """For each time."""
+        """The flags of each time."""
         return [QualityFlag(int(flag)) for flag in self.summary["quality_flag"].values]
 
     @property
@@ -201,9 +205,12 @@ class Product:
     def profile(self, radius_re: Any, direction: Any = None, time: Any = None) -> Pair:
         """cm^-3 along a GSE direction, or without one the mean over each sphere."""
         radius = np.asarray(radius_re, float)
+        radius = np.where((radius < 0) | (radius > PRODUCT_OUTER_RE + 1e-9), np.nan, radius)
         if direction is not None:
+            if np.shape(direction) != (3,) or not 0 < np.linalg.norm(direction) < np.inf:
+                raise ValueError(f"direction must be three finite numbers, not all zero: {direction}")
             return self.density(radius[..., None] * np.divide(direction, np.linalg.norm(direction)), time)
-        flat = np.where(radius > PRODUCT_OUTER_RE + 1e-9, np.nan, radius).ravel()
+        flat = radius.ravel()
         return self._blend(radius.shape, time, lambda estimate, step, index: estimate.shell_mean(flat[index], step))
 
     def column(self, starts_re: Any, directions: Any, time: Any = None) -> Pair:
@@ -215,8 +222,7 @@ class Product:
         )
 
 
-def open_product(source: str | Path | Iterable[str | Path]) -> Product:
-    """Open a product file, a folder of them, a `run` folder, or a list of any of these."""
+def product_paths(source: str | Path | Iterable[str | Path]) -> list[Path]:
     paths = []
     for path in map(Path, [source] if isinstance(source, str | Path) else source):
         folder = path / "products" if (path / "products").is_dir() else path
@@ -226,4 +232,9 @@ def open_product(source: str | Path | Iterable[str | Path]) -> Product:
         paths += found
     if not paths:
         raise InputError("no products were given")
-    return Product(paths)
+    return paths
+
+
+def open_product(source: str | Path | Iterable[str | Path]) -> Product:
+    """Open a product file, a folder of them, a `run` folder, or a list of any of these."""
+    return Product(product_paths(source))

@@ -9,12 +9,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from ..files import write_text
 from ..retrieval import QualityFlag
 from ..retrieval.terms.base import Cause
 from ..times import iso
+from . import diagnostics
 from .figures import Figures, png_bytes
 from .planes import REQUIRED_ABOVE_CM3
 from .series import SERIES_RE
@@ -55,17 +57,32 @@ def _numbers(values: Any) -> list[tuple[str, str]]:
     ]
 
 
+def _verdict(flags: list[QualityFlag], doubtful: bool, simulated: bool) -> tuple[str, str]:
+    """Its colour and its words. Nothing that is listed under it may be worse."""
+    if any(flag & _UNUSABLE for flag in flags):
+        return "bad", "Not fit to publish."
+    if flags or doubtful:
+        return "caution", "Usable with care."
+    if simulated:
+        return "caution", "A simulation, with no quality flag raised."
+    return "good", "Good: no quality flag is raised."
+
+
 def write_report(figures: Figures, path: Path) -> None:
     series, file = figures.series, figures.file
     quality, biases, attributes = series.quality, series.biases, file.attributes
     cautions = [text for text in (attributes.get("simulated"), figures.product.mixture) if text]
-    doubtful = biases or figures.product.mixture
+    doubtful = bool(biases or figures.product.mixture)
     raised = [(flag, sum(flag in each for each in quality)) for flag in QualityFlag if any(flag in q for q in quality)]
+    terms = file.load("instrument") if "instrument" in file.groups else xr.Dataset()
     pictures = {
         "planes": figures.planes(),
         "profiles": figures.profiles(),
         "harmonics": figures.harmonics(),
+        "budget": diagnostics.budget(figures.fields, file.load("transfer") if "transfer" in file.groups else None),
     }
+    if maps := diagnostics.instrument(terms):
+        pictures["instrument"] = maps
     if len(series.times) > 1:
         pictures["series"] = figures.time_series()
     left_out = []
@@ -82,7 +99,9 @@ def write_report(figures: Figures, path: Path) -> None:
         name=file.path.name,
         time=iso(figures.time),
         times=[iso(time) for time in series.times],
-        verdict="bad" if any(flag & _UNUSABLE for flag, _ in raised) else "caution" if raised or doubtful else "good",
+        verdict=_verdict([flag for flag, _ in raised], doubtful, "simulated" in attributes),
+        has_transfer="transfer" in file.groups,
+        terms=diagnostics.instrument_numbers(terms),
         physics=cautions + (biases or [attributes["corrections"]]),
         flags=[(flag.meanings()[0], count) for flag, count in raised],
         numbers=[*_numbers(figures.fields), ("Mean over spheres (cm⁻³)", spheres)],

@@ -20,6 +20,7 @@ from ..retrieval.budget import Budget
 from ..retrieval.estimate import grid_directions
 from ..retrieval.paper import product_grid
 from ..times import HOUR
+from . import istp
 from .groups import described, groups, milliseconds
 from .provenance import Provenance, global_attributes, recorded_config, tables_of
 
@@ -30,7 +31,7 @@ _PACKED = {"zlib": True, "complevel": 3, "shuffle": True}
 def write_product(
     path: str | Path, result: Retrieval, config: Config | None = None, provenance: Provenance | None = None
 ) -> None:
-    """The file appears whole or not at all. A storm's hours are written one at a time, so memory stays flat.
+    """Write a result as a product. The file appears whole or not at all. A storm's hours are written in turn.
 
     `config` is by default the one that made the result. Another may change the grid, the names and the error of scale,
     but not what is recorded of the retrieval.
@@ -61,6 +62,8 @@ def write_product(
     for name in root.data_vars:
         if name != "time_bounds":
             root[name].attrs.setdefault("coverage_content_type", "qualityInformation")
+    for key, each in root.variables.items():
+        each.attrs |= istp.variable_attributes(str(key), list(map(str, each.dims)), each.dtype, each.attrs, np.nan)
     root.attrs = global_attributes(path.stem, result, config, provenance, bounds)
 
     with atomic(path) as partial:

@@ -17,16 +17,24 @@ _SNAP = 1e-6  # radians; pi in float32 is 9e-8 too large
 
 
 class StaticAxes(NamedTuple):
+    """A value for each of radius, elevation and azimuth."""
+
     r: Any
     e: Any
     a: Any
 
 
 class DynamicAxes(NamedTuple):
+    """A value for each of time, radius, elevation and azimuth."""
+
     t: Any
     r: Any
     e: Any
     a: Any
+
+
+def _alias(name: str) -> property:
+    return property(attrgetter(name), doc=f"TomoSphero's older name for `{name}`.")
 
 
 class SphericalGrid:
@@ -96,8 +104,8 @@ class SphericalGrid:
             self.shape = DynamicAxes(len(self.t), *counts)
             self.size = DynamicAxes((float(self.t.min()), float(self.t.max())), *extents)
 
-    rs, phis, thetas = (property(attrgetter(name)) for name in ("r", "e", "a"))
-    rs_b, phis_b, thetas_b = (property(attrgetter(name)) for name in ("r_b", "e_b", "a_b"))
+    rs, phis, thetas = map(_alias, ("r", "e", "a"))
+    rs_b, phis_b, thetas_b = map(_alias, ("r_b", "e_b", "a_b"))
 
     def _check_ranges(self) -> None:
         if self.r_b[0] < 0:

@@ -34,6 +34,7 @@ class FullyDenseModel(Model):
 
     @cached_property
     def coeffs_shape(self) -> tuple[int, ...]:  # type: ignore[override]
+        """The grid's shape."""
         return tuple(self.grid.shape)
 
     def __call__(self, coeffs: Tensor) -> Tensor:

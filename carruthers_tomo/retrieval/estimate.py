@@ -56,6 +56,7 @@ class DensityEstimate:
 
     @property
     def covariance(self) -> np.ndarray:
+        """Of the background's coefficients."""
         return (self.factor @ self.factor.T).numpy()
 
     def _spread(self, by_background: Tensor, by_change: Tensor | None, step: int) -> Tensor:
@@ -96,8 +97,9 @@ class DensityEstimate:
     def shell_series(self, radius_re: Any, steps: Iterable[int]) -> Iterator[Pair]:
         """The same at several times."""
         radius = torch.from_numpy(np.array(radius_re, float, ndmin=1))
+        inside = (radius >= INNER_RE * (1 - 1e-12)) & (radius <= self.basis.outer_re * (1 + 1e-12))
+        radius, outside = radius.where(inside, INNER_RE), torch.where(inside, 0, torch.nan)
         rows = self.basis.on_shells(radius, torch.eye(self.basis.size, dtype=torch.float64))
-        outside = torch.where((radius >= INNER_RE) & (radius <= self.basis.outer_re), 0, torch.nan)
         by_change = None
         if self.change is not None:  # the harmonics are orthonormal, so the mean of a product is a sum over them
             local = self.change.basis.on_shells(radius, torch.eye(self.change.basis.size, dtype=torch.float64))

@@ -32,6 +32,7 @@ class QualityFlag(IntFlag):
     UNEXPLAINED_PATTERN = 128
 
     def meanings(self) -> list[str]:
+        """A sentence for each flag that is raised."""
         return [_MEANINGS[flag] for flag in self]
 
 

@@ -37,6 +37,8 @@ _AXES = {(): (), (2,): ("xy",), (3,): ("xyz",), (4,): ("quaternion",)}
 
 @dataclass(frozen=True)
 class Simulation:
+    """What `simulate` shows, when, and through what camera."""
+
     start: np.datetime64
     days: float = 14.0
     views: int = 10  # for each camera, evenly spaced from the start to the end
@@ -62,6 +64,7 @@ class Simulation:
 
     @property
     def times(self) -> np.ndarray:
+        """UTC of each view."""
         return self.start + np.array([duration(hours) for hours in np.linspace(0, 24 * self.days, self.views)])
 
     def enhancement(self, times: Any) -> Any:

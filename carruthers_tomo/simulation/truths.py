@@ -45,6 +45,7 @@ def _chamberlain(points: Tensor) -> Tensor:
 
 
 def make_truth(name: str, seed: int = 0) -> Density:
+    """One of `TRUTHS`, as a function from GSE points (..., 3) in Re to cm^-3. The seed varies `fine_structure`."""
     if name not in TRUTHS:
         raise ConfigError(f"the model must be one of {', '.join(TRUTHS)}, not {name!r}")
     special = {"geotail": _geotail, "fine_structure": _fine_structure(seed), "chamberlain": _chamberlain}

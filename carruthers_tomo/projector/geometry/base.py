@@ -66,6 +66,7 @@ class ViewGeom:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """Of the images that its rays make."""
         if self._shape is None:
             return tuple(torch.broadcast_tensors(self.ray_starts, self.rays)[0].shape[:-1])
         return self._shape
@@ -85,6 +86,7 @@ class ViewGeom:
 
     @property
     def mask(self) -> Tensor:
+        """True for the rays that count, in its shape. It may be set."""
         return torch.ones(self.shape, dtype=torch.bool) if self._mask is None else self._mask
 
     @mask.setter

@@ -1,0 +1,92 @@
+"""Copies of products for an ISTP archive: no groups, standard fill values, and standard names."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import numpy as np
+
+from ..errors import ConfigError, InputError
+from ..files import atomic
+from ..locks import open_netcdf
+from ..progress import track
+from ..times import compact
+from . import istp
+from .reader import COPY_OF, ProductFile, product_paths
+
+_COMMENT = (
+    f"A copy for archiving. The coefficients and their covariance are in the product that {COPY_OF} names. "
+    "density_uncertainty leaves out the errors of g and of the absolute calibration, and any bias that the attribute "
+    "corrections states."
+)
+
+
+def _file_id(file: ProductFile) -> str:
+    source, version = (file.attributes.get(key, "") for key in ("Logical_source", "Data_version"))
+    name = f"{source}_{compact(file.summary['time'].values[0])}_v{version}".lower()
+    if not re.fullmatch(r"\w[\w.+-]{0,200}", name, re.ASCII):
+        raise InputError(f"{file.path}: its Logical_source and Data_version do not make a file name ({name!r})")
+    return name
+
+
+def _is_copy(path: Path) -> bool:
+    with suppress(OSError, RuntimeError), open_netcdf(path) as dataset:
+        return COPY_OF in dataset.ncattrs()
+    return False
+
+
+def _global_attributes(file: ProductFile, file_id: str) -> dict[str, Any]:
+    """ISTP forbids names that differ only in case, so ACDD's spellings give way to its own."""
+    found = {key: value for key, value in file.attributes.items() if key != "project"}
+    found["Acknowledgement"] = found.pop("acknowledgement", "")
+    found |= istp.dates(file.summary["time_bounds"].values)
+    names = {"Logical_source": found["Logical_source"].lower(), "Logical_file_id": file_id, "id": file_id}
+    return found | names | {"comment": _COMMENT, COPY_OF: file.path.name}
+
+
+def _copy_variable(source: Any, copy: Any) -> None:
+    name, axes, own = source.name, source.dimensions, {key: source.getncattr(key) for key in source.ncattrs()}
+    own.pop("_FillValue", None)
+    own |= istp.variable_attributes(name, axes, source.dtype, own)
+    # CF allows no fill value on a coordinate or its bounds.
+    fill = None if name in (*axes, "time_bounds") else own["FILLVAL"]
+    chunks = (1, *source.shape[1:]) if source.ndim == 4 else None
+    target = copy.createVariable(name, source.dtype, axes, "zlib", complevel=3, fill_value=fill, chunksizes=chunks)
+    target.setncatts(own)
+    for part in range(len(source)) if chunks else [slice(None)]:
+        values = source[part]
+        target[part] = values if fill is None else np.where(np.isnan(values), fill, values)
+
+
+def _copy(file: ProductFile, path: Path) -> None:
+    with open_netcdf(file.path) as source, atomic(path) as partial, netCDF4.Dataset(partial, "w") as copy:
+        source.set_auto_mask(False)
+        if strange := set(source.variables) - set(istp.VARIABLES):
+            raise InputError(f"{file.path}: no ISTP attributes are known for {', '.join(sorted(strange))}")
+        copy.setncatts(_global_attributes(file, path.stem))
+        for name, axis in source.dimensions.items():
+            copy.createDimension(name, None if name == "time" else len(axis))
+        for variable in source.variables.values():
+            _copy_variable(variable, copy)
+
+
+def write_archive(source: str | Path | Iterable[str | Path], out: str | Path) -> list[Path]:
+    """Write a copy of each product in the folder `out`, and return their paths. Only earlier copies are replaced."""
+    out, planned = Path(out), dict[Path, ProductFile]()
+    for file in map(ProductFile, product_paths(source)):
+        path = out / f"{_file_id(file)}.nc"
+        if out.resolve() == file.path.parent.resolve():
+            raise ConfigError(f"{out} holds the products themselves: give the copies a folder of their own")
+        if path in planned:
+            raise InputError(f"{planned[path].path} and {file.path} would both be {path.name}: archive them apart")
+        if path.exists() and not _is_copy(path):
+            raise ConfigError(f"{path} exists and is not an archive copy of ours: move it away")
+        planned[path] = file
+    for path, file in track(planned.items(), "Copying products", len(planned)):
+        _copy(file, path)
+    return list(planned)

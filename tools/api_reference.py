@@ -1,0 +1,98 @@
+"""Prints docs/api.md, from the signatures and docstrings of the public names."""
+
+from __future__ import annotations
+
+import dataclasses
+import importlib
+import inspect
+import re
+from collections.abc import Iterator
+from enum import Enum
+from functools import cached_property
+from typing import Any
+
+from pydantic import BaseModel
+
+PACKAGE = "carruthers_tomo"
+MODULES = (
+    *("products", "retrieval", "config", "observations", "physics", "simulation", "errors", "projector"),
+    *(f"projector.{name}" for name in ("geometry", "loss", "retrieval", "plotting", "raytracer")),
+)
+_HEAD = f"""# API reference
+
+`make docs` makes this page from the docstrings. `{PACKAGE}` itself has `open_product`, `Operator`,
+`SphericalGrid` and the geometries. `{PACKAGE}.compat` has the projector's names
+[with TomoSphero's conventions](projector.md#moving-from-tomosphero).
+"""
+
+
+class Undocumented(Exception):
+    pass
+
+
+def _is_ours(thing: Any) -> bool:
+    return str(getattr(thing, "__module__", "")).startswith(PACKAGE)
+
+
+def _text(name: str, thing: Any) -> str:
+    """Its paragraphs on one line each, and its `Args:` as a list."""
+    text = inspect.cleandoc(thing.__doc__ or "") if inspect.isclass(thing) else inspect.getdoc(thing)
+    if not text or re.match(r"\w+\(.*\)", text):  # what a dataclass or a named tuple has without one
+        raise Undocumented(f"{name} has no docstring")
+    text = re.sub(r"^    (\w+(?:, \w+)*):", r"\n- `\1`:", text.replace("Args:\n", ""), flags=re.MULTILINE)
+    paragraphs = (" ".join(part.split()) for part in re.split(r"\n\s*\n", text))
+    return re.sub(r"(?m)^(- .*)\n(?=\n- )", r"\1", "\n\n".join(filter(None, paragraphs)))
+
+
+class _Shown(str):
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def _call(thing: Any) -> str:
+    """The arguments with their defaults."""
+    if inspect.isclass(thing) and issubclass(thing, BaseModel | Enum | Exception):
+        return ""
+    arguments = []
+    for each in inspect.signature(thing).parameters.values():
+        default = _Shown("...") if re.search(r"^<| at 0x", repr(each.default)) else each.default
+        default = each.empty if each.default is each.empty else default
+        arguments += [each.replace(annotation=each.empty, default=default)] * (each.name != "self")
+    return str(inspect.Signature(arguments))
+
+
+def _members(owner: type) -> Iterator[str]:
+    if issubclass(owner, Enum):
+        yield "- " + ", ".join(f"`{member.name}`" for member in owner)
+    for name, raw in vars(owner).items():
+        is_value = isinstance(raw, property | cached_property)
+        if name.startswith("_") or not (is_value or inspect.isroutine(raw)):
+            continue
+        if dataclasses.is_dataclass(owner) and name in owner.__dataclass_fields__:
+            continue
+        if not raw.__doc__ and any(hasattr(base, name) for base in owner.__mro__[1:] if _is_ours(base)):
+            continue  # it is listed with its base class
+        member = getattr(owner, name)
+        text = _text(f"{owner.__name__}.{name}", member).replace("\n", "\n  ").replace("  \n", "\n")
+        yield f"- `{name}{'' if is_value else _call(member)}`: {text}"
+
+
+def page() -> str:
+    parts, seen = [_HEAD.rstrip()], set[int]()
+    for name in MODULES:
+        module = importlib.import_module(f"{PACKAGE}.{name}")
+        own = [k for k, v in vars(module).items() if k[0] != "_" and getattr(v, "__module__", "") == module.__name__]
+        parts.append(f"## {module.__name__}\n\n{_text(name, module)}")
+        things = {key: getattr(module, key) for key in getattr(module, "__all__", own)}
+        if constants := [f"`{key}` = `{thing!r}`" for key, thing in things.items() if not callable(thing)]:
+            parts.append(f"{', '.join(constants)}.")
+        for key, thing in things.items():
+            if callable(thing) and _is_ours(thing) and id(thing) not in seen:
+                seen.add(id(thing))
+                parts.append(f"### `{key}{_call(thing)}`\n\n{_text(key, thing)}")
+                parts.append("\n".join(_members(thing)) if inspect.isclass(thing) else "")
+    return "\n\n".join(filter(None, parts)) + "\n"
+
+
+if __name__ == "__main__":
+    print(page(), end="")
