@@ -41,9 +41,9 @@ def _is_copy(path: Path) -> bool:
 
 
 def _global_attributes(file: ProductFile, file_id: str) -> dict[str, Any]:
-    """ISTP forbids names that differ only in case, so ACDD's spellings give way to its own."""
+    """ISTP forbids names that differ only in case, so ours and ACDD's give way to its spellings."""
     found = {key: value for key, value in file.attributes.items() if key != "project"}
-    found["Acknowledgement"] = found.pop("acknowledgement", "")
+    found |= {key.capitalize(): found.pop(key, "") for key in ("acknowledgement", "software_version")}
     found |= istp.dates(file.summary["time_bounds"].values)
     names = {"Logical_source": found["Logical_source"].lower(), "Logical_file_id": file_id, "id": file_id}
     return found | names | {"comment": _COMMENT, COPY_OF: file.path.name}
@@ -52,6 +52,8 @@ def _global_attributes(file: ProductFile, file_id: str) -> dict[str, Any]:
 def _copy_variable(source: Any, copy: Any) -> None:
     name, axes, own = source.name, source.dimensions, {key: source.getncattr(key) for key in source.ncattrs()}
     own.pop("_FillValue", None)
+    if "comment" in own:  # a global attribute has that name, which would bar a conversion to CDF
+        own["VAR_NOTES"] = own.pop("comment")
     own |= istp.variable_attributes(name, axes, source.dtype, own)
     # CF allows no fill value on a coordinate or its bounds.
     fill = None if name in (*axes, "time_bounds") else own["FILLVAL"]
