@@ -33,19 +33,22 @@ SHARED = Path(__file__).resolve().parents[2] / "shared"
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 
 
+SERVED = "docs entry_points failures incremental unattended"
+QUICK_FILES = (
+    "cache cli geometry kernels l1c l1c_encodings metadata operator physics products prototyping provenance psf solver "
+    "spice text_inputs tracing transfer"
+)
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """In parallel, tests that share the Prefect server, or else a file, go to one worker."""
+    """Marks the quick tests. In parallel, those that share the Prefect server, or else a file, go to one worker."""
     for item in items:
-        served = item.path.stem in (
-            "test_docs",
-            "test_entry_points",
-            "test_failures",
-            "test_incremental",
-            "test_unattended",
-        )
-        if item.path.stem != "test_retrieval":  # whose tests are long, and share nothing
-            item.add_marker(pytest.mark.xdist_group("prefect" if served else item.path.stem))
+        name = item.path.stem.removeprefix("test_")
+        if name in QUICK_FILES.split() and "shared" not in item.fixturenames:
+            item.add_marker(pytest.mark.quick)
+        if name != "retrieval":  # whose tests are long, and share nothing
+            item.add_marker(pytest.mark.xdist_group("prefect" if name in SERVED.split() else name))
 
 
 @pytest.fixture(scope="session")

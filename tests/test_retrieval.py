@@ -124,6 +124,7 @@ def test_radiances_that_no_density_explains_are_a_poor_fit():
     assert QualityFlag.POOR_FIT in retrieve_rays(geom, measured, config=quick()).quality
 
 
+@pytest.mark.quick
 def test_rays_from_inside_the_exosphere():
     rng = np.random.default_rng(0)
     geom = ViewGeom(rng.normal(size=(4000, 3)) * 4, rng.normal(size=(4000, 3)))
@@ -263,6 +264,7 @@ def test_a_storm_in_one_shell_is_recovered_through_full_transfer_and_a_faulty_ca
     assert errors(result, TRUTH, config).within_2_sigma > 0.8  # the storm has not bent the background
 
 
+@pytest.mark.quick
 def test_the_papers_method_minimises_equation_10():
     config = quick("retrieval.method=paper", "retrieval.paper_lambda=500")
     data, grid = experiment(config, times=MONTH[:2]), product_grid(config)
