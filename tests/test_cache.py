@@ -2,11 +2,13 @@
 
 import subprocess
 import sys
+import time
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
+from carruthers_tomo import cache
 from carruthers_tomo.cache import Cache, content_key
 from carruthers_tomo.physics import Medium
 
@@ -49,6 +51,17 @@ def test_it_stays_within_its_bound_and_leaves_other_files(tmp_path):
         assert Cache(tmp_path, 30_000).get(counted(calls, value), value)["x"][0] == value
         assert sum(path.stat().st_size for path in tmp_path.iterdir() if path != own) <= 30_000
     assert calls == [*range(10), 0] and own.exists()
+
+
+def test_what_was_read_last_stays_and_other_code_is_served_nothing(tmp_path, monkeypatch):
+    calls = []
+    for value in (1, 2, 3, 1, 4, 1):
+        Cache(tmp_path, 30_000).get(counted(calls, value), value)
+        time.sleep(0.02)  # longer than a tick of the files' clock
+    assert calls == [1, 2, 3, 4] and len(list(tmp_path.iterdir())) == 3
+    monkeypatch.setattr(cache, "_software", lambda: b"a later release")
+    Cache(tmp_path, 30_000).get(counted(calls, 1), 1)
+    assert calls[4:] == [1]
 
 
 @pytest.mark.parametrize("damage", ["flip", "truncate", "empty", "delete"])

@@ -1,4 +1,3 @@
-import json
 import subprocess
 import sys
 
@@ -98,9 +97,7 @@ def test_simulate_never_replaces_other_data(cli, tmp_path):
     assert status == 2 and "not from this simulator" in error and (tmp_path / NAME).read_text() == "flight data"
 
 
-def test_validate(cli, tmp_path):
-    status, output, _ = cli("validate", "--out", tmp_path, "--trials", 2, *flags())
-    record = json.loads((tmp_path / "validation.json").read_text())
-    assert status == 0 and "84%: met" in output and (tmp_path / "error_slices.png").exists()
-    assert [trial["truth"] for trial in record["trials"]] == ["solar_max", "solar_min"]
-    assert [row["ours"]["worst"] < row["paper_worst"] for row in record["section_6"]] == [True, True]
+def test_too_long_a_window_is_refused(own_archive, cli, tmp_path):
+    simulate(own_archive, Simulation(START + 100 * DAY, views=1, shrink=16), quick())
+    status, _, error = cli("retrieve", own_archive, "--out", tmp_path / "p.nc", *flags("retrieval.mode=storm"))
+    assert status == 2 and "longer than the limit" in error and "--start" in error

@@ -3,6 +3,8 @@
 import json
 import os
 import shutil
+from dataclasses import replace
+from pathlib import Path
 
 import httpx
 import netCDF4
@@ -15,8 +17,9 @@ from carruthers_tomo.config import load_config
 from carruthers_tomo.errors import InputError
 from carruthers_tomo.observations import Ephemeris
 from carruthers_tomo.observations.spice import write_spk
-from carruthers_tomo.pipeline import flows
+from carruthers_tomo.pipeline import flows, stages
 from carruthers_tomo.pipeline.agenda import Agenda
+from carruthers_tomo.pipeline.index import Index
 from carruthers_tomo.pipeline.job import Job
 from carruthers_tomo.pipeline.launch import run
 from carruthers_tomo.pipeline.plan import Plan, WindowItem, plan_files
@@ -65,6 +68,14 @@ def test_one_more_window_opens_no_earlier_file(archive, no_figures, prefect_url,
     assert pending(job) == [[], [earlier[0].label]]
     (job.state / "index.json").write_text("{")
     assert pending(job) == [[], [earlier[0].label]]
+
+
+def test_a_run_remembers_of_a_new_product_what_it_would_read_from_it(finished, tmp_path):
+    remembered, fresh = Index(finished), Index(finished.model_copy(update={"out": tmp_path}))
+    for product in (finished.products / name for name in (FIRST, SECOND)):
+        copy = Path(shutil.copy(product, tmp_path))
+        assert remembered.held(product) == fresh.held(copy) is not None
+        assert replace(remembered.outline(product), path=str(copy)) == fresh.outline(copy)
 
 
 def test_in_parallel_each_anchors_first_window_goes_early(archive, tmp_path):
@@ -136,6 +147,14 @@ def test_corrupt_late_copying_and_newer_files(own_archive, no_figures, prefect_u
     (stale,) = [file for file in plan_files(job) if file.state == "stale"]
     perform(job, stale)
     assert pending(job) == [[], []]
+
+
+def test_a_file_that_changes_while_it_is_read_is_left_for_the_next_run(own_archive, tmp_path, monkeypatch):
+    job, read = Job(inputs=(own_archive / LATE,), out=tmp_path / "out", config=quick()), stages.bin_file
+    job.state.mkdir(parents=True)
+    monkeypatch.setattr(stages, "bin_file", lambda path, *rest: (read(path, *rest), os.utime(path, (0, 0)))[0])
+    perform(job, *plan_files(job))
+    assert not list(job.out.rglob("*.nc")) and pending(job)[0] == [LATE]
 
 
 def test_only_passing_faults_are_retried(own_archive, tmp_path, monkeypatch, prefect_url):

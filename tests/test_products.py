@@ -16,9 +16,12 @@ from carruthers_tomo.config import load_config
 from carruthers_tomo.errors import InputError, WriteError
 from carruthers_tomo.files import atomic
 from carruthers_tomo.observations import BinnedFile
+from carruthers_tomo.observations.polar import unit
 from carruthers_tomo.pipeline.job import Job
 from carruthers_tomo.products import write_product
 from carruthers_tomo.retrieval import retrieve_frames
+from carruthers_tomo.retrieval.terms.base import Cause
+from carruthers_tomo.simulation.orbit import halo_position_re
 from carruthers_tomo.times import DAY, HOUR
 
 
@@ -39,6 +42,39 @@ def test_the_layout_and_provenance(product_path, archive, tmp_path):
     assert product_path.with_suffix(".png").read_bytes().startswith(b"\x89PNG")
     frames = xr.load_dataset(product_path, group="retrieval/frames")
     assert frames.sizes["frame"] == 26 and 0.5 < frames.frame_chi2.mean() < 2
+
+
+def test_the_diagnostics_have_their_meanings(product_path, storm_path):
+    quiet, storm = map(xr.load_dataset, (product_path, storm_path))
+    first, last = unit(halo_position_re(START + DAY * np.array([0, 6])))
+    assert quiet.angular_coverage == pytest.approx(np.degrees(np.arccos(first @ last)), abs=0.01)
+    by_frame = open_product(product_path).files[0].load("frames").frame_chi2
+    assert float(quiet.chi2[0]) == pytest.approx(float(by_frame.mean()), rel=0.3)
+    # Six days tell more than one.
+    assert quiet.data_fraction.mean() > storm.data_fraction.mean() and quiet.data_fraction.median() > 0.5
+    np.testing.assert_array_equal(storm.time_bounds, storm.time.values[:, None] + np.array([-30, 30], "m8[m]"))
+    parts = [storm[f"density_uncertainty_{cause}"] for cause in Cause]
+    np.testing.assert_allclose(np.sqrt(sum(part**2 for part in parts)), storm.density_uncertainty, rtol=0.016)
+    unseen, seen = (storm.isel(time=hour).mean() for hour in (6, 12))  # the frames are 12 hours apart
+    assert unseen.density_uncertainty_structure > seen.density_uncertainty_structure
+    assert unseen.density_uncertainty_noise < 1.1 * seen.density_uncertainty_noise
+
+
+def test_the_stored_means_over_spheres_are_the_models(product_path, storm_path):
+    for product in map(open_product, (product_path, storm_path)):
+        stored = product.files[0].load("series").isel(step=-1)
+        found = product.profile(stored.sphere.values, time=product.times[-1])
+        np.testing.assert_allclose(found, [stored.shell_mean, stored.shell_mean_uncertainty], rtol=1e-4)
+
+
+def test_a_gap_in_a_series_is_not_bridged(series, tmp_path):
+    for k in (0, 1):
+        with netCDF4.Dataset(shutil.copy(series / f"{k}.nc", tmp_path), "a") as product:
+            product["time_bounds"][0] = product["time"][0] + np.array([-6, 6]) * 3_600_000
+    product = open_product(tmp_path)
+    found = product.density((5, 0, 0), product.times[0] + HOUR * np.array([0, 5, 12, 19, 24]))[0]
+    np.testing.assert_allclose(found, [found[0], found[0], np.nan, found[4], found[4]], rtol=1e-12)
+    assert abs(found[0] / found[4] - 1) > 1e-6
 
 
 def test_the_api_reproduces_the_grid(product_path, storm_path):

@@ -15,6 +15,7 @@ from carruthers_tomo.observations import bin_file, find_l1c
 from carruthers_tomo.physics import Medium, radiance
 from carruthers_tomo.physics.harmonics import harmonics
 from carruthers_tomo.pipeline.single import retrieve
+from carruthers_tomo.products.figures import Figures
 from carruthers_tomo.retrieval import QualityFlag, retrieve_frames, retrieve_rays
 from carruthers_tomo.retrieval.estimate import grid_directions
 from carruthers_tomo.retrieval.paper import product_grid
@@ -124,6 +125,24 @@ def test_radiances_that_no_density_explains_are_a_poor_fit():
     assert QualityFlag.POOR_FIT in retrieve_rays(geom, measured, config=quick()).quality
 
 
+def test_a_fit_that_rejects_a_quarter_of_its_rays_is_poor():
+    data = experiment(quick())
+    for k, view in enumerate((1, 4, 11, 14)):
+        data.radiance[view] = np.roll(data.radiance[view], 2 + k, 0)
+    result = data.retrieve(quick())
+    assert result.rejected_views.sum() == 4 and result.misfit.chi2 < 2 and QualityFlag.POOR_FIT in result.quality
+
+
+def test_a_good_fit_with_a_negative_density_is_poor():
+    def truth(points):
+        return 17000 * points.norm(dim=-1) ** -2.75 * (1 + 1.2 * points[..., 0] / points.norm(dim=-1))
+
+    rng = np.random.default_rng(0)
+    geom = ViewGeom(rng.normal(size=(4000, 3)) * 4, rng.normal(size=(4000, 3)))
+    result = retrieve_rays(geom, rng.normal(radiance(truth, geom, 2e-3, Medium(False)), 5), 25.0, config=quick())
+    assert not result.misfit.poor and QualityFlag.POOR_FIT in result.quality
+
+
 @pytest.mark.quick
 def test_rays_from_inside_the_exosphere():
     rng = np.random.default_rng(0)
@@ -215,6 +234,7 @@ def test_a_storm_is_recovered_from_l1c_files(tmp_path):
     np.testing.assert_array_equal(times, storm.times)
     change = (density / density[0] - 1)[:, density[0] >= 25]
     assert abs(change - storm.enhancement(storm.times)[:, None]).max() < 0.05
+    assert Figures(product).time == times[12] and product.summary["frames_rejected"][0] == 0
     assert product.profile(5.0, time=times[12])[0] == pytest.approx(1.3 * 16840.9 * 5**-2.7464, rel=0.1)
 
 

@@ -70,7 +70,7 @@ def test_a_further_window_reuses_the_work_and_equals_one_alone(files, alone, fil
     sketches, stacks = counting(monkeypatch, anchor, "sketch"), counting(monkeypatch, quiet, "linearise")
     result = invert_frames(files, replace(load_setup(CONFIG), cache=cache), SECOND, SECOND + 6 * DAY)
     assert not sketches and len(result.predict.views) == 14
-    assert {int(view.time.item().day) for _, view, _ in stacks} <= {12, 17, 18}
+    assert stacks and {int(view.time.item().day) for _, view, _ in stacks} <= {12, 17, 18}
     assert_same(result, alone)
 
 

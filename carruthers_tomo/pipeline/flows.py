@@ -50,33 +50,38 @@ def _worth_retrying(task: Any, run: Any, state: Any) -> bool:
     cache_policy=NO_CACHE,
     persist_result=False,
 )
-def work(job: Job, item: FileItem | WindowItem) -> None:
+def work(job: Job, item: FileItem | WindowItem) -> dict[str, Any] | None:
     share_cores()
-    perform(job, item)
+    return perform(job, item)
 
 
-def _run_all(job: Job, items: Sequence[FileItem | WindowItem], verb: str, parallel: bool) -> dict[str, BaseException]:
+def _run_all(
+    agenda: Agenda, items: Sequence[FileItem | WindowItem], verb: str, parallel: bool
+) -> dict[str, BaseException]:
     """Do the runnable items, each whatever becomes of the others. Returns the errors, by their reasons."""
+    job = agenda.job
     tasks = [(work.with_options(name=verb, task_run_name=f"{verb} {i.label}"), i) for i in items if i.runnable]
     if parallel:
         futures = {}
         for place, (step, item) in enumerate(tasks):
             with dask.annotate(priority=-place):  # neighbours in time share what the workers hold
                 futures[step.submit(job, item)] = item
-        outcomes = ((futures[future], _error_of(future)) for future in as_completed(list(futures)))
+        outcomes = ((futures[future], _outcome_of(future)) for future in as_completed(list(futures)))
     else:
         outcomes = ((item, step(job, item, return_state=True).result(raise_on_failure=False)) for step, item in tasks)
     failures = {}
-    for item, error in track(outcomes, f"{verb.capitalize()} tasks", len(tasks)):
-        if isinstance(error, BaseException):
-            failures[reason := record_failure(job, item, error)] = error
+    for item, outcome in track(outcomes, f"{verb.capitalize()} tasks", len(tasks)):
+        if isinstance(outcome, BaseException):
+            failures[reason := record_failure(job, item, outcome)] = outcome
             get_run_logger().error("%s", reason)
-        else:
-            log.info("Finished: %s %s", verb, item.label)
+            continue
+        if outcome and isinstance(item, WindowItem):
+            agenda.index.learn(item.product, outcome)
+        log.info("Finished: %s %s", verb, item.label)
     return failures
 
 
-def _error_of(future: Any) -> Any:
+def _outcome_of(future: Any) -> Any:
     try:
         return future.result(raise_on_failure=False)
     except Exception as error:  # the cluster lost the task
@@ -88,7 +93,7 @@ def _bin_all(agenda: Agenda, parallel: bool) -> list[str]:
     failures, tried = list[str](), set[Path]()
     while files := [file for file in agenda.plan.files if file.runnable and file.name.path not in tried]:
         tried.update(file.name.path for file in files)
-        failures += _run_all(agenda.job, files, "bin", parallel)
+        failures += _run_all(agenda, files, "bin", parallel)
         agenda.replan()
     return failures
 
@@ -98,7 +103,7 @@ def _work_off(agenda: Agenda, parallel: bool) -> list[str]:
     for last in (False, True):
         failures = _bin_all(agenda, parallel)
         agenda.make_room()
-        errors = _run_all(agenda.job, agenda.due_windows(parallel), "retrieve", parallel)
+        errors = _run_all(agenda, agenda.due_windows(parallel), "retrieve", parallel)
         if last or not any(isinstance(error, BinnedFileError) for error in errors.values()):
             break
         agenda.replan()

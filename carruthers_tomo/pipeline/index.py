@@ -71,6 +71,12 @@ class Held:
 _HELD = f"held {digest(signature(Config()))}"  # so that a signature of another form is not believed
 
 
+def entry_of(file: ProductFile) -> dict[str, Any]:
+    """All that the index keeps of a product. The worker that has it open reads it, so that the run need not."""
+    mark, held = list(stamp(file.path)), Held.of(file)
+    return {"stamp": mark, "work_key": held.key, _HELD: asdict(held), "outline": asdict(Outline.of(file))}
+
+
 class Index:
     def __init__(self, job: Job) -> None:
         self._out, self._path, self._changed = job.out, job.state / "index.json", False
@@ -89,6 +95,10 @@ class Index:
             self._files[name] = entry = entry | {kind: value}
             self._changed = True
         return entry.get(kind)
+
+    def learn(self, product: Path, entry: dict[str, Any]) -> None:
+        """From `entry_of`. Like the rest, it is not believed once the file changes."""
+        self._files[str(product.relative_to(self._out))], self._changed = entry, True
 
     def binned(self, path: Path) -> BinnedFile:
         if (key := (path, stamp(path))) not in self._binned:

@@ -97,7 +97,10 @@ def _serve(port: int, keep: bool) -> None:
     import uvicorn
     from prefect.server.api.server import create_app
 
-    uvicorn.run(create_app(ephemeral=not keep), host="127.0.0.1", port=port, log_level="warning")
+    # Its background services keep a history, which is of no use in a server that is thrown away.
+    uvicorn.run(
+        create_app(ephemeral=not keep, webserver_only=not keep), host="127.0.0.1", port=port, log_level="warning"
+    )
 
 
 if __name__ == "__main__":

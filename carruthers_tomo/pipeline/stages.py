@@ -8,6 +8,7 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
+from typing import Any
 
 import dask.config
 import numpy as np
@@ -25,7 +26,7 @@ from ..retrieval.configured import load_setup
 from ..retrieval.frames import invert_frames
 from ..times import duration
 from .arrival import stamp
-from .index import stored_key
+from .index import entry_of, stored_key
 from .inputs import ephemeris_key
 from .items import SIDECARS, FileItem, WindowItem
 from .job import Job, write_record
@@ -53,14 +54,17 @@ def record_failure(job: Job, item: FileItem | WindowItem, error: BaseException) 
     return reason
 
 
-def perform(job: Job, item: FileItem | WindowItem) -> None:
+def perform(job: Job, item: FileItem | WindowItem) -> dict[str, Any] | None:
+    """For a window, returns its product's entry for the index."""
+    entry = None
     # On a worker, xarray would otherwise ask the scheduler for a lock at every write.
     with _ONE_AT_A_TIME, dask.config.set(scheduler="synchronous"):
         if isinstance(item, FileItem):
             _bin(job, item)
         else:
-            _retrieve(job, item)
+            entry = _retrieve(job, item)
     job.failure_path(item.key).unlink(missing_ok=True)
+    return entry
 
 
 def _bin(job: Job, item: FileItem) -> None:
@@ -90,7 +94,7 @@ def _binned(path: Path, mark: tuple[int, ...]) -> BinnedFile:
     return BinnedFile(path)
 
 
-def _retrieve(job: Job, window: WindowItem) -> None:
+def _retrieve(job: Job, window: WindowItem) -> dict[str, Any]:
     config, figure, report = job.config, *(window.product.with_suffix(suffix) for suffix in SIDECARS)
     if stored_key(window.product) != window.key:
         setup = replace(load_setup(config), cache=cache_in(job.cache, 1e9 * config.pipeline.cache_gb))
@@ -112,6 +116,7 @@ def _retrieve(job: Job, window: WindowItem) -> None:
         figures = Figures(product)
         save_figure(figures.overview(), figure)
         write_report(figures, report)
+        return entry_of(product.files[0])
 
 
 def _middle_hours(result: Retrieval, window: WindowItem, step: np.timedelta64) -> Retrieval:
