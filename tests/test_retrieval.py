@@ -152,6 +152,14 @@ def test_rays_from_inside_the_exosphere():
     assert result.quality == 0 and errors(result, TRUTH, quick()).worst < 0.1
 
 
+def test_the_noises_scale_comes_from_the_residuals():
+    data = experiment(quick(), times=MONTH[::2], snr_db=45)
+    right, wrong = (replace(data, variance=share * data.variance).retrieve(quick()) for share in (1, 1 / 9))
+    for camera in ("NFI", "WFI"):
+        assert 7 < wrong.calibration[camera].variance_inflation / right.calibration[camera].variance_inflation < 10
+    assert errors(wrong, TRUTH, quick()).median_sigma == pytest.approx(errors(right, TRUTH, quick()).median_sigma, 0.1)
+
+
 def test_an_iteration_cut_short_is_flagged(monkeypatch):
     monkeypatch.setattr(stages, "MAX_ROUNDS", 1)
     assert QualityFlag.NOT_CONVERGED in experiment(quick()).retrieve(quick()).quality
