@@ -47,10 +47,10 @@ def alone(files):
 
 @pytest.fixture(scope="module")
 def filled(files, tmp_path_factory):
-    """A cache, on disk and in memory, that has served the first window."""
+    """A cache that has served the first window: a copy of its folder as that left it, and itself."""
     cache = Cache(folder := tmp_path_factory.mktemp("cache"), 1e9)
     invert_frames(files, replace(load_setup(CONFIG), cache=cache), FIRST, FIRST + 6 * DAY)
-    return folder, cache
+    return shutil.copytree(folder, tmp_path_factory.mktemp("copy") / "cache"), cache
 
 
 def counting(monkeypatch, module, name):
