@@ -1,3 +1,4 @@
+import gc
 import importlib.util
 import os
 import shutil
@@ -49,6 +50,12 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.quick)
         if name != "retrieval":  # whose tests are long, and share nothing
             item.add_marker(pytest.mark.xdist_group("prefect" if name in SERVED.split() else name))
+
+
+def pytest_collection_finish():
+    """As in a worker: or the libraries' millions of objects are searched for garbage again and again."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture(scope="session")

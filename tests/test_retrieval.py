@@ -7,7 +7,7 @@ import netCDF4
 import numpy as np
 import pytest
 import torch
-from conftest import START, errors, quick
+from conftest import START, errors, needs_cuda, quick
 
 from carruthers_tomo import Operator, ViewGeom
 from carruthers_tomo.config import load_config
@@ -76,13 +76,15 @@ def test_default_settings_on_the_independent_simulator(reference, tmp_path, wind
     assert file.path.stat().st_size <= 5e6
 
 
-def test_every_path_gives_the_same_retrieval(path):
-    config = quick(f"retrieval.device={path['device']}", "physics.optical_depth=true")
+@pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=needs_cuda)])
+def test_the_torch_path_gives_the_compiled_paths_retrieval(device):
+    config = quick(f"retrieval.device={device}", "physics.optical_depth=true")
     data = experiment(config, times=MONTH[::3])
-    ours = data.retrieve(config, path["backend"])
+    ours = data.retrieve(config, "torch")
     compiled = data.retrieve(quick("retrieval.device=cpu", "physics.optical_depth=true"))
     torch.testing.assert_close(ours.estimate.mean, compiled.estimate.mean, atol=1e-4, rtol=0)
-    assert ours.quality == 0 and errors(ours, TRUTH, config).worst < 0.2
+    for result in (ours, compiled):
+        assert result.quality == 0 and errors(result, TRUTH, config).worst < 0.2
 
 
 def test_strong_harmonics_of_middle_degree_stay_within_the_error_bars():
@@ -246,7 +248,7 @@ def test_a_storm_is_recovered_from_l1c_files(tmp_path):
     assert product.profile(5.0, time=times[12])[0] == pytest.approx(1.3 * 16840.9 * 5**-2.7464, rel=0.1)
 
 
-@pytest.mark.parametrize(("reach_re", "thick"), [(np.inf, True), (4.0, False)])
+@pytest.mark.parametrize(("reach_re", "thick"), [pytest.param(np.inf, True, marks=pytest.mark.long), (4.0, False)])
 def test_a_twelve_hour_storm_is_recovered_across_a_gap(reach_re, thick):
     config = quick("retrieval.mode=storm", f"physics.optical_depth={thick}")
     storm = Simulation(START, days=1.5, storm=0.3)
@@ -270,7 +272,7 @@ def test_a_twelve_hour_storm_is_recovered_across_a_gap(reach_re, thick):
     np.testing.assert_allclose(result.estimate.at(point, 18), (density[18, 3, 2, 5], sigma[18, 3, 2, 5]), rtol=1e-6)
 
 
-@pytest.mark.parametrize("peak_re", [4, 8])
+@pytest.mark.parametrize("peak_re", [pytest.param(4, marks=pytest.mark.long), 8])
 def test_a_storm_in_one_shell_is_recovered_through_full_transfer_and_a_faulty_camera(peak_re):
     config = quick("retrieval.mode=storm", "physics.optical_depth=true", "binning.radial=30", "grid.radial=40")
     storm, cameras = Simulation(START, days=1, storm=0.3), {name: Camera(name, peak_re) for name in ("NFI", "WFI")}

@@ -90,6 +90,7 @@ def test_the_diffuse_radiance_is_the_integral_of_a_monte_carlos_sources():
     assert float(whole - first) == pytest.approx(1e-6 * RE_CM * np.trapezoid(gas * sources * escape, y), rel=0.06)
 
 
+@pytest.mark.long
 def test_radiance_matches_the_independent_monte_carlo(shared):
     errors = radiance_errors(shared, ("solstice-180", 1, 1000), "end", photons=500_000)
     assert np.sqrt(np.mean(errors**2)) < 0.005 and abs(errors).max() < 0.015
