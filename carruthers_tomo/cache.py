@@ -5,6 +5,8 @@ Nothing depends on an entry being there: one that is missing, damaged or cannot 
 
 from __future__ import annotations
 
+import ctypes
+import gc
 import hashlib
 import os
 import re
@@ -103,9 +105,10 @@ class Cache:
         if self._folder is None:
             return build()
         key = content_key(*inputs)
-        self._held[key] = found = self._held.pop(key, None) or build()
-        if len(self._held) > _HELD_OBJECTS:
+        if key not in self._held and len(self._held) == _HELD_OBJECTS:
             self._held.popitem(last=False)
+            _give_back_memory()
+        self._held[key] = found = self._held.pop(key, None) or build()
         return found
 
     @contextmanager
@@ -150,6 +153,13 @@ def clear(folder: Path, leave_bytes: float = 0.0) -> None:
         for _, size, path in sorted(entries, reverse=True):
             if (total := total + size) > leave_bytes:
                 Path(path).unlink(missing_ok=True)
+
+
+def _give_back_memory() -> None:
+    """The holes in glibc's heap stay resident, and a long run would add to them with every object built."""
+    gc.collect()
+    with suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def _size(arrays: Arrays) -> int:

@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import time
+import weakref
 from dataclasses import replace
 
 import numpy as np
@@ -99,3 +100,17 @@ print(Cache(Path(sys.argv[1]), 1e6).get(compute, "key")["x"].sum())
         subprocess.Popen([sys.executable, "-c", program, tmp_path], stdout=subprocess.PIPE, text=True) for _ in "ab"
     ]
     assert sorted(process.communicate(timeout=100)[0].split() for process in both) == [["10"], ["computed", "10"]]
+
+
+def test_the_object_used_longest_ago_is_freed_before_another_is_built(tmp_path):
+    store, alive, seen = Cache(tmp_path), weakref.WeakSet(), []
+
+    class Held:
+        def __init__(self, name):
+            seen.append((name, {each.name for each in alive}))
+            self.name, self.cycle = name, self
+            alive.add(self)
+
+    for name in "abacab":
+        assert store.hold(lambda name=name: Held(name), name).name == name
+    assert seen == [("a", set()), ("b", {"a"}), ("c", {"a"}), ("b", {"a"})]
