@@ -10,8 +10,14 @@ from carruthers_tomo.errors import InputError
 from carruthers_tomo.observations import BinnedFile, bin_file, find_l1c
 from carruthers_tomo.products import open_product, write_product
 from carruthers_tomo.retrieval import retrieve_frames
+from carruthers_tomo.retrieval.inputs.measurements import prepare
+from carruthers_tomo.retrieval.terms.survey import Stated, find_mountings
 from carruthers_tomo.simulation import Simulation, make_truth, simulate
+from carruthers_tomo.simulation.camera import Camera
+from carruthers_tomo.simulation.experiments import observe
+from carruthers_tomo.simulation.orbit import SWING_END
 from carruthers_tomo.simulation.readout import Readout
+from carruthers_tomo.times import DAY
 
 START = np.datetime64("2026-03-26", "ms")
 FINER = ("binning.radial=40", "binning.angular=45")
@@ -49,6 +55,17 @@ def test_the_roll_and_the_rows_are_found_unasked(hidden, tmp_path, roll, source)
         assert 0.005 < terms[f"{camera.lower()}_row_sag"] < 0.015
     frames = file.load("frames")
     assert 4 < frames["half_step"][frames["camera"] == "WFI"].std() < 16  # 8.5 R rms were put in
+
+
+@pytest.mark.parametrize(("roll", "source"), [("hidden", "sun"), ("shown", "header"), ("none", "raster")])
+def test_the_readouts_faults_show_the_roll_where_the_view_hardly_turns(roll, source):
+    times, cameras = SWING_END + DAY * np.arange(-6, 7, 2), {name: Camera(name, SEED) for name in ("NFI", "WFI")}
+    data = observe(lambda _: TRUTH, times, quick(*FINER), np.random.default_rng(0), 70, cameras, 60, roll)
+    given = data.geom, data.radiance, data.variance, data.g_factor, data.times, data.cameras
+    views = prepare(*given, False).with_detectors(data.detectors).views
+    wfi = find_mountings({0: views[::2], 1: views[1::2]}, Stated())[1]
+    off = np.degrees(wfi.rows_rad - cameras["WFI"].readout.rows_rad)
+    assert wfi.roll == source and (roll == "none" or abs((off + 90) % 180 - 90) < 2)
 
 
 def test_taking_a_turning_detector_as_still_is_flagged(hidden):

@@ -28,7 +28,7 @@ from ..retrieval.configured import medium_of, sunlight_of
 from ..times import DAY, HOUR, duration, tt_seconds
 from .camera import Attitude, Camera, Exposure, Light, registered
 from .orbit import halo_position_re
-from .readout import Readout, sun_on_raster_rad
+from .readout import sun_on_raster_rad
 from .render import Renderer
 from .truths import enhanced, make_truth
 
@@ -145,16 +145,17 @@ def _frame(
     field = np.hypot(row - size / 2, col - size / 2) <= size / 2 - 1
     rays = unit(np.stack([col[field], row[field], np.ones(field.sum())], 1) @ raster.pixel_to_gse.T)
     image, sigma = np.full((2, size, size), np.nan)
-    readout, sun_rad = Readout(camera, simulation.seed, simulation.faults), sun_on_raster_rad(raster, position_re)
-    turn_rad = 0.0 if simulation.roll == "none" else sun_rad + readout.rows_rad
+    imperfect = Camera(camera, simulation.seed, simulation.faults)
+    turn_rad = 0.0 if simulation.roll == "none" else imperfect.turn_rad(raster, position_re)
     if simulation.faults:
-        exposure = Exposure(time, position_re, gcrs_to_gse, raster, turn_rad=turn_rad)
-        signal = Camera(camera, simulation.seed, simulation.faults).measure(light, exposure, rays, rng)
+        signal = imperfect.measure(
+            light, Exposure(time, position_re, gcrs_to_gse, raster, turn_rad=turn_rad), rays, rng
+        )
     else:
         signal = light(rays)
     if simulation.roll != "none":
         image[field] = signal
-        signal = signal + readout.added(image, turn_rad, rng)[field]
+        signal = signal + imperfect.readout.added(image, turn_rad, rng)[field]
     if camera == "WFI":
         signal = simulation.wfi_gain * signal + simulation.wfi_background
     sigma[field] = np.sqrt(0.6 * abs(signal) + 36) / simulation.shrink  # shot noise and read noise
@@ -163,7 +164,7 @@ def _frame(
     image[field] = signal + sigma[field] * noise
     mounting = Rotation.from_rotvec([90, 0, 20 * (camera == "WFI")], degrees=True)
     if simulation.roll == "shown":
-        mounting = mounting * Rotation.from_rotvec([0, 0, -sun_rad])
+        mounting = mounting * Rotation.from_rotvec([0, 0, -sun_on_raster_rad(raster, position_re)])
     return {
         "images": image,
         "image_uncertainty": sigma,

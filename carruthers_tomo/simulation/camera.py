@@ -18,7 +18,7 @@ from ..observations.detector import CAMERAS, Raster, field_rad, pixel_rad
 from ..observations.polar import closest_points, polar_rays, sky_axes, unit
 from ..physics.constants import INNER_RE
 from ..times import DAY
-from .readout import turned
+from .readout import Readout, sun_on_raster_rad, turned
 
 Light = Callable[[np.ndarray], np.ndarray]  # Rayleighs along unit GSE rays
 
@@ -28,6 +28,7 @@ _FLAT, _FRAME_GAIN = 0.01, 0.004
 _CORE_PIXELS, _WINGS = 0.9, 0.03  # the second is their share of the light
 _SKY_R = (40.0, 80.0, 30.0, 8.0)  # level, dipole, quadrupole, and a dipole that follows the Sun's rotation
 _SUN_TURNS = 27 * DAY
+_READ = 256  # across the image from which the readout's faults are binned
 _GRID = 384  # across the image that is blurred, which is half as wide again as the field
 
 
@@ -78,6 +79,11 @@ class Camera:
         self._phases = rng.uniform(0, 2 * np.pi, len(cycles))
         self._heights = size * _FLAT * 2**0.5 * unit(1 / cycles)
         self._level, self._poles = stars.normal(), unit(stars.normal(size=(3, 3)))
+        self.readout = Readout(name, seed, size)
+
+    def turn_rad(self, raster: Raster, position_re: np.ndarray) -> float:
+        """Return how far the detector has turned under a raster, if it keeps the Sun in one direction."""
+        return sun_on_raster_rad(raster, position_re) + self.readout.rows_rad
 
     def flat(self, places: np.ndarray) -> np.ndarray:
         """At (..., 2) along the columns and rows from the detector's middle, in widths of the field."""
@@ -118,6 +124,18 @@ class Camera:
         arriving += self.sky(rays @ exposure.gcrs_to_gse, exposure.time)
         flat = self.flat(turned(places, exposure.turn_rad))
         return arriving * flat * (1 + wavering * rng.normal(0, _FRAME_GAIN))
+
+    def read_out(self, light: Light, exposure: Exposure, rays: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Return the Rayleighs that the readout adds along rays."""
+        raster, position = exposure.raster, exposure.position_re
+        row, column = np.indices((_READ, _READ)) * (raster.shape[1] / _READ)
+        closest = closest_points(position, unit(np.stack([column, row, np.ones_like(row)], -1) @ raster.pixel_to_gse.T))
+        north, east = (closest @ axis for axis in sky_axes(position))
+        image = _drawn(light, position, np.hypot(east, north), np.arctan2(east, north) % (2 * np.pi))
+        image[np.hypot(row / raster.shape[1] - 0.5, column / raster.shape[1] - 0.5) > 0.5] = np.nan
+        added = self.readout.added(image, exposure.turn_rad, rng, exposure.frames)
+        pixels = raster.pixels(rays) * (_READ / raster.shape[1])
+        return map_coordinates(added, np.moveaxis(pixels, -1, 0)[::-1], order=1, mode="nearest")
 
 
 def _drawn(light: Light, position_re: np.ndarray, impact: np.ndarray, angle: np.ndarray) -> np.ndarray:

@@ -24,6 +24,9 @@ from .camera import Attitude, Camera, Exposure, Light
 from .orbit import halo_position_re
 from .render import Renderer
 
+# Points in a bin, from its centre in its own widths: outward, and round Earth.
+_IN_BIN = np.array([(out / 3, round_ / 7) for out in (0, -1, 1) for round_ in (0, -3, -2, -1, 1, 2, 3)]).T
+
 
 @dataclass(frozen=True)
 class Experiment:
@@ -47,18 +50,30 @@ class Experiment:
 
 
 def _photograph(
-    camera: Camera, light: Light, time: np.datetime64, rays: np.ndarray, frames: int, rng: np.random.Generator
+    camera: Camera,
+    light: Light,
+    time: np.datetime64,
+    bins: np.ndarray,
+    frames: int,
+    roll: str,
+    rng: np.random.Generator,
 ) -> tuple[np.ndarray, Detector]:
-    """What a stack of binned frames would hold."""
+    """Return what a stack of binned frames would hold. `bins` is (point, ring, sector, 3), with their centres first."""
     position, places = halo_position_re(time), light_places(camera.name)
     with Ephemeris() as ephemeris:
         gcrs_to_gse = ephemeris.sky(np.array([time])).gcrs_to_gse[0]
-    exposure = Exposure(time, position, gcrs_to_gse, Attitude.draw(camera.name, position, rng).raster, frames)
+    raster = Attitude.draw(camera.name, position, rng).raster
+    raster = replace(raster, body_axis=np.array([1.0, 0, 0])) if roll == "shown" else raster
+    turn_rad = 0.0 if roll == "none" else camera.turn_rad(raster, position)
+    exposure = Exposure(time, position, gcrs_to_gse, raster, frames, turn_rad)
     cells = rays_through(position, *np.meshgrid(places, places, indexing="ij"))
-    both = camera.measure(light, exposure, np.concatenate([rays.reshape(-1, 3), cells.reshape(-1, 3)]), rng)
-    bins, near_earth = np.split(both, [rays.size // 3])
-    detector = Detector.of(camera.name, exposure.raster, position, near_earth.reshape(cells.shape[:2]))
-    return bins.reshape(rays.shape[:-1]), detector
+    both = camera.measure(light, exposure, np.concatenate([bins[0].reshape(-1, 3), cells.reshape(-1, 3)]), rng)
+    image, near_earth = np.split(both, [bins[0].size // 3])
+    image = image.reshape(bins.shape[1:-1])
+    if roll != "none":  # these faults are sharp, so they are averaged over each bin
+        image = image + camera.read_out(light, exposure, bins, rng).mean(0)
+    detector = Detector.of(camera.name, raster, position, near_earth.reshape(cells.shape[:2]))
+    return image, replace(detector, sweep_rad=2 * np.pi / image.shape[1])
 
 
 def observe(
@@ -69,10 +84,12 @@ def observe(
     snr_db: float = 45.0,
     imperfect: Mapping[str, Camera] | None = None,
     frames: int = 1,
+    roll: str = "none",
 ) -> Experiment:
     """Both cameras' log-polar bins at each time, with white noise `snr_db` below the rms radiance.
 
     The cameras are perfect unless given. Each view is the mean of `frames`, in which their wander averages down.
+    `roll` is as for a `Simulation`.
     """
     bins, medium, g = config.binning, medium_of(config), config.physics.g_factor or NOMINAL_G_FACTOR
     angle = 2 * np.pi * (np.arange(bins.angular) + 0.5) / bins.angular
@@ -84,11 +101,14 @@ def observe(
         light = render.seen_from(position, g)
         for camera, (_, field_deg) in CAMERAS.items():
             edge = min(OUTER_RING_RE[camera], float(np.linalg.norm(position)) * np.sin(np.radians(field_deg / 2)))
-            impact = np.geomspace(bins.core_re, edge, 2 * bins.radial + 1)[1::2, None]
+            edges = np.geomspace(bins.core_re, edge, 2 * bins.radial + 1)
+            impact = edges[1::2, None]
             rays = polar_rays(position, impact, angle)
             geoms.append(ViewGeom(position, rays))
             if imperfect:
-                image, detector = _photograph(imperfect[camera], light, time, rays, frames, rng)
+                out, round_ = _IN_BIN[..., None, None]
+                points = polar_rays(position, impact * (edges[2] / edges[0]) ** out, angle + 2 * angle[0] * round_)
+                image, detector = _photograph(imperfect[camera], light, time, points, frames, roll, rng)
                 detectors.append(detector)
             images.append(image if imperfect else light(rays))
     variance = float(np.mean(np.square(images))) / 10 ** (snr_db / 10)

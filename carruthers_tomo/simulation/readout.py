@@ -35,8 +35,11 @@ class Readout:
         self.rows_rad = rng.uniform(0, 2 * np.pi)  # from the Sun's direction, in the raster's sense
         self._stripes = _STRIPES_R * rng.laplace(0, 0.5**0.5, (2, CAMERAS[name][0]))
 
-    def added(self, image: np.ndarray, turn_rad: float, rng: np.random.Generator) -> np.ndarray:
-        """Return the Rayleighs that it adds to an image, which is NaN outside the field, when it has turned so far."""
+    def added(self, image: np.ndarray, turn_rad: float, rng: np.random.Generator, frames: int = 1) -> np.ndarray:
+        """Return the Rayleighs that it adds to the mean of some frames, when it has turned so far.
+
+        The image is NaN outside the field.
+        """
         width, columns = len(image), self._stripes.shape[1]
         column, row = np.moveaxis(
             turned(np.moveaxis(np.indices(image.shape)[::-1], 0, -1) / width - 0.5, turn_rad), -1, 0
@@ -51,7 +54,7 @@ class Readout:
         halves = [
             (np.interp(column + 0.5 / width, edges, each) - np.interp(column - 0.5 / width, edges, each))
             * (width / columns)
-            + rng.normal(0, _HALVES_R)
+            + rng.normal(0, _HALVES_R / frames**0.5)
             for each in sums
         ]
         return self._size * (np.where(row < 0, *halves) - sag)

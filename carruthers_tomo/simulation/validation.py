@@ -89,8 +89,9 @@ def run_trial(index: int, count: int, seed: int, config: Config) -> Trial:
     second = enhanced(first, rng.uniform(-0.3, 0.3), rng.uniform(2, 20))
     faults, real, reports = int(rng.integers(2**31)), _true_physics(config, rng), []
     cameras = {camera: Camera(camera, faults) for camera in CAMERAS}
+    snr_db, roll = 45 + 10 * np.log10(frames), ("shown", "hidden")[index % 2]
     for truth, time in ((first, middle), (second, middle + duration(config.windows.step_hours))):
-        data = observe(_steady(truth), time + offsets, real, rng, 45 + 10 * np.log10(frames), cameras, frames)
+        data = observe(_steady(truth), time + offsets, real, rng, snr_db, cameras, frames, roll)
         result = data.retrieve(config)
         reports.append((result, *next(result.estimate.on_grid(grid)), on_grid(truth, grid)))
     (result, density, sigma, known), (_, later, _, later_known) = reports

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -26,8 +27,9 @@ _DEGREE = 8  # of the smooth part, in ln(impact)
 _SKIRTS_RE = np.array([0.7, 2.0])  # the smooth part also dims toward the shadow, over these lengths
 _FLOOR = 1e-3  # of the radiance: for the gas's own fine structure
 _SHOWN_RAD = np.radians(0.5)  # a header whose spacecraft turns less than this against the raster shows no roll
-# The gas's own detail turns with the Sun too. So the Sun's roll must beat the raster by this ln(evidence), and share.
-_DECISIVE, _MARGIN = 200.0, 0.1
+# The gas's own detail turns with the Sun too, and can pass for so much ln(evidence) of a flat field, and such a share.
+_LIKE_GAS, _SHARE_LIKE_GAS = 200.0, 0.1
+_DECISIVE = 10.0  # ln of odds of 100 to 1, and of the number of directions that are tried
 _SCANS_DEG = np.arange(0, 180, 3.0), np.arange(-2.5, 2.6, 0.5)  # the second is about the best of the first
 
 
@@ -79,15 +81,20 @@ class _Evidence:
         self._flat, self._left = np.split(whitened, ends, 1), np.split(z - (whitened @ z) @ whitened, ends)
         self._details, self._mounting = details, mounting
 
+    @cached_property
+    def _rows(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Each view's places and row means. The light is nearly round, so those are alike in any direction."""
+        lie = self._mounting
+        return [(readout.swept_places(lie, e.view), readout.row_means(lie, e.view, e.picture)) for e in self._details]
+
     def of_rows(self, angles_rad: np.ndarray) -> np.ndarray:
         """Return what the sag and the halves add to the flat field's, with the rows in each of these directions."""
         count, turn = len(self._details), np.stack([np.sin(angles_rad), np.cos(angles_rad)])
         like_flat, pull = np.zeros((len(angles_rad), len(self._flat[0]), 1 + count)), np.zeros((len(turn.T), 1 + count))
         gram = np.tile(np.eye(1 + count), (len(angles_rad), 1, 1))
         for k, (each, flat, left) in enumerate(zip(self._details, self._flat, self._left, strict=True)):
-            rows = readout.swept_places(self._mounting, each.view) @ turn
-            # The light is nearly round, so the rows' means are much the same in any direction.
-            sag = readout.sag_pattern(readout.row_means(self._mounting, each.view, each.picture), rows)
+            places, means = self._rows[k]
+            sag = readout.sag_pattern(means, rows := places @ turn)
             both = each.of(readout.SAG.most * sag), each.of(readout.HALVES.typical * readout.upper_share(rows))
             for unknown, pattern in zip((0, 1 + k), both, strict=True):
                 like_flat[..., unknown] += (flat @ pattern).T
@@ -98,28 +105,24 @@ class _Evidence:
         return (np.vecdot(pull, np.linalg.solve(gram, pull[..., None])[..., 0]) - np.linalg.slogdet(gram)[1]) / 2
 
 
-def _with_rows(details: list[_Detail], mounting: Mounting, stated_deg: float | None) -> tuple[Mounting, float]:
-    """Return the mounting with its rows' direction, and the evidence for the detector's faults then."""
-    evidence, best, of_rows = _Evidence(details, mounting), stated_deg or 0.0, 0.0
+def _best_rows(evidence: _Evidence, stated_deg: float | None) -> tuple[float, float]:
+    """Return the rows' direction in radians, and the evidence for the readout's faults then."""
+    best, most = stated_deg or 0.0, 0.0
     for scan in _SCANS_DEG if stated_deg is None else [np.zeros(1)]:
         found = evidence.of_rows(np.radians(best + scan))
-        best, of_rows = float(best + scan[found.argmax()]), float(found.max())
-    return replace(mounting, rows_rad=float(np.radians(best))), evidence.of_flat + max(of_rows, 0)
-
-
-def _spread_rad(angles: list[float]) -> float:
-    return float(np.ptp(np.unwrap(angles)))
+        best, most = float(best + scan[found.argmax()]), float(found.max())
+    return float(np.radians(best)), max(most, 0)
 
 
 def _shows_roll(views: list[View]) -> bool:
     """Whether the headers' spacecraft turns against the raster."""
     against = [v.detector.roll_rad - np.arctan2(*v.detector.axes[0]) if v.detector else np.nan for v in views]
-    return _spread_rad(against) > _SHOWN_RAD  # false of NaN
+    return float(np.ptp(np.unwrap(against))) > _SHOWN_RAD  # false of NaN
 
 
 def _turning(views: list[View], roll: str) -> Mounting:
     if roll != "header":
-        return Mounting(roll)
+        return Mounting("sun")
     from_body = np.unwrap([sun_rad(view) - view.detector.roll_rad for view in views if view.detector])
     if not np.isfinite(from_body).all():
         raise InputError("instrument.roll=header needs the spacecraft's attitude: bin the L1C files again")
@@ -133,13 +136,15 @@ def find_mountings(cameras: Mapping[int, list[View]], stated: Stated) -> dict[in
         roll = "header"
     if roll == "raster":
         return fixed
-    found, turning, still = {}, 0.0, 0.0
+    found, of_rows, turning, still = {}, 0.0, 0.0, 0.0
     for camera, views in cameras.items():
         assert views[0].detector is not None
         some = [views[k] for k in np.unique(np.linspace(0, len(views) - 1, _VIEWS).round().astype(int))]
-        details = [_Detail(view.thinned(_RAYS)) for view in some]
-        mounting = _turning(views, "sun" if roll == "auto" else roll)
-        found[camera], evidence = _with_rows(details, mounting, stated.rows_deg.get(views[0].detector.camera))
+        details, mounting = [_Detail(view.thinned(_RAYS)) for view in some], _turning(views, roll)
+        evidence = _Evidence(details, mounting)
+        rows_rad, seen = _best_rows(evidence, stated.rows_deg.get(views[0].detector.camera))
+        found[camera], of_rows = replace(mounting, rows_rad=rows_rad), of_rows + seen
         if roll == "auto":
-            turning, still = turning + evidence, still + _Evidence(details, Mounting()).of_flat
-    return found if roll != "auto" or turning > max(still, 0) * (1 + _MARGIN) + _DECISIVE else fixed
+            turning, still = turning + evidence.of_flat, still + max(_Evidence(details, Mounting()).of_flat, 0)
+    of_flat = min(turning - still, max(turning - still * (1 + _SHARE_LIKE_GAS) - _LIKE_GAS, 0))
+    return found if roll != "auto" or of_flat + of_rows > _DECISIVE else fixed
