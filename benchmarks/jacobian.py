@@ -48,14 +48,14 @@ class Differences:
         self._medium, self._views = medium, []
         for number, start in enumerate(map(np.array, PLACES_RE.values())):
             rays = polar_rays(start, np.geomspace(3.1, 25, 20)[:, None], np.arange(16) * np.pi / 8)
-            view = View.select(1, 0, start, rays, np.ones((20, 16)), np.array(1.0), np.array(2e-3))
+            view = View.select(1, start, rays, np.ones((20, 16)), np.array(1.0), np.array(2e-3))
             time, detector = _TIME + 3 * number * DAY, Detector.nominal("WFI")
             self._views.append(replace(view, number=number, time=time, detector=None if faults is None else detector))
-        gas = GasModel(_BASIS, medium, False, torch.device(device), backend)
+        gas = GasModel(_BASIS, medium, torch.device(device), backend)
         self._model = model = ForwardModel(gas, instrument_terms(self._views, {}, stated=_TURNING), 2)
-        self._state = state = model.zero(1, len(self._views))
+        self._state = state = model.zero(len(self._views))
         state.static[_BASIS.block(0)], state.static[_BASIS.block(1)], state.static[_BASIS.block(2)] = 1, 0.05, -0.03
-        state.change[0, gas.change.basis.block(0)] = 0.2
+        state.own[:, model.change.start + gas.change.basis.block(0)] = 0.2
         # The readout has a stream of its own, so the other faults are those of a detector that does not turn.
         streams = dict.fromkeys((term.name for term in model.instrument), np.random.default_rng(0))
         streams["readout"] = np.random.default_rng(1)
@@ -66,14 +66,13 @@ class Differences:
         self._columns, scene = [], model.at(state)
         for view in self._views:
             (rows,) = scene.linearise(view, np.ones(len(view)))
-            assert rows.by_change is not None
             by_column = torch.zeros(len(view), model.columns, dtype=torch.float64)
             by_column[:, rows.places[rows.first :]] = rows.by_static.cpu()
-            self._columns.append(State(scene.fold(by_column), rows.by_change.cpu(), rows.by_own.cpu()))
+            self._columns.append(State(scene.fold(by_column), rows.by_own.cpu()))
 
     def _in(self, medium: Medium) -> ForwardModel:
         gas = self._model.gas
-        return ForwardModel(GasModel(_BASIS, medium, False, gas.device, gas.backend), self._model.instrument, 2)
+        return ForwardModel(GasModel(_BASIS, medium, gas.device, gas.backend), self._model.instrument, 2)
 
     def errors(self, kind: str | int, seed: int = 0) -> list[float]:
         """For each place, |Jacobian - difference| / |difference|, along a random step of one kind of unknown.
@@ -82,11 +81,11 @@ class Differences:
         term; with "own " before it, what each view has of that term.
         """
         model, state, rng = self._model, self._state, np.random.default_rng(seed)
-        step = model.zero(1, len(self._views))
+        step = model.zero(len(self._views))
         if kind == "scale":
             step.static[: _BASIS.size] = state.static[: _BASIS.size]
         elif kind == "change":
-            step.change[0] = torch.from_numpy(rng.normal(size=model.gas.change.size))
+            step.own[:, model.change] = torch.from_numpy(rng.normal(size=model.gas.change.size))
         elif kind in MOTION:
             step.static[model.layout[model.gas.motion]][MOTION.index(kind)] = STEPS[MOTION.index(kind)] / (2 * _STEP)
         elif isinstance(kind, int):
@@ -100,15 +99,16 @@ class Differences:
                 step.static[model.layout[term]] = _drawn(term.prior, rng)
             else:
                 step.static[model.layout[term]] = torch.from_numpy(rng.normal(size=term.size))
-        ahead = State(state.static + step.static, state.change + step.change, state.own + step.own)
+        ahead = State(state.static + step.static, state.own + step.own)
         ends = [model.at(state.toward(ahead, share)) for share in (_STEP, -_STEP)]
         if kind in MOTION:  # the model holds these, so the end ahead is another model's. They are of the background
-            values, calm = step.static[model.layout[model.gas.motion]], replace(state, change=0 * state.change)
+            values, calm = step.static[model.layout[model.gas.motion]], replace(state, own=state.own.clone())
+            calm.own[:, model.change] = 0
             ends = [self._in(moved(self._medium, (2 * _STEP * values).tolist())).at(calm), model.at(calm)]
         found = []
         for view, by in zip(self._views, self._columns, strict=True):
             numeric = (ends[0].predict(view) - ends[1].predict(view)) / (2 * _STEP)
-            analytic = (by.static @ step.static + by.change @ step.change[0] + by.own @ step.own[view.number]).numpy()
+            analytic = (by.static @ step.static + by.own @ step.own[view.number]).numpy()
             found.append(float(np.linalg.norm(analytic - numeric) / np.linalg.norm(numeric)))
         return found
 

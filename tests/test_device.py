@@ -152,7 +152,7 @@ from carruthers_tomo.retrieval import retrieve_frames
 with tempfile.TemporaryDirectory() as folder:
     names = find_l1c({str(archive)!r})
     files = [bin_file(name.path, folder + "/" + name.path.name, load_config(None, {QUICK})) for name in names]
-    for mode, end, kept in (("quiet", None, True), ("quiet", "2026-03-11", False), ("storm", "2026-03-11", True)):
+    for mode, end, kept in (("quiet", None, True), ("quiet", "2026-03-11", False), ("storm", "2026-03-11", False)):
         config = load_config(None, [*{QUICK}, "retrieval.mode=" + mode])
         expected = retrieve_frames(files, config, end=end)
         with FakeCuda() as card:

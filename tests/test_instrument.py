@@ -66,7 +66,7 @@ def test_a_measured_blur_matches_a_direct_convolution(name):
     wings = (1 + radius / camera.wing_pixels) * np.exp(-radius / camera.wing_pixels)
     psf = PointSpread(radius, 1 - 0.97 * np.exp(-((radius / 0.9) ** 2) / 2) - 0.03 * wings)
     rays = polar_rays(position, np.geomspace(3.05, 6.5 if name == "NFI" else 28, 40)[:, None], np.arange(30) / 4.775)
-    view = View.select(0, 0, position, rays, light(rays), np.array(1.0), np.array(2e-3))
+    view = View.select(0, position, rays, light(rays), np.array(1.0), np.array(2e-3))
     near_earth = light(rays_through(position, *np.meshgrid(places, places, indexing="ij")))
     view = replace(view, detector=replace(Detector.nominal(name), light=near_earth))
     blur = Blur(0, psf)
@@ -93,7 +93,8 @@ def test_an_imperfect_camera_is_retrieved_through(flown):
     score = errors(result, TRUTH, quick())
     assert result.quality == 0 and score.worst < 0.2 and score.within_2_sigma > 0.9 and result.roll == "raster"
     blind = retrieve_frames(files, quick(*FINER, "instrument.fit=false"))
-    assert errors(blind, TRUTH, quick()).median > 2 * score.median
+    without = errors(blind, TRUTH, quick())
+    assert without.worst > 2 * score.worst and without.median_sigma > 2 * score.median_sigma
     assert blind.quality & (UNUSABLE | QualityFlag.UNEXPLAINED_PATTERN)
 
 

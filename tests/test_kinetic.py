@@ -251,7 +251,7 @@ def test_the_columns_follow_hot_atoms_into_a_cold_gas():
     """Without the last column, which is for the two errors together, a third of the change is missed."""
     start, cpu, values = np.array([214.0, -112, 4]), torch.device("cpu"), [-0.17, 0, 0.006]
     rays = polar_rays(start, np.geomspace(3.1, 20, 8)[:, None], np.arange(8) * np.pi / 4)
-    view = View.select(0, 0, start, rays, np.ones((8, 8)), np.array(1.0), np.array(1.0))
+    view = View.select(0, start, rays, np.ones((8, 8)), np.array(1.0), np.array(1.0))
     columns = MotionError(Medium(), cpu, "auto").in_gas(as_gas(TRUTH)).columns(view).numpy()
     before, after = (
         radiance(TRUTH, ViewGeom(view.starts, view.rays), 1, m) for m in (Medium(), moved(Medium(), values))

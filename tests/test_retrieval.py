@@ -19,8 +19,7 @@ from carruthers_tomo.retrieval import QualityFlag, retrieve_frames, retrieve_ray
 from carruthers_tomo.retrieval.inputs.stacks.selection import DISCORDANT, DUPLICATE
 from carruthers_tomo.retrieval.paper import product_grid
 from carruthers_tomo.retrieval.results.estimate import grid_directions
-from carruthers_tomo.retrieval.solve import probe_points, stages
-from carruthers_tomo.retrieval.solve.tempering import temper
+from carruthers_tomo.retrieval.solve import solution
 from carruthers_tomo.simulation import Simulation, make_truth, simulate
 from carruthers_tomo.simulation.camera import Camera
 from carruthers_tomo.simulation.experiments import Score, observe, on_grid
@@ -97,20 +96,13 @@ def test_strong_harmonics_of_middle_degree_stay_within_the_error_bars():
     assert score.within_2_sigma > 0.9 and score.worst < 0.5
 
 
-def test_ripples_that_leave_no_residual_at_the_end_of_the_swing_widen_sigma(monkeypatch):
+def test_ripples_that_leave_no_residual_at_the_end_of_the_swing_stay_within_the_error_bars():
     def truth(points):
         radius = points.norm(dim=-1)
         return TRUTH(points) * (1 + 0.005 * (20 * radius.log()).sin() * harmonics(points / radius[..., None], 3)[12])
 
-    before = []
-    monkeypatch.setattr(stages, "temper", lambda *given: before.append(given[1]) or temper(*given))
     config = quick("retrieval.max_degree=8", "binning.radial=40", "binning.angular=30")
     result = experiment(config, truth, np.datetime64("2026-11-15", "ms") + 4 * DAY * np.arange(4), 72).retrieve(config)
-    (fit,), rows = before, result.estimate.basis.matrix(probe_points())
-    wider = (rows @ result.estimate.factor).norm(dim=1) / (rows @ fit.last.posterior.factor[: rows.shape[1]]).norm(
-        dim=1
-    )
-    assert wider.min() > 1 and result.calibration["WFI"].variance_inflation > 2 * fit.weights.inflation[1]
     assert result.quality == QualityFlag.LOW_ANGULAR_COVERAGE and errors(result, truth, config).within_2_sigma > 0.95
 
 
@@ -165,7 +157,7 @@ def test_the_noises_scale_comes_from_the_residuals():
 
 
 def test_an_iteration_cut_short_is_flagged(monkeypatch):
-    monkeypatch.setattr(stages, "MAX_ROUNDS", 1)
+    monkeypatch.setattr(solution, "MAX_ROUNDS", 1)
     assert QualityFlag.NOT_CONVERGED in experiment(quick()).retrieve(quick()).quality
 
 

@@ -2,6 +2,7 @@
 
 import shutil
 from dataclasses import replace
+from itertools import combinations
 
 import netCDF4
 import numpy as np
@@ -11,7 +12,7 @@ from conftest import START, quick
 from carruthers_tomo.cache import Cache
 from carruthers_tomo.observations import BinnedFile, bin_file, find_l1c
 from carruthers_tomo.retrieval import retrieve_frames
-from carruthers_tomo.retrieval.anchored import anchor, kept, quiet
+from carruthers_tomo.retrieval.anchored import anchor, fit, kept
 from carruthers_tomo.retrieval.configured import load_setup
 from carruthers_tomo.retrieval.frames import invert_frames
 from carruthers_tomo.retrieval.paper import product_grid
@@ -68,10 +69,10 @@ def assert_same(result, expected):
 @pytest.mark.parametrize("worker", ["the same", "another"])
 def test_a_further_window_reuses_the_work_and_equals_one_alone(files, alone, filled, tmp_path, monkeypatch, worker):
     cache = filled[1] if worker == "the same" else Cache(shutil.copytree(filled[0], tmp_path / "cache"), 1e9)
-    sketches, stacks = counting(monkeypatch, anchor, "sketch"), counting(monkeypatch, quiet, "linearise")
+    sketches, stacks = counting(monkeypatch, anchor, "sketch"), counting(monkeypatch, fit, "linearise")
     result = invert_frames(files, replace(load_setup(CONFIG), cache=cache), SECOND, SECOND + 6 * DAY)
     assert not sketches and len(result.predict.views) == 14
-    assert stacks and {int(view.time.item().day) for _, view, _ in stacks} <= {12, 17, 18}
+    assert stacks and {int(view.time.item().day) for _, view in stacks} <= {12, 17, 18}
     assert_same(result, alone)
 
 
@@ -119,23 +120,26 @@ def test_the_stored_sums_give_the_answer_and_error_that_fresh_jacobians_do(files
     spotted = [BinnedFile(shutil.copy(file.path, tmp_path)) for file in files]
     with netCDF4.Dataset(next(f.path for f in spotted if "NFI_L1C_20260313" in f.parent["name"]), "a") as binned:
         binned["radiance"][:, ::5, ::3] *= 1.02
-    calls = counting(monkeypatch, quiet, "conclude")
+    calls = counting(monkeypatch, fit, "conclude")
     assert window(spotted, SECOND, shutil.copytree(filled[0], tmp_path / "cache")).rejected_rays > 10
-    fit, end = calls[0][0], calls[0][1].end
-    fresh = FreshJacobian(fit)
-    posterior = solve(
-        fresh.equations(end, fresh.predict(end.state, fit.views), end.weights), end.state, end.last.precisions
-    )
+    jacobian, end = calls[0][:2]
+    fresh = FreshJacobian(jacobian.fit)
+    equations = fresh.equations(end, fresh.predict(end.state, jacobian.fit.views), end.last.weights)
+    posterior = solve(equations, end.state, end.last.precisions)
     np.testing.assert_allclose(posterior.factor.norm(dim=1), end.last.posterior.factor.norm(dim=1), rtol=0.05)
-    assert sigmas_apart(fit, end.last, posterior.mean, end.state) < 0.5
+    assert sigmas_apart(jacobian.fit, end.last, posterior.mean, end.state) < 0.3
 
 
-def test_a_second_anchor_agrees_within_the_error(files, alone, monkeypatch):
+def test_every_way_of_getting_the_jacobian_gives_the_same_density(files, alone, monkeypatch):
+    """Each is a whole retrieval, with its own weights and priors."""
     monkeypatch.setattr(kept, "_MOST_DENSITY_MOVE", 0.0)
-    other = window(files, SECOND)
-    density, (expected, expected_sigma) = on_grid(other)[0], on_grid(alone)
-    assert other.predict.nearby is None and other.quality == alone.quality
-    assert "took a second" in other.fallback and alone.kept_jacobian and not alone.fallback
-    assert (abs(density - expected) < expected_sigma).all()
-    residuals = ([frame.residual_mean for frame in each.frames] for each in (other, alone))
-    np.testing.assert_allclose(*residuals, atol=1e-3)
+    second = window(files, SECOND)
+    monkeypatch.setattr(fit, "find_anchor", lambda *_: None)
+    fresh = window(files, SECOND)
+    assert [each.kept_jacobian for each in (alone, second, fresh)] == [True, True, False]
+    assert second.predict.nearby is None and "took a second" in second.fallback and not alone.fallback
+    for one, other in combinations((alone, second, fresh), 2):
+        (density, sigma), (expected, expected_sigma) = on_grid(one), on_grid(other)
+        assert (abs(density - expected) / sigma).max() < 0.3 and one.quality == other.quality
+        np.testing.assert_allclose(sigma, expected_sigma, rtol=0.15)
+        np.testing.assert_allclose(*([f.residual_mean for f in each.frames] for each in (one, other)), atol=1e-3)

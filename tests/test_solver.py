@@ -14,10 +14,10 @@ from carruthers_tomo.pipeline.single import retrieve
 from carruthers_tomo.retrieval.density.basis import Basis
 from carruthers_tomo.retrieval.density.design import Design
 from carruthers_tomo.retrieval.forward import Linearised, State
+from carruthers_tomo.retrieval.hourly.smoother import Chain, between
 from carruthers_tomo.retrieval.inputs.views import View
 from carruthers_tomo.retrieval.solve.equations import NormalEquations
-from carruthers_tomo.retrieval.solve.normal import Precisions, TimePrior, solve
-from carruthers_tomo.retrieval.solve.tempering import excess_power
+from carruthers_tomo.retrieval.solve.normal import Precisions, solve
 
 CPU = torch.device("cpu")
 
@@ -31,10 +31,10 @@ def seeded():
     torch.manual_seed(0)
 
 
-def view(knot=0.0):
+def view():
     start = np.array([210.0, 80, -20])
     rays = polar_rays(start, np.geomspace(3.2, 30, 15)[:, None], np.linspace(0, 6, 7))
-    return View.select(1, knot, start, rays, np.ones((15, 7)), np.array(1.0), np.array(2e-3))
+    return View.select(1, start, rays, np.ones((15, 7)), np.array(1.0), np.array(2e-3))
 
 
 @pytest.mark.parametrize("basis", [Basis((8, 8, 4, 4, 2, 2), 2.7, 900.0, zonal=2), Basis((4, 2))])
@@ -49,55 +49,61 @@ def test_every_path_evaluates_the_basis_as_its_definition_does(path, basis):
 
 
 def test_the_block_solver_matches_a_dense_one():
-    size, knots, local, views, own = 230, 5, 3, 4, 2
-    state = State(random(size), random(knots, local), random(views, own))
+    size, views, own = 230, 4, 3
+    state = State(random(size), random(views, own))
     equations, dense, residuals = NormalEquations(state, size, CPU), [], []
-    for number, knot in enumerate((0.0, 0.3, 1.9, 4.0)):
+    for number in range(views):
         places, first = (*range(200), *range(200 + number % 2, size, 2)), 7 * number  # as for two cameras
-        rows = Linearised(slice(None), places, first, random(90, 215 - first), random(90, local), random(90, own))
+        rows = Linearised(slice(None), places, first, random(90, 215 - first), random(90, own))
         residuals.append(random(90))
-        equations.add(replace(view(knot), number=number), rows, residuals[-1])
+        equations.add(replace(view(), number=number), rows, residuals[-1])
         by_static = torch.zeros(90, size, dtype=torch.float64)
         by_static[:, places[first:]] = rows.by_static
-        by_change = (w * rows.by_change for w in np.maximum(1 - abs(np.arange(knots) - knot), 0))
-        dense.append(torch.cat([by_static, *by_change, *((k == number) * rows.by_own for k in range(views))], 1))
+        dense.append(torch.cat([by_static, *((k == number) * rows.by_own for k in range(views))], 1))
     equations.finish(lambda columns: columns)
-    each, time = torch.tensor([1.0, 2, 3]).double().diag(), TimePrior.markov(knots, 0.8)
-    priors = Precisions(torch.eye(size).double(), each, time, random(views, own).exp())
+    roots = random(views, own, own)
+    priors = Precisions(torch.eye(size).double(), roots @ roots.mT + torch.eye(own))
     found = solve(equations, state, priors)
 
     def flat(values):
-        return torch.cat([values.static, values.change.flatten(), values.own.flatten()])
+        return torch.cat([values.static, values.own.flatten()])
 
-    in_time = torch.tensor(0.8 ** abs(np.arange(knots) - np.arange(knots)[:, None])).inverse().contiguous()
-    prior = torch.block_diag(priors.static, torch.kron(in_time, each), priors.own.flatten().diag())
-    jacobian, change = torch.cat(dense), slice(size, size + knots * local)
-    covariance = (jacobian.T @ jacobian + prior).inverse()
+    jacobian = torch.cat(dense)
+    covariance = (jacobian.T @ jacobian + torch.block_diag(priors.static, *priors.own)).inverse()
     mean = covariance @ jacobian.T @ (torch.cat(residuals) + jacobian @ flat(state))
     torch.testing.assert_close(flat(found.mean), mean)
-    modes = torch.cat([found.factor, found.loading.flatten(0, 1), found.own_loading.flatten(0, 1)])
+    modes = torch.cat([found.factor, found.loading.flatten(0, 1)])
     torch.testing.assert_close(modes @ found.factor.T, covariance[:, :size])
-    torch.testing.assert_close(found.own_variance.flatten(), covariance.diagonal()[change.stop :])
-    blocks = covariance[change, change].reshape(knots, local, knots, local)
-    torch.testing.assert_close(found.change_covariance(time), torch.einsum("ab,aibj->ij", in_time, blocks))
+    blocks = covariance[size:, size:].reshape(views, own, views, own)
+    torch.testing.assert_close(found.own_covariance(), torch.einsum("aiaj->aij", blocks))
 
 
-@pytest.mark.parametrize(("noise", "least", "most"), [(1, 0.9, 1.1), (3, 3, 9)])
-def test_data_hold_no_excess_power_unless_their_errors_pass_the_stated_ones(noise, least, most):
-    root = random(300, 300) / 30 + torch.eye(300)  # of the prior's covariance
-    jacobian = random(500, 300) / 500**0.5 * torch.logspace(-2, 3, 300) @ root.inverse()
-    precision = (root @ root.T).inverse()
-    factor = torch.linalg.cholesky(jacobian.T @ jacobian + precision).inverse().T
-    draws = jacobian @ root @ random(300, 40) + noise * random(500, 40)
-    found = [excess_power(mean, factor, precision) for mean in draws.T @ jacobian @ factor @ factor.T]
-    assert least < np.mean(found) < most and (max(found) < 2) == (noise == 1)
+def test_the_smoother_matches_a_dense_gaussian_process():
+    knots, size, places = 6, 3, torch.tensor([0.0, 0.3, 1.9, 1.9, 5.0]).double()
+    root, rows, measured = random(size, size), random(len(places), 2, size), random(len(places), 2)
+    shape, knot = root @ root.T + torch.eye(size), places.long().clamp_max(knots - 2)
+    chain = Chain(shape, torch.full((knots,), 0.7).double(), 0.25)
+    chain.add(knot, places - knot, rows.mT @ rows, (measured[:, None] @ rows)[:, 0])
+    found = chain.solve()
+
+    steps = torch.arange(knots).double()
+    prior = torch.kron(0.7**2 * (-0.25 * (steps - steps[:, None]).abs()).exp(), shape.inverse().contiguous())
+    hats = torch.kron((1 - (steps - places[:, None]).abs()).clamp_min(0), torch.eye(size)).view(len(places), size, -1)
+    jacobian = (rows @ hats).flatten(0, 1)
+    covariance = (jacobian.T @ jacobian + prior.inverse()).inverse()
+    mean = covariance @ jacobian.T @ measured.flatten()
+    torch.testing.assert_close(found.mean.flatten(), mean)
+    in_time, blocks = (0.7**2 * (-0.25 * (steps - steps[:, None]).abs()).exp()).inverse(), (2, knots, size, knots, size)
+    moments = torch.stack([mean.outer(mean), covariance]).view(blocks)
+    torch.testing.assert_close(found.moments, torch.einsum("ab,kaibj->kij", in_time, moments))
+    torch.testing.assert_close(between(found, knot, places - knot), (hats @ mean, hats @ covariance @ hats.mT))
 
 
 def test_a_product_holds_the_rounds_and_says_why_it_fell_back(archive, product_path, tmp_path, monkeypatch, caplog):
     def singular(*_):
         raise torch.linalg.LinAlgError("singular")
 
-    monkeypatch.setattr("carruthers_tomo.retrieval.rays.invert_quiet", singular)
+    monkeypatch.setattr("carruthers_tomo.retrieval.rays.invert_anchored", singular)
     (usual,), (fallen,) = open_product(product_path).files, retrieve([archive], tmp_path / "p.nc", quick()).files
     assert (usual.attributes["solver_jacobian"], usual.attributes["solver_fallback"]) == ("kept from an anchor", "none")
     assert "every round" in fallen.attributes["solver_jacobian"] and fallen.attributes["solver_fallback"] in caplog.text

@@ -20,17 +20,23 @@ def test_validate(cli, tmp_path):
     record = json.loads((tmp_path / "validation.json").read_text())
     assert status == 0 and "84%: met" in output and (tmp_path / "error_slices.png").exists()
     assert [trial["truth"] for trial in record["trials"]] == ["solar_max", "solar_min"]
+    assert all(trial["storm"]["announced"] and trial["storm"]["worst_change"] < 0.2 for trial in record["trials"])
     assert [row["ours"]["worst"] < row["paper_worst"] for row in record["section_6"]] == [True, True]
 
 
-def test_validate_fails_if_either_requirement_is_missed_too_often(cli, tmp_path, monkeypatch):
+def test_validate_fails_if_any_requirement_is_missed_too_often(cli, tmp_path, monkeypatch):
     def score(worst):
         return Score(worst, 0.01, 1, 0.01, 10)
 
     monkeypatch.setattr(validation, "compare_with_paper", lambda *_: validation.Comparison("", score(0), 1, 1, 1))
-    for misses, bad, expected in ((3, (0.51, 0.21), 0), (4, (0.51, 0.1), 1), (4, (0.4, 0.21), 1)):
-        pairs = [bad] * misses + [(0.4, 0.1)] * (20 - misses)
-        trials = [validation.Trial("solar_max", "2026", 9, 0, score(worst), change) for worst, change in pairs]
+
+    def trial(worst, change, hourly):
+        storm = validation.StormScore(0.3, True, hourly, score(worst), score(worst))
+        return validation.Trial("solar_max", "2026", 9, 0, score(worst), change, storm)
+
+    cases = (3, (0.51, 0.21, 0.21), 0), (4, (0.51, 0.1, 0.1), 1), (4, (0.4, 0.21, 0.1), 1), (4, (0.4, 0.1, 0.21), 1)
+    for misses, bad, expected in cases:
+        trials = [trial(*bad)] * misses + [trial(0.4, 0.1, 0.1)] * (20 - misses)
         monkeypatch.setattr(validation, "run_trial", lambda k, *_, trials=trials: trials[k])
         status, output, _ = cli("validate", "--out", tmp_path)
         assert status == expected and ("NOT MET" in output) == bool(expected)

@@ -26,6 +26,7 @@ for _command in (
     science.validate,
     science.check_device,
     science.report,
+    science.series,
     science.archive,
 ):
     app.command()(_command)

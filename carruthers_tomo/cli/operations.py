@@ -27,6 +27,9 @@ def _resolved(path: Path) -> Path:
     return as_path(path).resolve()
 
 
+_STORMS_SHOWN = 5
+
+
 def _absolute(paths: list[Path] | None) -> tuple[Path, ...]:
     """Wildcards stay, so that each run finds what they then match."""
     return tuple(map(_resolved, paths or ()))
@@ -52,6 +55,7 @@ def _print_plan(job: Job, plan: Plan) -> None:
 
 
 def _print_outcome(job: Job, plan: Plan) -> None:
+    from ..pipeline.index import Index
     from ..products.bias import corrections
     from ..retrieval.configured import medium_of
 
@@ -61,6 +65,11 @@ def _print_outcome(job: Job, plan: Plan) -> None:
     if plan.windows:
         medium = medium_of(job.config)
         print(corrections(medium.model, medium.albedo is not None, medium.is_kinetic))
+        storms = Index(job).storms([window.product for window in plan.windows if window.state == "done"])
+        if earlier := storms[:-_STORMS_SHOWN]:
+            print(f"The report lists {len(earlier)} earlier storms.")
+        for storm in storms[-_STORMS_SHOWN:]:
+            print(storm)
         print(f"Products: {job.products}")
     else:
         print(f"The data do not yet span a window of {job.config.windows.length_days:g} days in the range asked for.")

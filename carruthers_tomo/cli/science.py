@@ -41,13 +41,15 @@ def retrieve(
         product = retrieve(inputs, out, chosen, *limits)
         for meaning in product.quality[0].meanings():
             log.warning("%s", meaning)
-    values = {str(name): float(value) for name, value in product.summary.isel(time=0).items() if name != "time_bounds"}
+    values = {str(name): float(v) for name, v in product.summary.isel(time=0).items() if v.dtype.kind != "M"}
     print(
         "Frames: {frames_used:.0f} used, {frames_flagged:.0f} flagged, {frames_rejected:.0f} rejected. "
         "Chi-squared {chi2:.2f}, angular coverage {angular_coverage:.1f} degrees, "
         "quality flag {quality_flag:.0f}.".format(**values)
     )
     print(product.files[0].attributes["corrections"])
+    for line in (*product.files[0].announcements(), *filter(None, [product.files[0].attributes.get("sun_or_gas")])):
+        print(line)
     if simulated := product.files[0].attributes.get("simulated"):
         print(simulated)
     print(f"Product: {out}\nFigure:  {out.with_suffix('.png')}")
@@ -90,7 +92,7 @@ def validate(
     out: Folder = Path("validation"),
     config: ConfigFile = None,
     settings: Settings = None,
-    trials: Annotated[int, Option(min=1, max=10_000, help="Monte Carlo trials, of two retrievals each.")] = 20,
+    trials: Annotated[int, Option(min=1, max=10_000, help="Monte Carlo trials, of three retrievals each.")] = 20,
     seed: Annotated[int, Option(min=0, help="For the noise, the dates and the truths.")] = 0,
 ) -> None:
     """Test the retrieval against the mission's requirements and the paper's method."""
@@ -150,6 +152,26 @@ def report(
 
         write_report(Figures(open_product(products)), as_path(out))
     print(f"Report: {out}")
+
+
+def series(
+    products: Products,
+    out: Annotated[Path, Option(metavar="FILE.csv", help="The table to write.")],
+    point: Annotated[
+        list[str] | None, Option(metavar="X,Y,Z", help="In Re, for every hour; repeatable. By default 10,0,0.")
+    ] = None,
+    trajectory: Annotated[Path | None, Option(metavar="FILE", help="A table of time, x, y and z, in Re or km.")] = None,
+    frame: Annotated[str | None, Option(help="GSE, GSM or SM. By default that of the file's header, or GSE.")] = None,
+    start: Start = None,
+    end: End = None,
+) -> None:
+    """Write the hourly density at points, or along a trajectory, as CSV."""
+    limits = time_range(start, end)
+    with reporting():
+        from ..products.tables import export_series
+
+        rows = export_series(products, as_path(out), point or [], trajectory and as_path(trajectory), frame, *limits)
+    print(f"{rows} rows in {out}")
 
 
 def show_config(config: ConfigFile = None, settings: Settings = None, kernels: Kernels = None) -> None:

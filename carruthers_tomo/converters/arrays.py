@@ -12,6 +12,7 @@ import numpy as np
 RE = "6371 km"
 RAYLEIGH = "R"
 PER_SECOND = "1/s"
+PER_CM3 = "cm-3"
 PLAIN = ""  # only a pure number will do
 ANY = "any"  # of a direction, whose length does not count
 

@@ -9,6 +9,7 @@ from datetime import UTC, datetime, timedelta
 from ..errors import InputError
 from ..text import Table
 
+_TIME = re.compile(r"\b(time|date|day|datetime|timestamp|epoch|utc|m?jd|yyyy\w*)\b|^(time|date)_")
 _EPOCH = datetime(1970, 1, 1)
 _SECONDS = {"milliseconds": 1e-3, "ms": 1e-3, "seconds": 1.0, "minutes": 60.0, "hours": 3600.0, "days": 86400.0}
 _MONTHS = "january february march april may june july august september october november december"
@@ -26,6 +27,17 @@ _SPELLINGS = (
     re.compile(rf"{_NTH}{_GAP}{_NAME}{_GAP}{_YEAR}{_CLOCK}"),
     re.compile(rf"{_NAME}{_GAP}{_NTH}{_GAP}{_YEAR}{_CLOCK}"),
 )
+
+
+def time_columns(names: list[str]) -> list[int]:
+    """Return the columns whose headings speak of a time."""
+    return [k for k, name in enumerate(names) if _TIME.search(name.replace("_", " "))]
+
+
+def time_text(cells: list[str], columns: list[int]) -> str:
+    """Return the first of the time's columns, with the next if that is a time of day."""
+    clock = [cells[k] for k in columns[1:2] if re.match(r"\d\d?:\d\d", cells[k])]
+    return " ".join([cells[columns[0]], *clock])
 
 
 def read_dates(table: Table, heading: str, cells: list[tuple[int, str]]) -> list[datetime]:

@@ -19,6 +19,12 @@ def sky_axes(position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.cross(east, unit(position)), east
 
 
+def sun_angle_rad(position: np.ndarray) -> np.ndarray:
+    """Return the Sun's direction in the sky about Earth, from north toward east."""
+    north, east = sky_axes(position)
+    return np.arctan2(east[..., 0], north[..., 0])
+
+
 def aim(position: np.ndarray, impact: np.ndarray, side: np.ndarray) -> np.ndarray:
     """Unit rays from `position` that miss Earth by `impact`, toward `side`."""
     earth = -unit(position)

@@ -12,12 +12,11 @@ import numpy as np
 from ..errors import InputError
 from ..text import Table, read_table
 from ..times import DAY, iso
-from .dates import read_dates
+from .dates import read_dates, time_columns, time_text
 
 _PHOTON_JOULES = 6.62607015e-34 * 299_792_458 / 121.567e-9
 _PHYSICAL_W_M2 = (0.003, 0.02)
 _LONGEST_GAP_DAYS = 10
-_TIME = re.compile(r"\b(time|date|day|datetime|timestamp|utc|m?jd|yyyy\w*)\b|^(time|date)_")
 _FLUX = re.compile(r"irradiance|flux|ly\W?(man|a\b|alpha)")
 _NOT_FLUX = re.compile(r"uncert|unc\b|err|sigma|std|precision|accuracy|flag|type|quality")
 
@@ -51,14 +50,8 @@ class SolarFlux:
 
 
 def _columns(names: list[str]) -> tuple[list[int], list[int]]:
-    times = [k for k, name in enumerate(names) if _TIME.search(name.replace("_", " ")) and not _FLUX.search(name)]
+    times = [k for k in time_columns(names) if not _FLUX.search(names[k])]
     return times, [k for k, name in enumerate(names) if _FLUX.search(name) and not _NOT_FLUX.search(name)]
-
-
-def _when(cells: list[str], columns: list[int]) -> str:
-    """The first of the time's columns, with the next if that is a time of day."""
-    clock = [cells[k] for k in columns[1:2] if re.match(r"\d\d?:\d\d", cells[k])]
-    return " ".join([cells[columns[0]], *clock])
 
 
 def _is_record(cells: list[str]) -> bool:
@@ -85,7 +78,7 @@ def read_solar_flux(path: str | Path) -> SolarFlux:
     times, fluxes = _columns(table.header)
     if len(fluxes) > 1:
         raise InputError(f"{path}: several irradiance columns ({', '.join(table.header[k] for k in fluxes)}); keep one")
-    rows = [(line, _when(cells, times), table.number(line, cells[fluxes[0]])) for line, cells in table.rows]
+    rows = [(line, time_text(cells, times), table.number(line, cells[fluxes[0]])) for line, cells in table.rows]
     rows = [row for row in rows if 0 < row[2] < 1e30 and not re.fullmatch(r"9{2,}(\.9*0*)?", f"{row[2]:f}")]  # fills
     if not rows:
         raise InputError(f"{path}: every irradiance is missing or a fill value")

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import tomllib
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
@@ -24,6 +24,7 @@ from ..observations import BinnedFile
 from ..products.series import Outline
 from ..products.settings import signature, stored_signature
 from ..products.stored import ProductFile
+from ..products.storms import Announcement, distinct
 from ..retrieval.inputs.stacks.selection import DISCORDANT
 from .job import Job, read_record, write_record
 
@@ -118,6 +119,14 @@ class Index:
     def outline(self, product: Path) -> Outline:
         values = self._recall(product, _OUTLINE, lambda: asdict(Outline.of(ProductFile(product))))
         return replace(Outline(**values), path=str(product)) if values else Outline.of(ProductFile(product))
+
+    def storms(self, products: Iterable[Path]) -> list[Announcement]:
+        """Return each storm of these products once. One that cannot be read has none."""
+        found: list[Announcement] = []
+        for product in products:
+            with suppress(InputError):
+                found += (Announcement(**storm) for storm in self.outline(product).storms)
+        return distinct(found)
 
     def save(self) -> None:
         if self._changed:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -25,7 +26,7 @@ from ..times import iso
 from .canvas import band, colour_bar, label, legend_above, panels, plain_numbers, radial_axis, time_axis
 from .planes import draw_planes, draw_ratio, hatch_undetermined
 from .reader import Product
-from .series import SERIES_RE, Outline, Series
+from .series import SERIES_RE, SUBSOLAR_RE, Outline, Series
 
 _SOFTWARE = "carruthers-tomo"
 _DENSITY = "H density (cm⁻³)"
@@ -174,6 +175,27 @@ class Figures:
             residuals.plot(times[~used], mean[~used], "x", color="tab:red", label="Rejected")
         time_axis(residuals, "Mean residual of a frame (%)")
         legend_above(residuals)
+        return figure
+
+    def hours(self) -> Figure | None:
+        """The gas through the window that is shown. None if the product has no hours."""
+        if not (hourly := self.file.hourly(estimate := self.product.estimate(self.index))):
+            return None
+        (figure, ((spheres, point),)), times, radii = panels(12, 3.9, 1, 2, gap=1), hourly.times, np.array(SERIES_RE)
+        calm = replace(estimate, change=None)
+        changes = 100 * (hourly.estimate.shell_means(radii) / calm.shell_means(radii).clip(1e-3) - 1)
+        for radius, change in zip(SERIES_RE, changes.T, strict=True):
+            spheres.plot(times, change, linewidth=1, label=f"{radius:g} Re")
+        time_axis(spheres, "Spherical mean / the calm gas's − 1 (%)")
+        band(point, times, *hourly.at(np.tile(SUBSOLAR_RE, (len(times), 1)), times), "Hourly, ±2σ", color="black")
+        point.axhline(float(calm.at(SUBSOLAR_RE)[0]), color="tab:blue", linestyle="--", linewidth=1, label="Calm gas")
+        time_axis(point, "Subsolar density at 10 Re (cm⁻³)")
+        for ax in (spheres, point):
+            for k, storm in enumerate(each.storm for each in self.file.announcements()):
+                ax.axvspan(storm.start, storm.end, color="tab:orange", alpha=0.15, linewidth=0, label="_" * k + "Storm")
+            if len(times) > 1:
+                ax.set_xlim(times[0], times[-1])
+            legend_above(ax)
         return figure
 
     def time_series(self) -> Figure:

@@ -15,11 +15,14 @@ import xarray as xr
 from ..config.schema import Config, Physics
 from ..physics import Medium
 from ..physics.constants import EXOBASE_RE, PRODUCT_OUTER_RE, UNIT_KELVIN, UNIT_KM_S
-from ..retrieval import Retrieval
+from ..retrieval import DensityEstimate, Retrieval
+from ..retrieval.hourly import BASIS, Course
+from ..retrieval.results.kernel import AveragingKernel
 from ..retrieval.results.reporting import Quantity
 from ..retrieval.solve import Round
 from .provenance import ATTRIBUTES
 from .series import SERIES_RE, shell_series
+from .storms import storm_variables
 
 _Variables = dict[str, tuple[Any, ...]]
 
@@ -31,6 +34,12 @@ def described(variables: dict[str, tuple[Any, Any]], **attributes: Any) -> xr.Da
 
 def milliseconds(times: Any) -> np.ndarray:
     return np.asarray(times, "datetime64[ms]").astype(np.int64)
+
+
+def rounded(values: np.ndarray, bits: int) -> np.ndarray:
+    """Return them as float32 with so many bits after the first, which packs far better."""
+    fraction, exponent = np.frexp(values)
+    return np.ldexp(np.round(fraction * 2 ** (bits + 1)), exponent - bits - 1).astype(np.float32)
 
 
 def _with_uncertainty(name: str, like: Quantity, axes: Any, value: Any, sigma: Any) -> _Variables:
@@ -101,6 +110,26 @@ def _solver(history: Sequence[Round], cameras: list[str]) -> xr.Dataset:
     return described({**columns, "round_inflation": inflation, "camera": ("imager", cameras)})
 
 
+def _hourly(course: Course) -> xr.Dataset:
+    variables = {
+        "hour": ("hour", milliseconds(course.times)),
+        "change_coefficients": (("hour", "change"), course.mean.numpy()),
+        "change_factor": (("hour", "change", "change_mode"), rounded(course.factor.numpy(), 7)),
+    }
+    return described(variables, change_basis=json.dumps(asdict(BASIS)), hours=np.int32(len(course.times)))
+
+
+def _kernel(kernel: AveragingKernel, estimate: DensityEstimate) -> xr.Dataset:
+    freedom, held = kernel.degrees_of_freedom(estimate), kernel.held.numpy()
+    variables = {
+        "prior_precision": (("coefficient", "other_coefficient"), kernel.precision.numpy()),
+        "held_factor": (("coefficient", "held"), held if held.size else np.zeros((len(held), 1))),
+        "harmonic_degree": ("harmonic_degree", np.arange(len(freedom), dtype=np.int16)),
+        "degrees_of_freedom_by_degree": ("harmonic_degree", freedom),
+    }
+    return described(variables)
+
+
 def groups(result: Retrieval, config: Config) -> Iterator[tuple[str, xr.Dataset]]:
     estimate = result.estimate
     degree, harmonic, spline, _ = estimate.basis.layout.astype(np.int16)
@@ -121,6 +150,15 @@ def groups(result: Retrieval, config: Config) -> Iterator[tuple[str, xr.Dataset]
             "change_factor": (("hour", "change", "change_mode"), change.factor.float().numpy()),
         }
     yield "model", described(model, **bases)
+
+    if result.course and not change:
+        yield "hourly", _hourly(result.course)
+
+    if result.storms:
+        yield "storms", described(storm_variables(result.storms))
+
+    if result.kernel:
+        yield "kernel", _kernel(result.kernel, estimate)
 
     means, sigmas = shell_series(estimate).swapaxes(0, 1)
     spheres = {"shell_mean": means, "shell_mean_uncertainty": sigmas}

@@ -39,6 +39,12 @@ def check_times(summary: xr.Dataset, model: Any) -> None:
         raise Altered("its times are out of order")
 
 
+def check_hours(hours: np.ndarray, count: int, whole: bool) -> None:
+    """The hourly change must have all its hours, in order, and `whole` coefficients."""
+    if not whole or len(hours) != count or (np.diff(hours) <= np.timedelta64(0)).any():
+        raise Altered("its group retrieval/hourly has been cut or joined")
+
+
 def check_grid(root: xr.Dataset, sizes: Mapping[str, int]) -> None:
     """The root must have the whole grid of its configuration, in order."""
     if root["density"].dims != ("time", *_SPACE):

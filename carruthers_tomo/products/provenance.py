@@ -25,6 +25,7 @@ from ..retrieval.configured import medium_of
 from ..times import compact, iso
 from . import istp
 from .bias import corrections
+from .storms import SUN_OR_GAS
 
 FORMAT_VERSION = 1
 ATTRIBUTES = tomllib.loads(Path(__file__).with_name("attributes.toml").read_text())
@@ -142,6 +143,8 @@ def global_attributes(
         "missing_inputs": json.dumps(provenance.missing),
         "work_key": provenance.work_key or "none",
     }
+    if result.course and not (result.sun_was_known or physics.solar_flux):
+        attributes["sun_or_gas"] = SUN_OR_GAS
     if result.span:
         attributes |= {"window_start": iso(result.span[0]), "window_end": iso(result.span[1])}
     if np.isfinite(differences).any():

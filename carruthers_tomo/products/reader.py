@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import lru_cache
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -15,13 +17,26 @@ from ..converters.arrays import ANY, RE, as_floats, as_points
 from ..converters.paths import as_paths, matches
 from ..converters.times import as_times
 from ..errors import InputError
+from ..observations.geomagnetic import as_frame, to_gse
 from ..physics.constants import PRODUCT_OUTER_RE
 from ..projector import ViewGeom
-from ..retrieval import DensityEstimate, QualityFlag
+from ..retrieval import DensityEstimate, QualityFlag, Storm
 from ..retrieval.results.estimate import Pair
+from ..retrieval.results.kernel import Model
 from ..times import iso
 from .settings import differences, stored_signature
-from .stored import ProductFile
+from .stored import Hourly, ProductFile
+from .storms import distinct
+from .timeline import Timeline
+
+
+@dataclass(frozen=True)
+class _Asked:
+    """What one of a product's times is asked for."""
+
+    index: int  # of that time
+    places: np.ndarray  # flat indices
+    times: np.ndarray
 
 
 class Product:
@@ -30,7 +45,7 @@ class Product:
     Methods return (value, 1 sigma) from the stored coefficients and covariance, so nothing is interpolated in space.
     Between two times they interpolate linearly, or take the nearer if its settings differ from the other's.
     `time` may be left out when there is only one. A place or time that is missing, or that the product does not
-    cover, gives NaN.
+    cover, gives NaN. `frame` is GSE, GSM or SM, at that time.
     """
 
     def __init__(self, paths: Iterable[Path]) -> None:
@@ -45,7 +60,8 @@ class Product:
             raise InputError(f"{names} overlap at {iso(self.times[k + 1])}: open one version at a time")
         signatures = [stored_signature(file.attributes) for file in self.files]
         changes = [differences(*pair) for pair in pairwise(signatures)]
-        self._eras = np.repeat(np.cumsum([0, *map(bool, changes)]), [f.summary.sizes["time"] for f in self.files])
+        eras = np.repeat(np.cumsum([0, *map(bool, changes)]), [f.summary.sizes["time"] for f in self.files])
+        self._timeline = Timeline(self.times, self.summary["time_bounds"].values.astype("datetime64[ms]"), eras)
         self.mixture = ""  # how the files' settings differ, if they do
         if keys := ", ".join(dict.fromkeys(key for each in changes for key in each)):
             first = next(k for k, each in enumerate(changes) if each)
@@ -53,6 +69,7 @@ class Product:
             self.mixture = f"These products mix configurations, first at {names}. They differ in {keys}."
             warnings.warn(self.mixture, stacklevel=3)
         self._held: tuple[ProductFile, DensityEstimate] | None = None
+        self._held_hourly: tuple[ProductFile, Hourly | None] | None = None
 
     @property
     def quality(self) -> list[QualityFlag]:
@@ -63,6 +80,24 @@ class Product:
     def biases(self) -> list[str]:
         """What the physics of its files does to flight data; empty if all have full transfer."""
         return list(dict.fromkeys(file.bias for file in self.files if file.bias))
+
+    @property
+    def span(self) -> tuple[np.datetime64, np.datetime64]:
+        """The first and last time that it covers."""
+        return self._timeline.bounds.min(), self._timeline.bounds.max()
+
+    @property
+    def storms(self) -> list[Storm]:
+        """The disturbed times, each from the window that is best placed for it."""
+        return [each.storm for each in distinct(each for file in self.files for each in file.announcements())]
+
+    def flags_at(self, time: Any) -> np.ndarray:
+        """Return the quality flags that are raised in any product that answers for each time."""
+        time, own = as_times("time", time), self.summary["quality_flag"].values
+        flags = np.zeros(time.size, own.dtype)
+        for index, served, _ in self._timeline.weights(time.ravel()):
+            flags[served] |= own[index]
+        return flags.reshape(time.shape)
 
     def step(self, index: int) -> tuple[ProductFile, int]:
         """The file that holds a time, and the time's index there."""
@@ -75,67 +110,128 @@ class Product:
             self._held = file, file.estimate()
         return self._held[1]
 
-    def _weights(self, time: Any) -> list[tuple[int, np.ndarray, np.ndarray]]:
-        """(step, the flat indices of the times that it serves, its weight for each)."""
-        time = np.ravel(time)
-        bounds = self.summary["time_bounds"].values.astype("datetime64[ms]")
-        late = np.searchsorted(self.times, time).clip(max=len(self.times) - 1)
-        early = (late - 1).clip(min=0)
-        span = (self.times[late] - self.times[early]).astype(float)
-        share = ((time - self.times[early]).astype(float) / np.maximum(span, 1)).clip(0, 1)
-        in_early, in_late = ((time >= bounds[k, 0]) & (time <= bounds[k, 1]) for k in (early, late))
-        share = np.where(bounds[early, 1] >= bounds[late, 0], share, in_late)  # a gap in the series is not bridged
-        nearer = np.where(in_early & in_late, share > 0.5, in_late)
-        share = np.where(self._eras[early] == self._eras[late], share, nearer)
-        found = []
-        for step in np.unique([early, late]):
-            weight = (in_early | in_late) * ((early == step) * (1 - share) + (late == step) * share)
-            if weight.any():
-                found.append((int(step), np.flatnonzero(weight), weight[weight > 0]))
-        return found
+    def _hourly(self, index: int) -> Hourly | None:
+        file = self._steps[index][0]
+        if self._held_hourly is None or self._held_hourly[0] is not file:
+            self._held_hourly = file, file.hourly(self.estimate(index))
+        return self._held_hourly[1]
 
-    def _blend(self, shape: tuple[int, ...], time: Any, evaluate: Callable[[DensityEstimate, int, Any], Pair]) -> Pair:
-        """`evaluate` gets an estimate, its step, and the flat indices of the places that it is wanted at."""
+    def _blend(
+        self, shape: tuple[int, ...], time: Any, evaluate: Callable[[_Asked], Pair], within: bool = False
+    ) -> Pair:
         if time is None and len(self.times) > 1:
             raise ValueError(f"this product has {len(self.times)} times: say which with time=")
         time = as_times("time", self.times[0] if time is None else time)
         full = np.broadcast_shapes(shape, time.shape)
         source = np.broadcast_to(np.arange(int(np.prod(shape))).reshape(shape), full).ravel()
-        result, covered = np.zeros((2, len(source))), np.zeros(len(source), bool)
-        for step, index, weight in self._weights(np.broadcast_to(time, full)):
-            result[:, index] += weight * np.array(evaluate(self.estimate(step), self._steps[step][1], source[index]))
-            covered[index] = True
+        time, result, covered = (
+            np.broadcast_to(time, full).ravel(),
+            np.zeros((2, len(source))),
+            np.zeros(len(source), bool),
+        )
+        for index, served, weight in self._timeline.weights(time, within):
+            result[:, served] += weight * np.array(evaluate(_Asked(index, source[served], time[served])))
+            covered[served] = True
         value, sigma = np.where(covered, result, np.nan).reshape(2, *full)
         return value, sigma
 
-    def density(self, points_re: Any, time: Any = None) -> Pair:
-        """cm^-3 at GSE points (..., 3) in Re, from 3 to 25 Re. `time` broadcasts against the points."""
-        points = as_points("points", points_re)
+    def _at_points(
+        self,
+        points_re: Any,
+        time: Any,
+        frame: str,
+        evaluate: Callable[[_Asked, np.ndarray], Pair],
+        within: bool = False,
+    ) -> Pair:
+        """`evaluate` also gets the GSE points that are asked for."""
+        points, frame = as_points("points", points_re), as_frame(frame)
         flat = points.reshape(-1, 3)
         flat = np.where(np.linalg.norm(flat, axis=1, keepdims=True) > PRODUCT_OUTER_RE + 1e-9, np.nan, flat)
-        return self._blend(points.shape[:-1], time, lambda estimate, step, index: estimate.at(flat[index], step))
+        return self._blend(
+            points.shape[:-1],
+            time,
+            lambda asked: evaluate(asked, to_gse(flat[asked.places], asked.times, frame)),
+            within,
+        )
 
-    def profile(self, radius_re: Any, direction: Any = None, time: Any = None) -> Pair:
-        """cm^-3 along a GSE direction, or without one the mean over each sphere."""
-        radius = as_floats("radius_re", radius_re, RE)
+    def _stored(self, asked: _Asked, points: np.ndarray) -> Pair:
+        return self.estimate(asked.index).at(points, self._steps[asked.index][1])
+
+    def density(self, points_re: Any, time: Any = None, frame: str = "GSE") -> Pair:
+        """cm^-3 at points (..., 3) in Re, from 3 to 25 Re. `time` broadcasts against the points.
+
+        It is what the product's grid holds: the calm gas of the window, or in storm mode the gas at that hour.
+        """
+        return self._at_points(points_re, time, frame, self._stored)
+
+    def hourly_density(self, points_re: Any, time: Any = None, frame: str = "GSE") -> Pair:
+        """The same for the gas as it was at that time. Without hours it is `density`, with a warning."""
+
+        def evaluate(asked: _Asked, points: np.ndarray) -> Pair:
+            if self.estimate(asked.index).change:
+                return self._stored(asked, points)
+            if hourly := self._hourly(asked.index):
+                return hourly.at(points, asked.times)
+            lacking.append(self._steps[asked.index][0].path.name)
+            return self._stored(asked, points)
+
+        lacking: list[str] = []
+        found = self._at_points(points_re, time, frame, evaluate, within=True)
+        if lacking:
+            others = f" and {len(lacking) - 1} more" * (len(lacking) > 1)
+            why = "an earlier release or the paper's method made it"
+            warnings.warn(f"{lacking[0]}{others}: no hourly change, as {why}. This is the calm gas", stacklevel=2)
+        return found
+
+    def calm_density(self, points_re: Any, time: Any = None, frame: str = "GSE") -> Pair:
+        """The same for the gas without its hourly change, in either mode."""
+
+        def evaluate(asked: _Asked, points: np.ndarray) -> Pair:
+            return replace(self.estimate(asked.index), change=None).at(points)
+
+        return self._at_points(points_re, time, frame, evaluate, within=True)
+
+    def as_retrieved(self, model: Model, points_re: Any, time: Any = None, frame: str = "GSE") -> np.ndarray:
+        """Return the calm cm^-3 that would have been retrieved at the points, if the gas were a model's.
+
+        `model` takes GSE points (n, 3) from 3 to 40 Re, and returns cm^-3, or NaN where it has none.
+        """
+
+        @lru_cache(1)
+        def smoothed(file: ProductFile) -> DensityEstimate:
+            return file.kernel().applied(file.estimate(), model)
+
+        return self._at_points(points_re, time, frame, lambda asked, at: smoothed(self.step(asked.index)[0]).at(at))[0]
+
+    def degrees_of_freedom(self, index: int = 0) -> np.ndarray:
+        """Return how many coefficients of each harmonic degree the data determine, in the window behind a time."""
+        return self.step(index)[0].kernel().degrees_of_freedom(self.estimate(index))
+
+    def profile(self, radius_re: Any, direction: Any = None, time: Any = None, frame: str = "GSE") -> Pair:
+        """cm^-3 along a direction, or without one the mean over each sphere."""
+        radius, frame = as_floats("radius_re", radius_re, RE), as_frame(frame)
         radius = np.where((radius < 0) | (radius > PRODUCT_OUTER_RE + 1e-9), np.nan, radius)
         if direction is not None:
             direction = as_floats("direction", direction, ANY)
             if np.shape(direction) != (3,) or not 0 < np.linalg.norm(direction) < np.inf:
                 raise ValueError(f"direction must be three finite numbers, not all zero: {direction}")
-            return self.density(radius[..., None] * np.divide(direction, np.linalg.norm(direction)), time)
-        flat = radius.ravel()
-        return self._blend(radius.shape, time, lambda estimate, step, index: estimate.shell_mean(flat[index], step))
+            return self.density(radius[..., None] * np.divide(direction, np.linalg.norm(direction)), time, frame)
 
-    def column(self, starts_re: Any, directions: Any, time: Any = None) -> Pair:
-        """Atoms per cm^2 along GSE rays, of the gas from 3 to 100 Re."""
+        def evaluate(asked: _Asked) -> Pair:
+            return self.estimate(asked.index).shell_mean(radius.ravel()[asked.places], self._steps[asked.index][1])
+
+        return self._blend(radius.shape, time, evaluate)
+
+    def column(self, starts_re: Any, directions: Any, time: Any = None, frame: str = "GSE") -> Pair:
+        """Atoms per cm^2 along rays, of the gas from 3 to 100 Re."""
         given = np.broadcast_arrays(as_points("starts_re", starts_re), as_points("directions", directions, ANY))
-        starts, rays = (part.reshape(-1, 3) for part in given)
+        flat, frame = [part.reshape(-1, 3) for part in given], as_frame(frame)
 
-        def evaluate(estimate: DensityEstimate, step: int, index: np.ndarray) -> Pair:
-            if not np.isfinite(starts[index] + rays[index]).all(1).any():  # a geometry needs one whole ray
-                return np.full(len(index), np.nan), np.full(len(index), np.nan)
-            return estimate.column(ViewGeom(starts[index], rays[index]), step)
+        def evaluate(asked: _Asked) -> Pair:
+            starts, rays = (to_gse(part[asked.places], asked.times, frame) for part in flat)
+            if not np.isfinite(starts + rays).all(1).any():  # a geometry needs one whole ray
+                return np.full(len(rays), np.nan), np.full(len(rays), np.nan)
+            return self.estimate(asked.index).column(ViewGeom(starts, rays), self._steps[asked.index][1])
 
         return self._blend(given[0].shape[:-1], time, evaluate)
 

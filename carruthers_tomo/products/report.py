@@ -20,6 +20,7 @@ from . import diagnostics
 from .figures import Figures, png_bytes
 from .planes import REQUIRED_ABOVE_CM3
 from .series import SERIES_RE
+from .stored import ProductFile
 
 _PAGES = Environment(loader=PackageLoader(__package__, "."), autoescape=True, undefined=StrictUndefined)
 _UNUSABLE = QualityFlag.POOR_FIT | QualityFlag.NOT_CONVERGED
@@ -57,6 +58,13 @@ def _numbers(values: Any) -> list[tuple[str, str]]:
     ]
 
 
+def _freedom(file: ProductFile) -> list[tuple[str, str]]:
+    if "kernel" not in file.groups:
+        return []
+    by_degree = file.load("kernel")["degrees_of_freedom_by_degree"].values
+    return [("Degrees of freedom, from degree 0", ", ".join(f"{each:z.1f}" for each in by_degree))]
+
+
 def _verdict(flags: list[QualityFlag], doubtful: bool, simulated: bool) -> tuple[str, str]:
     """Its colour and its words. Nothing that is listed under it may be worse."""
     if any(flag & _UNUSABLE for flag in flags):
@@ -89,6 +97,8 @@ def _page(figures: Figures) -> str:
     }
     if maps := diagnostics.instrument(terms):
         pictures["instrument"] = maps
+    if hours := figures.hours():
+        pictures["hours"] = hours
     if "solver" in file.groups:
         pictures["rounds"] = diagnostics.rounds(file.load("solver"))
     if len(series.times) > 1:
@@ -108,11 +118,12 @@ def _page(figures: Figures) -> str:
         time=iso(figures.time),
         times=[iso(time) for time in series.times],
         verdict=_verdict([flag for flag, _ in raised], doubtful, "simulated" in attributes),
+        storms=series.storms,
         has_transfer="transfer" in file.groups,
         terms=diagnostics.instrument_numbers(terms),
         physics=cautions + (biases or [attributes["corrections"]]),
         flags=[(flag.meanings()[0], count) for flag, count in raised],
-        numbers=[*_numbers(figures.fields), ("Mean over spheres (cm⁻³)", spheres)],
+        numbers=[*_numbers(figures.fields), ("Mean over spheres (cm⁻³)", spheres), *_freedom(file)],
         pictures={name: base64.b64encode(png_bytes(figure)).decode() for name, figure in pictures.items()},
         left_out=left_out,
         attributes=attributes,

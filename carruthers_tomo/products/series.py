@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ..retrieval import DensityEstimate, QualityFlag
 from .integrity import Altered
 from .stored import ProductFile
+from .storms import Announcement, distinct
 
 SERIES_RE = (3.5, 5.0, 8.0, 15.0)
+SUBSOLAR_RE = (10.0, 0.0, 0.0)  # near the magnetopause, where soft X-ray imagers need the density
 
 
 def shell_series(estimate: DensityEstimate) -> np.ndarray:
@@ -31,6 +34,7 @@ class Outline:
     milliseconds: list[int]
     flags: list[int]
     means: list[list[list[float]]]  # as from `shell_series`
+    storms: list[dict[str, Any]] = field(default_factory=list)  # each the fields of an `Announcement`
 
     @classmethod
     def of(cls, file: ProductFile) -> Outline:
@@ -45,7 +49,8 @@ class Outline:
             means = shell_series(file.estimate())
         times, flags = file.summary["time"].values.astype("M8[ms]"), file.summary["quality_flag"].values
         storm = file.attributes["retrieval_mode"] == "storm"
-        return cls(str(file.path), storm, file.bias, times.astype(int).tolist(), flags.tolist(), means.tolist())
+        storms = list(map(asdict, file.announcements()))
+        return cls(str(file.path), storm, file.bias, times.astype(int).tolist(), flags.tolist(), means.tolist(), storms)
 
 
 class Series:
@@ -58,5 +63,6 @@ class Series:
         self.quality = [QualityFlag(flag) for each in outlines for flag in each.flags]
         self.means = np.concatenate([each.means for each in outlines])
         self.biases = list(dict.fromkeys(each.bias for each in outlines if each.bias))
+        self.storms = distinct(Announcement(**storm) for each in outlines for storm in each.storms)
         index = int(self.means[:, 0, 1].argmax()) if outlines[-1].storm else -1
         self.shown, self.shown_path = self.times[index], Path([o.path for o in outlines for _ in o.flags][index])

@@ -6,9 +6,11 @@ import json
 import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 import xarray as xr
 from xarray.backends import NetCDF4DataStore
@@ -19,12 +21,31 @@ from ..files import stamp
 from ..locks import open_netcdf
 from ..retrieval import DensityEstimate
 from ..retrieval.density.basis import Basis
-from ..retrieval.results.estimate import Change
+from ..retrieval.results.estimate import Change, Pair
+from ..retrieval.results.kernel import AveragingKernel
 from . import integrity
 from .bias import bias
 from .provenance import FORMAT_VERSION
+from .storms import Announcement, announcements
 
 COPY_OF = "archive_copy_of"  # the attribute that marks a copy without groups
+
+
+@dataclass(frozen=True)
+class Hourly:
+    """The density at each of some evenly spaced times."""
+
+    times: np.ndarray
+    estimate: DensityEstimate
+
+    def at(self, points_re: np.ndarray, times: np.ndarray) -> Pair:
+        """Interpolate to GSE points (n, 3), each at its own time. Past the ends the change is held."""
+        place = np.interp(times.astype(float), self.times.astype(float), np.arange(len(self.times)))
+        found = np.array(self.estimate.at(points_re, place.astype(int)))
+        if (later := place % 1 > 0).any():
+            after = self.estimate.at(points_re[later], place[later].astype(int) + 1)
+            found[:, later] += place[later] % 1 * (after - found[:, later])
+        return found[0], found[1]
 
 
 class ProductFile:
@@ -140,6 +161,40 @@ class ProductFile:
         self._verified = True
         return estimate
 
+    def hourly(self, estimate: DensityEstimate) -> Hourly | None:
+        """Return the hours that go with its `estimate`, or None if it has none."""
+        if estimate.change:
+            return Hourly(self.summary["time"].values.astype("M8[ms]"), estimate)
+        if "hourly" not in self.groups:
+            return None
+        with self.kept_open():
+            stored = self.load("hourly")
+            basis, (mean, factor) = (
+                _basis(stored, "change_basis"),
+                _tensors(stored, "change_coefficients", "change_factor"),
+            )
+            hours, size = stored["hour"].values.astype("M8[ms]"), basis.size
+            integrity.check_hours(hours, int(stored.attrs["hours"]), factor.shape[1:] == (size, size))
+        return Hourly(hours, estimate.changing(basis, mean, factor))
+
+    def kernel(self) -> AveragingKernel:
+        if "kernel" not in self.groups:
+            raise InputError(
+                f"{self.path}: it has no averaging kernel, as an earlier release or the paper's method made it"
+            )
+        with self.kept_open():
+            stored = self.load("kernel")
+            precision, held = _tensors(stored, "prior_precision", "held_factor")
+        return AveragingKernel(precision, held)
+
+    def announcements(self) -> list[Announcement]:
+        """Return its storms."""
+        if "storms" not in self.groups:
+            return []
+        times = self.summary["time"].values.astype("M8[ms]")
+        with self.kept_open():
+            return announcements(self.load("storms"), times[len(times) // 2], "sun_or_gas" not in self.attributes)
+
     def verify(self) -> None:
         """Make the checks of `estimate`, for a use that does not need the coefficients themselves."""
         if not self._verified:
@@ -152,16 +207,19 @@ def _as_xarray(group: Any) -> xr.Dataset:
     return dataset
 
 
+def _basis(group: xr.Dataset, name: str) -> Basis:
+    values = json.loads(group.attrs[name])
+    return Basis(**values | {"intervals": tuple(values["intervals"])})
+
+
+def _tensors(group: xr.Dataset, *names: str) -> list[torch.Tensor]:
+    return [torch.from_numpy(group[name].values.astype(float)) for name in names]
+
+
 def _estimate_of(model: xr.Dataset) -> DensityEstimate:
-    def basis(name: str) -> Basis:
-        values = json.loads(model.attrs[name])
-        return Basis(**values | {"intervals": tuple(values["intervals"])})
-
-    def tensors(*names: str) -> list[torch.Tensor]:
-        return [torch.from_numpy(model[name].values.astype(float)) for name in names]
-
     change = None
     if "change_basis" in model.attrs:
-        change = Change(basis("change_basis"), *tensors("change_coefficients", "change_loading", "change_factor"))
-    mean, factor = tensors("coefficients", "covariance_factor")
-    return DensityEstimate(basis("basis"), mean, factor, change)
+        parts = _tensors(model, "change_coefficients", "change_loading", "change_factor")
+        change = Change(_basis(model, "change_basis"), *parts)
+    mean, factor = _tensors(model, "coefficients", "covariance_factor")
+    return DensityEstimate(_basis(model, "basis"), mean, factor, change)

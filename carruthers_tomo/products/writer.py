@@ -22,8 +22,9 @@ from ..retrieval.results.budget import Budget
 from ..retrieval.results.estimate import grid_directions
 from ..times import HOUR
 from . import istp
-from .groups import described, groups, milliseconds
+from .groups import described, groups, milliseconds, rounded
 from .provenance import Provenance, global_attributes, recorded_config, tables_of
+from .storms import strongest_variables
 
 _SPACE = ("r", "colatitude", "azimuth")
 _PACKED = {"zlib": True, "complevel": 3, "shuffle": True}
@@ -81,12 +82,6 @@ def write_product(
                 group.dump_to_store(NetCDF4DataStore(dataset.createGroup(f"retrieval/{name}")), encoding=packed)
 
 
-def _rounded(values: np.ndarray, bits: int) -> np.ndarray:
-    """As float32 with so many bits after the first, which packs far better."""
-    fraction, exponent = np.frexp(values)
-    return np.ldexp(np.round(fraction * 2 ** (bits + 1)), exponent - bits - 1).astype(np.float32)
-
-
 def _steps(result: Retrieval, grid: SphericalGrid, bounds: np.ndarray, scale_sigma: float) -> Iterator[dict[str, Any]]:
     """The root group's values at each time."""
     used = [frame.info for frame in result.frames if not frame.left_out]
@@ -108,6 +103,7 @@ def _steps(result: Retrieval, grid: SphericalGrid, bounds: np.ndarray, scale_sig
         "frames_rejected": np.int32(len(result.frames) - len(used) - flagged),
         "pixels_rejected": np.int64(sum(info.rejected_pixels for info in used)),
         "bins_rejected": np.int32(result.rejected_rays),
+        **strongest_variables(result),
     }
     for name, camera in (("nfi", nfi), ("wfi", wfi)):
         constant[f"{name}_background"] = camera.background_r if camera else np.nan
@@ -119,8 +115,8 @@ def _steps(result: Retrieval, grid: SphericalGrid, bounds: np.ndarray, scale_sig
             "time": milliseconds(time),
             "time_bounds": milliseconds(span),
             "density": density.astype(np.float32),
-            "density_uncertainty": _rounded(sigma, 14),
-            **{f"density_uncertainty_{k}": _rounded(part, 5) for k, part in budget.split(density, sigma).items()},
+            "density_uncertainty": rounded(sigma, 14),
+            **{f"density_uncertainty_{k}": rounded(part, 5) for k, part in budget.split(density, sigma).items()},
             "data_fraction": (np.round(np.clip(1 - sigma / prior, 0, 1) * 256) / 256).astype(np.float32),
             "voxels_clipped": np.int32((density == 0).sum()),
             **constant,

@@ -4,5 +4,6 @@ from .configured import retrieve_frames, retrieve_rays
 from .results.estimate import DensityEstimate
 from .results.quality import QualityFlag
 from .results.result import Retrieval
+from .results.storms import Storm
 
-__all__ = ["DensityEstimate", "QualityFlag", "Retrieval", "retrieve_frames", "retrieve_rays"]
+__all__ = ["DensityEstimate", "QualityFlag", "Retrieval", "Storm", "retrieve_frames", "retrieve_rays"]

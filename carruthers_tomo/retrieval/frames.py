@@ -3,26 +3,31 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from ..cache import Cache
 from ..config.schema import MAX_STORM_DAYS, MAX_WINDOW_DAYS
 from ..errors import ConfigError, InputError
 from ..observations import BinnedFile
 from ..progress import track
 from ..projector import ViewGeomCollection
 from ..times import DAY, iso
+from .hourly import Sample
 from .inputs.measurements import prepare
-from .inputs.stacks.selection import DISCORDANT, Entry, select
+from .inputs.stacks.selection import Entry, select
 from .inputs.stacks.window import Stacked, stack_window
 from .rays import choose_g, invert_rays
+from .results.prediction import Predictor
 from .results.quality import MIN_TIME_COVERAGE, REACH, QualityFlag, time_coverage
-from .results.residuals import Comparer
+from .results.residuals import frame_fits
 from .results.result import FrameFit, Retrieval
+from .results.samples import FrameSampler
 from .setup import Setup
+
+Span = tuple[np.datetime64, np.datetime64]
+_FORGOTTEN = 3 * DAY
 
 
 def check_span(storm: bool, first: np.datetime64, last: np.datetime64) -> None:
@@ -34,21 +39,21 @@ def check_span(storm: bool, first: np.datetime64, last: np.datetime64) -> None:
         )
 
 
-def _compare(result: Retrieval, entries: list[Entry], stacks: list[Stacked], cache: Cache) -> dict[Entry, FrameFit]:
-    """`stacks` are the fit's views. A frame that is in none is compared as if it were in the nearest."""
-    if result.predict is None:
-        return {}
+def _grouped(predict: Predictor, entries: list[Entry], stacks: list[Stacked]) -> Iterator[tuple[int, list[Entry]]]:
+    """Yield the numbers of the fit's views, each with its frames or with the nearest that are in no stack."""
     number_of = {entry: number for number, stack in enumerate(stacks) for entry in stack.members}
-    groups: dict[tuple[int, bool, str], list[Entry]] = defaultdict(list)
-    for entry in entries:
-        if entry.info.camera in result.calibration:
-            inside = entry in number_of
-            number = number_of[entry] if inside else result.predict.nearest(entry.info.camera, entry.info.time)
-            groups[number, inside, entry.left_out].append(entry)
-    compare, fits = Comparer(result.predict, cache), dict[Entry, FrameFit]()
-    for (number, *_), members in track(groups.items(), "Comparing frames", len(groups)):
-        fits.update(zip(members, compare(members, number, stacks[number]), strict=True))
-    return fits
+    groups: dict[tuple[int, bool], list[Entry]] = defaultdict(list)
+    for entry in (entry for entry in entries if entry.info.camera in predict.cameras):
+        inside = entry in number_of
+        groups[number_of[entry] if inside else predict.nearest(entry.info.camera, entry.info.time), inside].append(
+            entry
+        )
+    return ((number, members) for (number, _), members in groups.items())
+
+
+def _followed(first: np.datetime64, last: np.datetime64, window: Span, storm: bool) -> Span:
+    """Return the span of the hourly change, given the first and last frame. Far from them it would be its prior."""
+    return (first, last) if storm else (max(window[0], first - _FORGOTTEN), min(window[1], last + _FORGOTTEN))
 
 
 def invert_frames(
@@ -78,7 +83,7 @@ def _invert(
     for entry, g in zip(used, setup.sunlight.g_factors([entry.info for entry in used]), strict=True):
         entry.g_factor = g
 
-    stacks = stack_window(used, storm, setup.fit_instrument, setup.cache)
+    stacks = stack_window(used, setup.fit_instrument, setup.cache)
     g_factor, flags = choose_g([s.g_factor for s in stacks] if setup.sunlight.by_time else None, setup.sunlight)
     data = prepare(
         ViewGeomCollection(*(stack.geom for stack in stacks)),
@@ -89,27 +94,35 @@ def _invert(
         [stack.camera for stack in stacks],
         storm,
     )
+    data = replace(data, span=_followed(used[0].info.time, used[-1].info.time, span, storm))
     if setup.fit_instrument:
         data = data.with_detectors([stack.detector for stack in stacks])
-    result = invert_rays(data, setup, flags, [stacks[k].lasting for k in data.members])
-    for k in np.flatnonzero(result.rejected_views).tolist():
-        for entry in stacks[k].members:
-            entry.left_out = DISCORDANT
+    fitted, groups = [stacks[k] for k in data.members], list[tuple[int, list[Entry]]]()
 
-    examples = {}
+    def sample(predict: Predictor) -> list[Sample]:
+        groups.extend(_grouped(predict, used, fitted))
+        sampler = FrameSampler(predict, setup.cache)
+        return [sampler(own, k, fitted[k]) for k, own in track(groups, "Comparing frames", len(groups))]
+
+    result = invert_rays(data, setup, flags, [stack.lasting for stack in fitted], sample)
+    fits, examples, calm = dict[Entry, FrameFit](), {}, np.ones(len(fitted), bool)
+    if result.course and result.predict:
+        calm = ~result.predict.left_out
+        for (_, members), each in zip(groups, result.course.frames, strict=True):
+            fits.update(zip(members, frame_fits(members, each, result.predict, storm), strict=True))
+    frames = [fits.get(entry) or FrameFit(entry.info, entry.left_out, entry.g_factor) for entry in entries]
     for camera in result.calibration:
-        shown = [k for k, stack in enumerate(stacks) if stack.camera == camera and not result.rejected_views[k]]
+        shown = [k for k, is_calm in zip(data.members, calm, strict=True) if is_calm and stacks[k].camera == camera]
         for k in shown[len(shown) // 2 :][:1]:
             examples[camera] = stacks[k].time, stacks[k].radiance, result.fitted[k]
-    fits = _compare(result, used, [stacks[k] for k in data.members], setup.cache)
-    covered = time_coverage(np.array([entry.info.time for entry in used if not entry.left_out]), *span)
+    covered = time_coverage(np.array([frame.info.time for frame in frames if not frame.left_out]), *span)
     return replace(
         result,
         quality=result.quality | QualityFlag.LOW_TIME_COVERAGE * (covered < MIN_TIME_COVERAGE),
         time_coverage=covered,
         times=result.times if storm else np.array([span[0] + (span[1] - span[0]) // 2]),
         span=span,
-        frames=[fits.get(entry) or FrameFit(entry.info, entry.left_out, entry.g_factor) for entry in entries],
+        frames=frames,
         examples=examples,
         parents=[file.parent for file in dict.fromkeys(entry.file for entry in entries)],
     )

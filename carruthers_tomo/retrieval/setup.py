@@ -70,7 +70,6 @@ class Setup:
         """What the solver needs of it."""
         return Settings(
             self.medium,
-            self.storm,
             self.max_degree,
             self.point_spreads,
             self.detectors,

@@ -32,11 +32,24 @@ _IN_BIN = np.array([(out / 3, round_ / 7) for out in (0, -1, 1) for round_ in (0
 class Experiment:
     geom: ViewGeomCollection
     radiance: np.ndarray
-    variance: float
+    variance: float | np.ndarray
     times: np.ndarray
     cameras: list[str]
     g_factor: float
     detectors: Sequence[Detector] = ()  # for each view, where the camera is imperfect
+
+    def joined(self, other: Experiment) -> Experiment:
+        """Return both experiments' views together."""
+        both = self, other
+        return Experiment(
+            ViewGeomCollection(*self.geom, *other.geom),
+            np.concatenate([each.radiance for each in both]),
+            np.concatenate([np.broadcast_to(each.variance, each.radiance.shape) for each in both]),
+            np.concatenate([each.times for each in both]),
+            self.cameras + other.cameras,
+            self.g_factor,
+            [*self.detectors, *other.detectors],
+        )
 
     def retrieve(self, config: Config, backend: str = "auto") -> Retrieval:
         if not (self.detectors and config.instrument.fit):
@@ -73,7 +86,7 @@ def _photograph(
     if roll != "none":  # these faults are sharp, so they are averaged over each bin
         image = image + camera.read_out(light, exposure, bins, rng).mean(0)
     detector = Detector.of(camera.name, raster, position, near_earth.reshape(cells.shape[:2]))
-    return image, replace(detector, sweep_rad=2 * np.pi / image.shape[1])
+    return image, replace(detector, sweep_rad=2 * np.pi / bins.shape[2])
 
 
 def observe(

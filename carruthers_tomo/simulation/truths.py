@@ -55,3 +55,14 @@ def make_truth(name: str, seed: int = 0) -> Density:
 def enhanced(truth: Density, amplitude: float, reach_re: float = np.inf) -> Density:
     """The truth times 1 + amplitude, fading outward over `reach_re`."""
     return lambda points: truth(points) * (1 + amplitude * torch.exp(-(points.norm(dim=-1) - 3) / reach_re))
+
+
+def stormy(truth: Density, amplitude: float, peak_re: float, lopsided: np.ndarray) -> Density:
+    """The truth raised by `amplitude` about one radius, and by more or less toward the GSE vector `lopsided`."""
+
+    def density(points: Tensor) -> Tensor:
+        radius = points.norm(dim=-1)
+        side = (points @ points.new_tensor(lopsided) / radius).exp()
+        return truth(points) * (1 + amplitude * side / (1 + (2 * (radius / peak_re).log()) ** 2))
+
+    return density

@@ -20,18 +20,32 @@ from ..products.figures import save_figure
 from ..products.planes import REQUIRED_ABOVE_CM3, draw_planes
 from ..progress import log, track
 from ..retrieval.configured import medium_of, retrieval_device
+from ..retrieval.hourly import BASIS
 from ..retrieval.inputs.measurements import prepare
 from ..retrieval.paper import PaperProblem, product_grid
-from ..times import DAY, duration, iso
+from ..times import DAY, HOUR, duration, iso
 from .camera import Camera
-from .experiments import Score, observe, on_grid
+from .experiments import Experiment, Score, observe, on_grid
 from .orbit import PERIOD_DAYS, SWING_END
-from .truths import TRUTHS, enhanced, make_truth
+from .truths import TRUTHS, enhanced, make_truth, stormy
 
 ACCURACY, CHANGE, CONFIDENCE = 0.5, 0.2, 0.84  # the mission's requirements
 _STACKS, _FRAMES_A_DAY = 7, 30  # each view of a trial stands for the mean of its share of the window's frames
+_RISE = np.sin(np.linspace(0, np.pi / 2, 5)) ** 2  # of a storm, from hour to hour
+_ROLLS = "shown", "hidden"
 _LAMBDAS = 10.0 ** np.arange(1, 10.1, 0.5)
 _PAPER_START = np.datetime64("2026-03-20", "ms")
+
+Photograph = Callable[[Callable[[np.datetime64], Density], np.ndarray, int], Experiment]
+
+
+@dataclass(frozen=True)
+class StormScore:
+    size: float
+    announced: bool
+    worst_change: float  # the error of the relative change between any two of its hours
+    peak: Score  # of the hourly density there
+    calm: Score
 
 
 @dataclass(frozen=True)
@@ -42,6 +56,7 @@ class Trial:
     quality_flag: int
     score: Score
     worst_change: float  # the error of the relative change to the next report
+    storm: StormScore
 
 
 @dataclass(frozen=True)
@@ -76,8 +91,31 @@ def _true_physics(config: Config, rng: np.random.Generator) -> Config:
     return changed(config, "physics", temperature=tuple((radius, max(k + error, k / 2)) for radius, k in told))
 
 
+def _storm_trial(
+    calm: Experiment, truth: Density, photograph: Photograph, config: Config, rng: np.random.Generator
+) -> StormScore:
+    """Add single frames of a storm's rise, hour by hour, between two of a window's stacks."""
+    size, peak_re, lopsided = rng.uniform(0.2, 0.5), rng.uniform(3.5, 8), rng.normal(0, 0.2, 3)
+    hours = (calm.times[len(calm.times) // 2] + DAY).astype("M8[h]").astype("M8[ms]") + HOUR * np.arange(len(_RISE))
+    gases = {hour: stormy(truth, size * share, peak_re, lopsided) for hour, share in zip(hours, _RISE, strict=True)}
+    result, grid = calm.joined(photograph(gases.__getitem__, hours, 1)).retrieve(config), product_grid(config)
+    assert result.course is not None
+    steps = np.searchsorted(result.hours, hours)
+    hourly = result.estimate.changing(BASIS, result.course.mean[steps], result.course.factor[steps])
+    density, sigma = np.array(list(hourly.on_grid(grid))).swapaxes(0, 1)
+    known = np.array([on_grid(gas, grid) for gas in gases.values()])
+    found, true = (each[:, known[0] >= REQUIRED_ABOVE_CM3] for each in (density.clip(1e-9), known))
+    worst = max(abs(found[k:] / found[k] - true[k:] / true[k]).max() for k in range(len(hours)))
+    announced = any(storm.start <= hours[-1] <= storm.end for storm in result.storms)
+    scores = Score.of(density[-1], sigma[-1], known[-1]), Score.of(*next(result.estimate.on_grid(grid)), known[0])
+    return StormScore(size, announced, float(worst), *scores)
+
+
 def run_trial(index: int, count: int, seed: int, config: Config) -> Trial:
-    """Two successive reports, by one imperfect pair of cameras, with a change of up to 30% between their truths."""
+    """Two successive reports, by one imperfect pair of cameras, with a change of up to 30% between their truths.
+
+    The first is then retrieved again with a storm in it.
+    """
     rng, grid = np.random.default_rng([seed, index]), product_grid(config)
     name, days = TRUTHS[index % len(TRUTHS)], config.windows.length_days
     # Each truth goes round the orbit, starting at the end of the swing, which is the hardest place.
@@ -89,17 +127,19 @@ def run_trial(index: int, count: int, seed: int, config: Config) -> Trial:
     second = enhanced(first, rng.uniform(-0.3, 0.3), rng.uniform(2, 20))
     faults, real, reports = int(rng.integers(2**31)), _true_physics(config, rng), []
     cameras = {camera: Camera(camera, faults) for camera in CAMERAS}
-    snr_db, roll = 45 + 10 * np.log10(frames), ("shown", "hidden")[index % 2]
+
+    def photograph(truth_at: Callable[[np.datetime64], Density], times: np.ndarray, stacked: int) -> Experiment:
+        return observe(truth_at, times, real, rng, 45 + 10 * np.log10(stacked), cameras, stacked, _ROLLS[index % 2])
+
     for truth, time in ((first, middle), (second, middle + duration(config.windows.step_hours))):
-        data = observe(_steady(truth), time + offsets, real, rng, snr_db, cameras, frames, roll)
-        result = data.retrieve(config)
-        reports.append((result, *next(result.estimate.on_grid(grid)), on_grid(truth, grid)))
-    (result, density, sigma, known), (_, later, _, later_known) = reports
+        result = (data := photograph(_steady(truth), time + offsets, frames)).retrieve(config)
+        about = result.coverage_deg, int(result.quality)
+        reports.append((data, about, *next(result.estimate.on_grid(grid)), on_grid(truth, grid)))
+    (data, about, density, sigma, known), (*_, later, _, later_known) = reports
     counted = known >= REQUIRED_ABOVE_CM3
     change = abs(later / np.maximum(density, 1e-9) - later_known / known)[counted].max()
-    return Trial(
-        name, iso(middle), result.coverage_deg, int(result.quality), Score.of(density, sigma, known), float(change)
-    )
+    storm = _storm_trial(data, first, photograph, config, rng)
+    return Trial(name, iso(middle), *about, Score.of(density, sigma, known), float(change), storm)
 
 
 def compare_with_paper(name: str, seed: int, config: Config, figure_path: Path | None = None) -> Comparison:
@@ -127,6 +167,26 @@ def compare_with_paper(name: str, seed: int, config: Config, figure_path: Path |
     return Comparison(name, Score.of(density, sigma, known), scores[best].worst, scores[best].median, float(best))
 
 
+def _cells(scores: list[Score]) -> str:
+    within = np.average([s.within_2_sigma for s in scores], weights=[s.voxels for s in scores])
+    median, sigma = np.median([(s.median, s.median_sigma) for s in scores], 0)
+    return f"| {max(s.worst for s in scores):.1%} | {median:.1%} | {within:.1%} | {sigma:.1%}"
+
+
+def _storm_table(storms: list[StormScore]) -> list[str]:
+    changes = 100 * np.array([storm.worst_change for storm in storms])
+    return [
+        "",
+        "| With a storm | Worst voxel | Median error | Within 2σ | Median σ |",
+        "|" + " --- |" * 5,
+        f"| The gas at its peak {_cells([storm.peak for storm in storms])} |",
+        f"| The calm gas {_cells([storm.calm for storm in storms])} |",
+        "",
+        f"Storms announced: {sum(storm.announced for storm in storms)} of {len(storms)}. The worst error of an hourly "
+        f"change is {np.median(changes):.1f} points in the median trial, and {changes.max():.1f} in the worst.",
+    ]
+
+
 def _tables(trials: list[Trial], comparisons: list[Comparison]) -> list[str]:
     lines = [
         "| Truth | Trials | Worst voxel | Median error | Within 2σ | Median σ | Worst change (points) | Flagged |",
@@ -134,16 +194,13 @@ def _tables(trials: list[Trial], comparisons: list[Comparison]) -> list[str]:
     ]
     for name in (*dict.fromkeys(trial.truth for trial in trials), "all"):
         own = [trial for trial in trials if name in (trial.truth, "all")]
-        scores = [trial.score for trial in own]
-        within = np.average([s.within_2_sigma for s in scores], weights=[s.voxels for s in scores])
         lines.append(
-            f"| {name} | {len(own)} | {max(s.worst for s in scores):.1%} "
-            f"| {np.median([s.median for s in scores]):.1%} "
-            f"| {within:.1%} | {np.median([s.median_sigma for s in scores]):.1%} "
+            f"| {name} | {len(own)} {_cells([trial.score for trial in own])} "
             f"| {100 * max(trial.worst_change for trial in own):.1f} "
             f"| {sum(bool(trial.quality_flag) for trial in own)} |"
         )
     lines += [
+        *_storm_table([trial.storm for trial in trials]),
         "",
         "| Truth | Worst voxel | Median | Within 2σ | Eq. 10 worst | Eq. 10 median | Best λ |",
         "|" + " --- |" * 7,
@@ -170,10 +227,12 @@ def validate(out: Path, config: Config, count: int = 20, seed: int = 0) -> tuple
     ]
     accurate = np.mean([trial.score.worst <= ACCURACY for trial in trials])
     precise = np.mean([trial.worst_change <= CHANGE for trial in trials])
-    passed = bool(min(accurate, precise) >= CONFIDENCE)
+    hourly = np.mean([trial.storm.worst_change <= CHANGE for trial in trials])
+    passed = bool(min(accurate, precise, hourly) >= CONFIDENCE)
     verdict = (
         f"Every voxel within {ACCURACY:.0%}: {accurate:.0%} of trials. Every change within {100 * CHANGE:.0f} points: "
-        f"{precise:.0%} of trials. The mission requires {CONFIDENCE:.0%}: {'met' if passed else 'NOT MET'}."
+        f"{precise:.0%} of trials, and from hour to hour in a storm {hourly:.0%}. "
+        f"The mission requires {CONFIDENCE:.0%}: {'met' if passed else 'NOT MET'}."
     )
     text = "\n".join([verdict, "", *_tables(trials, comparisons), ""])
     record = {"format_version": 1, "seed": seed, "passed": passed}

@@ -1,4 +1,4 @@
-"""The state about which a quiet window's stacks are linearised."""
+"""The state about which a window's stacks are linearised."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import torch
 from ...cache import Arrays, Cache, content_key
 from ...times import DAY
 from ..forward import ForwardModel, Scene
-from ..inputs.views import View, renumbered
+from ..inputs.views import View
 from ..priors import Widths
 from ..solve import Problem, Settings
 from ..solve.stages import full_basis, sketch
@@ -19,7 +19,7 @@ from ..solve.stages import full_basis, sketch
 _MOST_VIEWS = 70  # each takes about 13 MB
 _BLOCK_DAYS = (2, 15)  # shorter windows have little to share, and in longer ones the view turns too far
 _FEWEST_VIEWS = 2  # of each camera in the block
-ANCHOR_RAYS = 6000  # in the anchor's fit
+_RAYS = 6000  # in the anchor's fit
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,8 +30,8 @@ class Anchor:
 
     @cached_property
     def scene(self) -> Scene:
-        """With one view and one knot, both at zero."""
-        return self.model.at(replace(self.model.zero(1, 1), static=torch.from_numpy(self.values["static"])))
+        """With one view, whose own unknowns are zero."""
+        return self.model.at(replace(self.model.zero(1), static=torch.from_numpy(self.values["static"])))
 
     @property
     def widths(self) -> Widths:
@@ -56,24 +56,15 @@ def find_anchor(views: list[View], settings: Settings, cache: Cache) -> Anchor |
     inside = [view for view in views if ends[0] <= view.time < ends[1]]
     if any(sum(view.camera == camera for view in inside) < _FEWEST_VIEWS for camera in {v.camera for v in views}):
         return None
-    block = renumbered(inside)
+    block = [replace(view, number=k) for k, view in enumerate(inside)]
     span = ends + np.diff(ends) * [-1, 1]  # of all the windows that share it
-    key = content_key(
-        block,
-        span,
-        settings.medium,
-        settings.max_degree,
-        settings.point_spreads,
-        settings.detectors,
-        settings.device.type,
-        settings.backend,
-    )
+    key = content_key(block, span, {**vars(settings), "device": settings.device.type})
 
     def build() -> Anchor:
         problem, models = Problem.of(block, settings, span=span), list[ForwardModel]()
 
         def fitted() -> Arrays:
-            model, end = sketch(problem, ANCHOR_RAYS)
+            model, end = sketch(problem, _RAYS)
             models.append(model)
             law = np.array([model.gas.basis.exponent, model.gas.basis.scale])
             priors = {f"prior{k}": prior.widths(end.widths).numpy().copy() for k, prior in enumerate(model.priors)}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
@@ -18,11 +19,14 @@ from ..inputs.sampling import interpolation, spread_sample
 from ..inputs.views import View
 from ..solve.equations import add_gram
 from ..solve.noise import noise_sigma
+from ..terms.base import Image
+
+_SAMPLE_RAYS = 160  # of a stack: its remainder is then right to about a twentieth of its noise
 
 
 @dataclass(frozen=True)
 class Tangent:
-    """Columns are the static unknowns that the view's camera meets, then its own, then its change."""
+    """Columns are the static unknowns that the view's camera meets, and then the view's own."""
 
     radiance: np.ndarray  # predicted where it touches
     sigma: np.ndarray  # by which the rows are divided
@@ -30,8 +34,8 @@ class Tangent:
     narrow: np.ndarray  # the products of the columns after the static ones with all
     sample: np.ndarray  # the places of some of the rays, or of all
     sampled: np.ndarray  # their radiance when they are alone, and so make their own picture
+    gram: np.ndarray  # the lower triangle of the static columns' products
     from_sample: np.ndarray | None = None  # (ray, sampled ray): interpolates
-    gram: np.ndarray | None = None  # of `static_gram`, if it is kept for this view alone
 
     def radiance_after(self, step: np.ndarray, factors: np.ndarray) -> np.ndarray:
         """The columns among `factors` scale what the others add, which matters where a flat field meets the sky."""
@@ -74,30 +78,28 @@ def triangle(size: int) -> Tensor:
     return rows * size + columns
 
 
-def static_gram(parts: list[np.ndarray], size: int, device: torch.device) -> np.ndarray:
-    """The lower triangle of the products of the first `size` columns, over all these rows."""
-    gram, together = torch.zeros(size, size, dtype=torch.float64, device=device), max(2000 // len(parts[0]), 1)
-    for start in range(0, len(parts), together):
-        rows = np.concatenate([part[:, :size] for part in parts[start:][:together]], dtype=float)
-        add_gram(gram, torch.from_numpy(rows).to(device))
-    return gram.cpu().take(triangle(size)).numpy()
+def folded_rows(scene: Scene, view: View, scale: np.ndarray, images: Sequence[Image] = ()) -> Tensor:
+    """Return the Jacobian's rows times `scale`, with the columns of a `Tangent`."""
+    parts = [
+        torch.cat([scene.fold(pad(rows.by_static.cpu(), (rows.first, 0))), rows.by_own.cpu()], 1).float()
+        for rows in scene.linearise(view, scale, images)
+    ]
+    return torch.cat(parts)
 
 
-def linearise(scene: Scene, view: View, sample_rays: int) -> Arrays:
-    """A tangent's fields. The scene has the view's own unknowns at zero."""
-    view = replace(view)  # so that what the model keeps for it is freed
-    images, none = scene.arriving(view, keep=True), np.zeros(scene.model.own_size)
-    radiance = np.concatenate([scene.measure(image, none) for image in images])
-    sigma, parts = noise_sigma(view.variance, radiance), []
-    for found in scene.linearise(view, 1 / sigma, images):
-        assert found.by_change is not None
-        by_static = scene.fold(pad(found.by_static.cpu(), (found.first, 0)))
-        parts.append(torch.cat([by_static, found.by_own.cpu(), found.by_change.cpu()], 1).float())
-    rows = torch.cat(parts)
-    wide = rows.double()
-    narrow = wide[:, by_static.shape[1] :].T @ wide
-    fields = {"radiance": radiance, "sigma": sigma, "rows": rows.numpy(), "narrow": narrow.numpy()}
-    if len(view) <= 2 * sample_rays:
+def linearise(scene: Scene, view: View) -> Arrays:
+    """Return a tangent's fields. The scene has one view, whose own unknowns are zero."""
+    view, model = replace(view, number=0), scene.model  # a copy, so that what the model keeps for it is freed
+    images = scene.arriving(view, keep=True)
+    radiance = np.concatenate([scene.measure(image, np.zeros(model.own_size)) for image in images])
+    sigma = noise_sigma(view.variance, radiance)
+    rows = folded_rows(scene, view, 1 / sigma, images)
+    wide, size = rows.double(), rows.shape[1] - model.own_size
+    gram = wide.new_zeros(size, size, device=model.gas.device)
+    add_gram(gram, wide[:, :size].to(gram.device))
+    sums = {"narrow": (wide[:, size:].T @ wide).numpy(), "gram": gram.cpu().take(triangle(size)).numpy()}
+    fields = {"radiance": radiance, "sigma": sigma, "rows": rows.numpy(), **sums}
+    if len(view) <= 2 * _SAMPLE_RAYS:
         return fields | {"sample": np.arange(len(view)), "sampled": radiance}
-    few = view.of(sample := spread_sample(view, sample_rays))
+    few = view.of(sample := spread_sample(view, _SAMPLE_RAYS))
     return fields | {"sample": sample, "sampled": scene.predict(few), "from_sample": interpolation(few, view)}

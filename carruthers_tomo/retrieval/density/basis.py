@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ...physics.constants import INNER_RE, OUTER_RE
 from ...physics.harmonics import harmonics
+from ...physics.nodes import sphere_rule
 
 
 @dataclass(frozen=True)
@@ -133,6 +134,22 @@ class Basis:
     def on_shells(self, radius_re: Tensor, coefficients: Tensor) -> Tensor:
         """From coefficients (coefficient, ...), each harmonic's amplitude on each shell: (shell, harmonic, ...)."""
         return self._amplitudes(self.radial(radius_re.log()), coefficients)
+
+    def fitted(self, radius_re: Tensor, amplitudes: Tensor) -> Tensor:
+        """Return the coefficients whose `on_shells` is nearest to these. Harmonics that they lack are zero."""
+        envelope, first = self.envelope(radius_re.log())[:, None], 0
+        radial, found = self.radial(radius_re.log()) / envelope, amplitudes.new_zeros(self.size, *amplitudes.shape[2:])
+        for degree, n in enumerate(self.intervals):
+            index = self.block(degree).T
+            if (own := amplitudes[:, first : (first := first + index.shape[1])]).shape[1] == index.shape[1]:
+                splines = radial.narrow(1, self._first_radial[n], len(index))
+                found[index] = torch.tensordot(torch.linalg.pinv(splines) / envelope.T, own, 1)
+        return found
+
+    def quadrature(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Return radii, directions and the directions' weights, on which to take a function for `fitted`."""
+        radius = torch.from_numpy(np.geomspace(INNER_RE, self.last_knot_re, 3 * self.intervals[0] + 1))
+        return radius, *sphere_rule(41, radius.device)
 
     def refined(self, coefficients: Tensor) -> Tensor:
         """The same for each of the `finest` splines: (spline, harmonic, ...)."""

@@ -1,10 +1,10 @@
 """From the density, through the transfer, to the light that arrives at a camera.
 
-density  = background(c) + background' * change(d at the view's time)
+density  = background(c) * (1 + change(the view's d))
 radiance = g * integral of brightness * density
 
-background' is the background itself, or in a storm an earlier estimate of it that is held. Otherwise the fit would
-move the background along the rays, which costs it little, to where it needs the least change, as the prior favours.
+The background's columns leave out what it adds through the change. Otherwise the fit would move the background along
+the rays, which costs it little, to where it needs the least change, as the prior favours.
 """
 
 from __future__ import annotations
@@ -39,18 +39,14 @@ _KEPT_RAYS = 120_000  # about 600 MB of nodes and the light at them
 class GasModel:
     """Its Jacobian has a column for each unknown, and then the shadows' columns, which `LitGas.coupling` folds in."""
 
-    def __init__(
-        self, basis: Basis, medium: Medium, storm: bool, device: torch.device, backend: str, rough: bool = False
-    ) -> None:
-        self.basis, self.storm, self.device, self.backend = basis, storm, device, backend
+    def __init__(self, basis: Basis, medium: Medium, device: torch.device, backend: str, rough: bool = False) -> None:
+        self.basis, self.device, self.backend = basis, device, backend
         self.transfer = transfer = choose_transfer(medium, device, backend, rough)
-        self.density, self.change = Density(basis, backend), TimeChange(storm, backend)
+        self.density, self.change = Density(basis, backend), TimeChange(backend)
         self.opacity, self.diffuse = Opacity(transfer.shadows), DiffuseError(transfer.scatters_again, backend)
         self.motion = MotionError(medium, device, backend)
-        self.is_guess = rough  # then the motion's columns, which serve only the error bars, are left at zero
         self.layout = Layout((term, term.size) for term in (self.density, self.opacity, self.diffuse, self.motion))
         self.columns = self.layout.size + SHADOW_BASIS.size * transfer.shadows
-        self.held_background: Tensor | None = None  # its coefficients, if it is held
         self._trace = ShellTracer(basis.shells_re, device, backend)
         self._traced: WeakKeyDictionary[View, Nodes] = WeakKeyDictionary()
         if transfer.shadows:
@@ -58,10 +54,8 @@ class GasModel:
             self.shadow_design = Design(SHADOW_BASIS, backend)
         if transfer.scatters_again:
             response = Glows(medium, basis, device, backend)
-            self.diffuse_by_density, self.diffuse_by_change = (
-                response.coupling(basis),
-                response.coupling(self.change.basis).to(device),
-            )
+            self.diffuse_by_density = response.coupling(basis)
+            self.diffuse_by_change = response.coupling(self.change.basis).to(device)
 
     def nodes(self, piece: View) -> Nodes:
         """Kept from round to round while the piece lives and there is room."""
@@ -81,7 +75,6 @@ class _Shone:
     nodes: Nodes
     density: Tensor
     background: Tensor
-    factor: Tensor | float
     emitted: Tensor
     slopes: Slopes | None
 
@@ -90,19 +83,21 @@ class _Shone:
 class GasColumns:
     first: int  # the density's columns before this are zero, and left out
     by_static: Tensor
-    by_change: Tensor | None
+    by_change: Tensor
 
 
 class LitGas:
-    """The gas at one state. Its methods take a piece of a view."""
+    """The gas at one state. Its methods take a piece of a view.
 
-    def __init__(self, model: GasModel, state: State) -> None:
-        self._model, self._change, layout = model, state.change.to(model.device), model.layout
+    In a `guess` the motion's columns, which serve only the error bars, are left at zero.
+    """
+
+    def __init__(self, model: GasModel, state: State, guess: bool) -> None:
+        self._model, self._change, self._guess, layout = model, state.own[:, -model.change.size :], guess, model.layout
         self._kept: WeakKeyDictionary[View, _Shone] = WeakKeyDictionary()  # for `columns`
         self._coefficients, self._diffuse = (
             state.static[layout[term]].to(model.device) for term in (model.density, model.diffuse)
         )
-        self._held_background = None if model.held_background is None else model.held_background.to(model.device)
         # The light depends on the density and the cross-section only through their product.
         self._opacity = math.exp(float(state.static[layout[model.opacity]].sum()))
 
@@ -125,18 +120,12 @@ class LitGas:
 
     @cached_property
     def _depth_by_change(self) -> Tensor:
-        shadows, unchanged = self._model.shadows, self._own_depth
-        if self._held_background is not None:
-            unchanged = shadows.opacity * self._model.density.design.density(shadows.lines.nodes, self._held_background)
-        return shadows.table(self._model.change.design, unchanged)
+        return self._model.shadows.table(self._model.change.design, self._own_depth)
 
     @cached_property
     def _shadow_couplings(self) -> list[Tensor]:
-        """By the density, and by the change if there is one."""
-        shadows = self._model.shadows
-        return shadows.coupling(
-            self._depth, shadows.by_density, *([self._depth_by_change] if len(self._change) else [])
-        )
+        """By the density, and by the change."""
+        return self._model.shadows.coupling(self._depth, self._model.shadows.by_density, self._depth_by_change)
 
     @cached_property
     def coupling(self) -> Tensor:
@@ -151,19 +140,13 @@ class LitGas:
             coupling[diffuse, layout[model.opacity]] = model.diffuse_by_density @ self._coefficients.cpu()[:, None]
         return coupling[density.stop :]
 
-    def _shine(self, piece: View, steady: bool, slopes: bool) -> _Shone:
+    def _shine(self, piece: View, slopes: bool) -> _Shone:
         model, diffuse, nodes = self._model, self._diffuse, self._model.nodes(piece)
         density = background = model.density.design.density(nodes, self._coefficients)
         deepen = None
-        factor: Tensor | float = 1.0
-        if len(self._change) and not steady:
-            change = torch.stack([weight * self._change[knot] for knot, weight in piece.knot_weights()]).sum(0)
-            relative = model.change.design.density(nodes, change)
-            if self._held_background is None:
-                factor = 1 + relative
-            else:
-                background = model.density.design.density(nodes, self._held_background)
-            density = torch.addcmul(density, background, relative)
+        if self._change[piece.number].any():
+            change = self._change[piece.number].to(model.device)
+            density = torch.addcmul(background, background, model.change.design.density(nodes, change))
             if model.transfer.shadows:  # as a ratio, in which the coarse table's errors cancel
                 growth = 1 + (self._depth_by_change @ change.float()).view_as(self._depth) / self._depth
                 deepen = model.shadows.lines.lookup(growth, model.backend)
@@ -171,15 +154,15 @@ class LitGas:
                 diffuse = diffuse + model.change.log_ratio(change) * (model.diffuse_by_change @ change)
         brighten = model.diffuse.design.density(nodes, diffuse).clamp_(-2, 2).exp_() if len(diffuse) else None
         shine = self._light.shine(nodes, self._opacity * density, Departure(deepen, brighten), slopes)
-        return _Shone(nodes, density, background, factor, (shine.brightness * density).sum(1), shine.slopes)
+        return _Shone(nodes, density, background, (shine.brightness * density).sum(1), shine.slopes)
 
-    def radiance(self, piece: View, steady: bool = False, keep: bool = False) -> np.ndarray:
-        """Rayleighs. `steady` leaves out the change in time, and `keep` saves work for `columns`."""
+    def radiance(self, piece: View, keep: bool = False) -> np.ndarray:
+        """Return Rayleighs. `keep` saves work for `columns`."""
         keep = keep and sum(map(len, self._kept)) < _KEPT_RAYS
 
         def emitted(part: slice) -> np.ndarray:
             own = self.part_of(piece, part)
-            shone = self._shine(own, steady, keep and own is piece)
+            shone = self._shine(own, keep and own is piece)
             if keep and own is piece:
                 self._kept[piece] = shone
             return shone.emitted.cpu().numpy()
@@ -197,13 +180,11 @@ class LitGas:
     def columns(self, piece: View, scale: np.ndarray, spare: int) -> GasColumns:
         """With each ray's row multiplied by its `scale`, and `spare` unset columns after the static ones."""
         model, layout = self._model, self._model.layout
-        shone = self._kept.pop(piece, None) or self._shine(piece, False, True)
+        shone = self._kept.pop(piece, None) or self._shine(piece, True)
         nodes, slopes = shone.nodes, shone.slopes
         assert slopes is not None
         row_scale = nodes.t.new_tensor(scale * piece.g_factor)[:, None]
-        sight = Sight(
-            nodes, shone.density, shone.background, shone.factor, shone.emitted, slopes, self._opacity, row_scale
-        )
+        sight = Sight(nodes, shone.density, shone.background, shone.emitted, slopes, self._opacity, row_scale)
 
         first = model.basis.first_reaching(float(nodes.impact.min()))
         by_static = model.density.columns(sight, first, model.columns - model.basis.size + spare)
@@ -215,12 +196,10 @@ class LitGas:
             if term.size:
                 part(layout[term])[:] = term.columns(sight)
         if model.motion.size:
-            part(layout[model.motion])[:] = 0 if model.is_guess else self._by_motion.columns(piece) * row_scale
+            part(layout[model.motion])[:] = 0 if self._guess else self._by_motion.columns(piece) * row_scale
         shadow = part(slice(layout.size, model.columns))
         if slopes.log_sunward_depth is not None:
             shadow[:] = model.shadow_design.rows(nodes, slopes.log_sunward_depth * (row_scale / self._opacity))
-        if not len(self._change):
-            return GasColumns(first, by_static, None)
         off_ray = shadow @ self._shadow_couplings[1] if model.transfer.shadows else None
         if off_ray is not None and model.transfer.scatters_again:
             off_ray += part(layout[model.diffuse]) @ model.diffuse_by_change

@@ -28,7 +28,6 @@ class Linearised:
     places: tuple[int, ...]  # of the static columns among the model's. The first `first` are zero, and left out
     first: int
     by_static: Tensor
-    by_change: Tensor | None
     by_own: Tensor
 
 
@@ -54,30 +53,25 @@ class ForwardModel:
             _Chain([term for term in instrument if term.camera in (None, camera)], gas, self.layout)
             for camera in range(cameras)
         ]
-        self.own_size = max(chain.own.size for chain in self.chains)
+        self.own_size = max(chain.own.size for chain in self.chains) + gas.change.size
+        self.change = slice(self.own_size - gas.change.size, self.own_size)  # of a view's own unknowns
 
     @property
     def priors(self) -> list[Prior]:
         return [*(term.prior for term in (*self.layout, self.gas.change)), *(t.own_prior for t in self.instrument)]
 
-    def zero(self, knots: int, views: int) -> State:
-        shapes = (self.layout.size,), (knots, self.gas.change.size), (views, self.own_size)
-        return State(*(torch.zeros(shape, dtype=torch.float64) for shape in shapes))
+    def zero(self, views: int) -> State:
+        return State(*(torch.zeros(shape, dtype=torch.float64) for shape in (self.layout.size, (views, self.own_size))))
 
-    def hold_background(self, state: State) -> None:
-        """From now on a storm's change multiplies the background of this state."""
-        if self.gas.storm:
-            self.gas.held_background = state.static[self.layout[self.gas.density]]
-
-    def at(self, state: State) -> Scene:
-        return Scene(self, state)
+    def at(self, state: State, guess: bool = False) -> Scene:
+        return Scene(self, state, guess)
 
 
 class Scene:
     """The forward model at one state."""
 
-    def __init__(self, model: ForwardModel, state: State) -> None:
-        self.model, self.gas = model, LitGas(model.gas, state)
+    def __init__(self, model: ForwardModel, state: State, guess: bool) -> None:
+        self.model, self.gas = model, LitGas(model.gas, state, guess)
         self._static, self._own = state.static.numpy(), state.own.numpy()
         self._kept: WeakKeyDictionary[View, list[Image]] = WeakKeyDictionary()  # for `linearise`
 
@@ -133,13 +127,13 @@ class Scene:
         gas = self.gas.columns(self.gas.part_of(piece, rays), np.asarray(found.by_radiance)[rays], spare)
         by_static, part = gas.by_static, slice(first_ray + rays.start, first_ray + rays.stop)
         by_static[:, by_static.shape[1] - spare :] = torch.from_numpy(found.by_values[rays])
-        return Linearised(part, places, gas.first, by_static, gas.by_change, by_static.new_tensor(found.by_own[rays]))
+        by_own = torch.cat([by_static.new_tensor(found.by_own[rays, : self.model.change.start]), gas.by_change], 1)
+        return Linearised(part, places, gas.first, by_static, by_own)
 
     def fold(self, by_column: Tensor) -> Tensor:
         """From (..., column) to (..., static unknown), with the effect of the gas off each ray added in."""
         gas = self.model.gas
         folded = torch.cat([by_column[..., : gas.layout.size], by_column[..., gas.columns :]], -1)
-        folded[..., : gas.layout.size] += by_column[..., gas.basis.size : gas.columns] @ self.gas.coupling.to(
-            folded.device
-        )
+        coupling = self.gas.coupling.to(folded.device)
+        folded[..., : gas.layout.size] += by_column[..., gas.basis.size : gas.columns] @ coupling
         return folded

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from ..terms.base import Term
@@ -14,14 +13,10 @@ from ..terms.base import Term
 @dataclass(frozen=True)
 class State:
     static: Tensor  # what holds for the whole window, term after term
-    change: Tensor  # (knot, coefficient); no knots where the density is taken to be constant
-    own: Tensor  # (view, unknown): what each view has for itself
-
-    def to(self, device: torch.device) -> State:
-        return State(self.static.to(device), self.change.to(device), self.own.to(device))
+    own: Tensor  # (view, unknown): what each view has for itself, of the instrument and then of the change in time
 
     def toward(self, other: State, share: float) -> State:
-        return State(*(a.lerp(b, share) for a, b in zip(vars(self).values(), vars(other).values(), strict=True)))
+        return State(self.static.lerp(other.static, share), self.own.lerp(other.own, share))
 
 
 class Layout(dict[Term, slice]):

@@ -14,7 +14,7 @@ from ...converters.times import as_times
 from ...errors import ConfigError, InputError
 from ...observations.detector import CAMERAS, Detector
 from ...projector import ViewGeom, ViewGeomCollection
-from ...times import DAY, HOUR
+from ...times import DAY
 from .views import View
 
 MAX_VIEWS = 2000
@@ -29,7 +29,7 @@ class Measurements:
     count: int  # of the geometry's views
     shape: tuple[int, ...]  # the geometry's
     cameras: list[str]
-    times: np.ndarray  # of the result
+    span: tuple[np.datetime64, np.datetime64]  # the first and last time; NaT if one is not known
 
     def with_detectors(self, known: Sequence[Detector | None] | None = None) -> Measurements:
         """With a detector in each view of the mission's cameras. `known` has an entry for each of the geometry's.
@@ -76,22 +76,16 @@ def prepare(
     selected = {
         k: view
         for k, g in enumerate(geoms)
-        if len(view := View.select(0, 0, g.ray_starts.numpy(), g.rays.numpy(), images[k], variance[k], g_factor[k]))
+        if len(view := View.select(0, g.ray_starts.numpy(), g.rays.numpy(), images[k], variance[k], g_factor[k]))
     }
     if sum(map(len, selected.values())) < _FEWEST_RAYS:
         raise InputError(f"fewer than {_FEWEST_RAYS} usable rays: the rest are masked, or cross the core or its shadow")
-    members = list(selected)
     first, last = stamps.min(), stamps.max()
-    knots, result_times = np.arange(len(members)), np.array([first + (last - first) // 2])
-    if storm:
-        if not last - first <= MAX_STORM_DAYS * DAY:
-            raise ConfigError(f"storm mode needs the time of every view, and takes at most {MAX_STORM_DAYS} days")
-        origin = first.astype("datetime64[h]").astype("datetime64[ms]")
-        knots = (stamps[members] - origin) / HOUR
-        result_times = origin + HOUR * np.arange(int(np.ceil((last - origin) / HOUR)) + 1)
-    known = sorted(set(names[members].tolist()))
+    if storm and not last - first <= MAX_STORM_DAYS * DAY:
+        raise ConfigError(f"storm mode needs the time of every view, and takes at most {MAX_STORM_DAYS} days")
+    known = sorted(set(names[list(selected)].tolist()))
     views = [
-        replace(selected[k], camera=known.index(names[k]), knot=float(knot), number=number, time=stamps[k])
-        for number, (k, knot) in enumerate(zip(members, knots, strict=True))
+        replace(view, camera=known.index(names[k]), number=number, time=stamps[k])
+        for number, (k, view) in enumerate(selected.items())
     ]
-    return Measurements(views, members, len(geoms), tuple(geom.shape), known, result_times)
+    return Measurements(views, list(selected), len(geoms), tuple(geom.shape), known, (first, last))

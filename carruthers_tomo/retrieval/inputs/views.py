@@ -23,7 +23,6 @@ class View:
     """The usable rays of one camera at one time, sorted by impact parameter."""
 
     camera: int
-    knot: float  # its place among the knots of the change in time
     index: np.ndarray  # of each ray in the image that it came from
     starts: np.ndarray
     rays: np.ndarray
@@ -37,7 +36,7 @@ class View:
     lag_days: np.ndarray | float = 0.0  # of each ray after `time`, where they are of several frames
 
     @classmethod
-    def select(cls, camera: int, knot: float, starts: np.ndarray, rays: np.ndarray, *values: np.ndarray) -> View:
+    def select(cls, camera: int, starts: np.ndarray, rays: np.ndarray, *values: np.ndarray) -> View:
         """From an image's rays and its radiance, variance and g, all broadcastable to the radiance's shape."""
         shape = values[0].shape
         starts, rays = (np.array(np.broadcast_to(part, (*shape, 3)), float).reshape(-1, 3) for part in (starts, rays))
@@ -50,16 +49,18 @@ class View:
         polar = np.stack([np.log(impact), np.arctan2(across, up) / (2 * np.pi) % 1], 1)[order]
         index = index[order]
         chosen = starts[index], rays[index], radiance[index], variance[index], g_factor[index]
-        return cls(camera, knot, index, *chosen, polar)
+        return cls(camera, index, *chosen, polar)
 
     def __len__(self) -> int:
         return len(self.index)
 
     def thinned(self, most: int) -> View:
-        """At most so many of the rays, spread over the image and the same on every run."""
-        if len(self) <= most:
-            return self
-        return self.of(np.sort(np.random.default_rng(len(self)).choice(len(self), most, replace=False)))
+        """At most so many of the rays."""
+        return self if len(self) <= most else self.of(self.spread_places(most))
+
+    def spread_places(self, most: int) -> np.ndarray:
+        """Return the places of at most so many rays, spread over the image and the same on every run."""
+        return np.sort(np.random.default_rng(len(self)).choice(len(self), min(most, len(self)), replace=False))
 
     def of(self, rays: np.ndarray | slice) -> View:
         arrays: dict[str, Any] = {name: getattr(self, name)[rays] for name in _PER_RAY}
@@ -94,12 +95,3 @@ class View:
         """The width of an imager's pixel at Earth."""
         assert self.detector is not None
         return self.distance_re * pixel_rad(self.detector.camera)
-
-    def knot_weights(self) -> list[tuple[int, float]]:
-        knot, fraction = int(self.knot), self.knot % 1
-        return [(knot, 1 - fraction), (knot + 1, fraction)] if fraction else [(knot, 1.0)]
-
-
-def renumbered(views: list[View]) -> list[View]:
-    """As those of a quiet problem of their own, with a knot each."""
-    return [replace(view, number=k, knot=float(k)) for k, view in enumerate(views)]

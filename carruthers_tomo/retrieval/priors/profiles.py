@@ -22,6 +22,7 @@ from .protocol import Widths
 
 _LENGTH = 0.5  # l above, in ln r
 _NARROWEST = 3.0  # the most rms over the least, when the residuals are coherent
+_LONGEST_STEP = 4.0
 
 Bounds = tuple[tuple[float, float], ...]  # the least and the most rms of a group, for size, slope and curvature
 
@@ -42,9 +43,19 @@ class _Group:
     def block(self) -> tuple[Tensor, Tensor]:
         return self.index[:, :, None], self.index[:, None, :]
 
-    def traces(self, matrix: Tensor) -> Tensor:
-        """Of each penalty times the matrix."""
-        return (self.penalties * matrix[self.block].sum(0)).sum((1, 2))
+    def stepped(self, weights: Tensor, outer: Tensor, covariance: Tensor, copies: int) -> Tensor:
+        """Return the weights after a Fellner-Schall step.
+
+        Where the data barely see the group that step is far too short, so it is lengthened toward Fisher scoring's.
+        Copies may be seen very unequally, and for them that would overshoot.
+        """
+        gained = torch.linalg.inv(self.precision(weights)) - covariance[self.block] / max(copies, 1)
+        seen = (weights[:, None, None] * self.penalties)[:, None] @ gained
+        determined, squares = torch.einsum("poii->p", seen), torch.einsum("poij,poji->p", seen, seen)
+        found = weights * (self.penalties * outer[self.block].sum(0)).sum((1, 2))
+        ratio = (copies * determined).clamp_min(1e-30) / found.clamp_min(1e-30)
+        longer = (determined / (2 * squares.clamp_min(1e-30))).clamp(1, _LONGEST_STEP if copies == 1 else 1)
+        return weights * (longer * ratio.log()).exp().clamp(1e-2, 1e2)
 
 
 class Profiles:
@@ -87,18 +98,12 @@ class Profiles:
     def updated(
         self, moved: Widths, outer: Tensor, covariance: Tensor, copies: int = 1, coherence: float = 1.0
     ) -> tuple[Tensor, float]:
-        """One Fellner-Schall step toward the evidence's maximum.
+        """Take one step toward the evidence's maximum.
 
         Coherent residuals show structure that the model lacks. The evidence would loosen the prior to chase it, so
         they narrow the bounds.
         """
-        wanted = []
-        for group, weights in self._weighted(moved):
-            before = (
-                (group.penalties * torch.linalg.inv(group.precision(weights))).sum((1, 2)) * len(group.index) * copies
-            )
-            ratio = (before - group.traces(covariance)).clamp_min(1e-30) / group.traces(outer).clamp_min(1e-30)
-            wanted.append(weights * ratio.clamp(1e-2, 1e2))
+        wanted = [group.stepped(weights, outer, covariance, copies) for group, weights in self._weighted(moved)]
         # Odd degrees are all but invisible, so structure found in some degrees above 2 is allowed in all of them.
         shares = [
             w / g.heaviest for w, g in zip(wanted, self._groups, strict=True) if g.degree > 2 and len(g.index) > 1

@@ -27,4 +27,4 @@ class Prior(Protocol):
         """
 
 
-Widths = Mapping[Prior, Tensor]  # a prior never changes: a fit holds the widths to which the evidence has moved it
+Widths = Mapping[object, Tensor]  # by prior. A prior never changes: a fit holds the widths that the evidence chose

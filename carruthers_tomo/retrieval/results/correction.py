@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -27,15 +27,15 @@ class Correction:
 
 
 def transfer_correction(predict: Predictor, estimate: DensityEstimate) -> Correction | None:
-    """From the middle view, of a storm's background. None without a view from outside the gas, or with no gas."""
+    """From the middle view, of the calm gas. None without a view from outside the gas, or with no gas."""
     if not (views := [view for view in predict.views if view.is_distant]):
         return None
     position = views[len(views) // 2].starts.mean(0)
     rays = polar_rays(position, _IMPACTS_RE[:, None], _ANGLES)
     ones = np.ones(rays.shape[:-1])
-    view = View.select(0, 0, position, rays, ones, ones, ones)
-    light = predict.scene.gas.radiance(view, steady=True)
-    column = replace(estimate, change=None).column(ViewGeom(view.starts, view.rays))[0]
+    view = View.select(0, position, rays, ones, ones, ones)
+    light = predict.calm.gas.radiance(view)
+    column = estimate.column(ViewGeom(view.starts, view.rays))[0]
     thin = 1e-6 * phase_function(torch.from_numpy(view.rays)).numpy() * column
     ratio = np.full(ones.shape, np.nan)
     ratio.flat[view.index] = light / np.where(thin > 0, thin, np.nan)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -29,8 +29,7 @@ def grid_directions(grid: SphericalGrid) -> Tensor:
 
 def _squares(modes: Tensor, angular: Tensor) -> Tensor:
     """(shell, direction): the variance, from modes (shell, harmonic, mode)."""
-    values = angular[: modes.shape[1]]
-    return (modes @ modes.mT @ values).mul_(values).sum(1)
+    return (modes @ modes.mT @ angular).mul_(angular).sum(1)
 
 
 @dataclass(frozen=True)
@@ -45,7 +44,7 @@ class Change:
 
 @dataclass(frozen=True)
 class DensityEstimate:
-    """Coefficients mean + factor x, with x standard normal. In a storm the density is that times (1 + change).
+    """Coefficients mean + factor x, with x standard normal. With a `change` the density is that times (1 + change).
 
     Methods give a value and its 1 sigma, at the time with index `step`. Densities are in cm^-3 and never negative.
     """
@@ -60,33 +59,39 @@ class DensityEstimate:
         """Of the background's coefficients."""
         return (self.factor @ self.factor.T).numpy()
 
-    def _spread(self, by_background: Tensor, by_change: Tensor | None, step: int) -> Tensor:
+    def changing(self, basis: Basis, mean: Tensor, factor: Tensor) -> DensityEstimate:
+        """Return the same with a change in time, whose errors are independent of its own."""
+        loading = mean.new_zeros(()).expand(*mean.shape, self.factor.shape[1])
+        return replace(self, change=Change(basis, mean, loading, factor))
+
+    def _spread(self, by_background: Tensor, by_change: Tensor | None, step: int | Tensor) -> Tensor:
         shared = by_background @ self.factor
         if self.change is None or by_change is None:
             return shared.norm(dim=1)
-        shared += by_change @ self.change.loading[step]
-        return torch.hypot(shared.norm(dim=1), (by_change @ self.change.factor[step]).norm(dim=1))
+        steps, own = torch.as_tensor(step).expand(len(shared)), shared.new_empty(len(shared))
+        for k in steps.unique():
+            rows = (steps == k).nonzero()[:, 0]
+            shared[rows] += by_change[rows] @ self.change.loading[k]
+            own[rows] = (by_change[rows] @ self.change.factor[k]).norm(dim=1)
+        return torch.hypot(shared.norm(dim=1), own)
 
-    def _linearised(self, points: Tensor, step: int) -> tuple[Tensor, Tensor, Tensor | None]:
-        rows = self.basis.matrix(points)
-        background = rows @ self.mean
-        if self.change is None:
-            return background, rows, None
-        local = self.change.basis.matrix(points)
-        growth = 1 + local @ self.change.mean[step]
-        return background * growth, rows * growth[:, None], local * background[:, None]
+    def _at(self, points: Tensor, steps: Tensor) -> Tensor:
+        rows, by_change = self.basis.matrix(points), None
+        value = rows @ self.mean
+        if self.change is not None:
+            local = self.change.basis.matrix(points)
+            growth = 1 + (local * self.change.mean[steps]).sum(1)
+            value, rows, by_change = value * growth, rows * growth[:, None], local * value[:, None]
+        return torch.stack([value.clamp_min(0), self._spread(rows, by_change, steps)])
 
-    def at(self, points_re: Any, step: int = 0) -> Pair:
-        """At GSE points (..., 3). NaN below 3 Re and beyond the model's gas."""
+    def at(self, points_re: Any, step: Any = 0) -> Pair:
+        """At GSE points (..., 3), which may each have their own step. NaN below 3 Re and beyond the model's gas."""
         points = torch.from_numpy(as_points("points", points_re))
         radius = points.norm(dim=-1)
         inside = (radius >= INNER_RE * (1 - 1e-12)) & (radius <= self.basis.outer_re * (1 + 1e-12))
         found = torch.full((2, *radius.shape), torch.nan, dtype=torch.float64)
-        parts = []
-        for chunk in points[inside].split(_CHUNK):
-            value, *rows = self._linearised(chunk, step)
-            parts.append(torch.stack([value.clamp_min(0), self._spread(rows[0], rows[1], step)]))  # type: ignore[arg-type]
-        found[:, inside] = torch.cat(parts, 1)
+        chunks = (each[inside].split(_CHUNK) for each in (points, torch.as_tensor(step).expand(radius.shape)))
+        found[:, inside] = torch.cat([self._at(*chunk) for chunk in zip(*chunks, strict=True)], 1)
         return found[0].numpy(), found[1].numpy()
 
     def shell_mean(self, radius_re: Any, step: int = 0) -> Pair:
@@ -102,7 +107,7 @@ class DensityEstimate:
         by_change = None
         if self.change is not None:  # the harmonics are orthonormal, so the mean of a product is a sum over them
             local = self.change.basis.on_shells(radius, torch.eye(self.change.basis.size, dtype=torch.float64))
-            rows = rows[:, : local.shape[1]]
+            rows, local = rows[:, : local.shape[1]], local[:, : rows.shape[1]]
             by_change = ((rows @ self.mean)[..., None] * local).sum(1)
         for step in steps:
             by_background = rows[:, 0]
@@ -117,7 +122,7 @@ class DensityEstimate:
         background = self.basis.on_shells(radius, self.mean)
         means = background[:, :1]
         if self.change is not None:
-            change = self.change.basis.on_shells(radius, self.change.mean.T)
+            change = self.change.basis.on_shells(radius, self.change.mean.T)[:, : background.shape[1]]
             means = means + (background[:, : change.shape[1], None] * change).sum(1)
         return means.T.numpy()
 
@@ -164,12 +169,12 @@ class DensityEstimate:
             yield pair(background, variance)
             return
         local = self.change.basis.on_shells(grid.r, torch.eye(self.change.basis.size, dtype=torch.float64))
-        low = angular[: local.shape[1]]
+        low = self.change.basis.angular(grid_directions(grid))
         for mean, loading, factor in zip(self.change.mean, self.change.loading, self.change.factor, strict=True):
             growth = 1 + local @ mean @ low
             shared = local @ self.basis.on_shells(grid.r, self.factor @ loading.T).mT
             covariance = (shared @ angular).mul_(low).sum(1)
-            own = _squares(local @ torch.cat([loading, factor], 1), angular)
+            own = _squares(local @ torch.cat([loading, factor], 1), low)
             yield pair(
                 background * growth, growth**2 * variance + background * (2 * growth * covariance + background * own)
             )

@@ -1,55 +1,57 @@
-"""What the fitted gas and instrument would give along other rays."""
+"""What the fitted calm gas and instrument would give along other rays."""
 
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
+from torch import Tensor
 
-from ...times import HOUR
 from ..anchored import Nearby
-from ..forward import Scene
+from ..anchored.tangent import folded_rows
+from ..hourly import as_density
 from ..inputs.measurements import Measurements
 from ..inputs.views import View
 from ..solve import Solution
 from ..terms.base import Image
-from .reporting import Quantity, quantity
 
 
 class Predictor:
     """Rays are given the detector and the picture of the fitted view that is nearest in time."""
 
     def __init__(self, data: Measurements, solution: Solution, nearby: Nearby | None) -> None:
-        self.views, self.scene, self.nearby = data.views, solution.review.predicted.scene, nearby
-        self._cameras, self._hours = data.cameras, data.times if self.scene.model.gas.storm else None
-        # (view, unknown): their values, their variance, and their prior's 1 sigma
-        self.own, self.own_variance = solution.posterior.mean.own.numpy(), solution.posterior.own_variance.numpy()
-        self.own_sigma = solution.review.end.last.precisions.own.rsqrt().numpy()
+        self.views, self.cameras, self.nearby, self._state = data.views, data.cameras, nearby, solution.end.state
+        self.scene, self.left_out = solution.predicted.scene, solution.weights.discordant
+        self.calm = self.scene.model.at(replace(self._state, own=0 * self._state.own), guess=True)
 
     def __call__(self, view: View, camera: str, time: np.datetime64) -> np.ndarray:
-        """What the camera would measure of the published density."""
+        """Return what the camera would measure of the calm gas."""
         like = self.views[self.nearest(camera, time)]
-        view = replace(view, camera=like.camera, detector=like.detector, time=time)
-        image = Image(view, self.light(self.scene, view, time), self.scene.arriving(like)[0].picture)
-        return self.scene.measure(image, np.zeros(self.own.shape[1]))
+        view = replace(view, camera=like.camera, detector=like.detector, time=time, number=like.number)
+        light = np.concatenate([np.empty(0), *(self.calm.gas.radiance(piece) for _, piece in view.pieces)])
+        image = Image(view, light, self.calm.arriving(like)[0].picture)
+        return self.calm.measure(image, np.zeros(self.calm.model.own_size))
 
     def nearest(self, camera: str, time: np.datetime64) -> int:
-        own = (view for view in self.views if self._cameras[view.camera] == camera)
+        own = (view for view in self.views if self.cameras[view.camera] == camera)
         return min(own, key=lambda view: abs(view.time - time)).number
 
-    def light(self, scene: Scene, view: View, time: np.datetime64) -> np.ndarray:
-        """The Rayleighs that arrive. A quiet density has no time, so its rays may be of several frames."""
-        if self._hours is not None:
-            view = replace(view, knot=float(np.clip((time - self._hours[0]) / HOUR, 0, len(self._hours) - 1)))
-        steady = self._hours is None
-        return np.concatenate([np.empty(0), *(scene.gas.radiance(piece, steady) for _, piece in view.pieces)])
+    @cached_property
+    def _as_density(self) -> np.ndarray:
+        gas = self.calm.model.gas
+        coefficients: Tensor = self._state.static[gas.layout[gas.density]]
+        return as_density(gas.basis, coefficients).float().numpy()
 
-    def own_quantities(self, like: int, own: np.ndarray, variance: np.ndarray) -> list[list[Quantity]]:
-        """For each row of values (frame, unknown)."""
-        camera = self.views[like].camera
-        chain = self.scene.model.chains[camera]
-        reports = [(report, chain.own[term]) for term in chain.terms for report in term.own_reports()]
-        return [
-            [quantity(report, self._cameras[camera], values[part], np.diag(spread[part])) for report, part in reports]
-            for values, spread in zip(own, variance, strict=True)
-        ]
+    def by_change(self, number: int, rays: np.ndarray) -> np.ndarray:
+        """Return (ray, coefficient): the share of a view's calm radiance that each of the hourly change adds."""
+        rays, back = np.unique(rays, return_inverse=True)
+        if not len(rays):
+            return np.zeros((0, self._as_density.shape[1]))
+        if self.nearby:
+            each = self.nearby.tangents[number]
+            rows, calm = each.rows[rays], (each.radiance * self.nearby.ratios[number] / each.sigma)[rays]
+        else:
+            calm = self.calm.predict(few := self.views[number].of(rays), keep=True)
+            rows = folded_rows(self.calm, few, np.ones(len(few))).numpy()
+        return (rows[:, : len(self._as_density)] @ self._as_density / np.where(calm, calm, np.inf)[:, None])[back]

@@ -69,15 +69,20 @@ class Misfit:
         return not (self.chi2 <= _MOST_CHI2 or self.unexplained <= _MOST_MISFIT) or self.rejected > _MOST_REJECTED
 
 
-def misfit(views: list[View], predicted: list[np.ndarray], kept: list[np.ndarray]) -> Misfit:
-    """Pooled, but with the unexplained fraction of the worst camera, so that a good one cannot hide it."""
+def misfit(views: list[View], predicted: list[np.ndarray], kept: list[np.ndarray], stormy_rays: int = 0) -> Misfit:
+    """Pooled, but with the unexplained fraction of the worst camera, so that a good one cannot hide it.
+
+    `stormy_rays` of those that are not kept served the hourly change, and so do not count as rejected.
+    """
     keep, fitted = np.concatenate(kept), np.concatenate(predicted)
     camera = np.repeat([view.camera for view in views], list(map(len, views)))[keep]
     observed, fitted = np.concatenate([view.radiance for view in views])[keep], fitted[keep]
     variance = noise_sigma(np.concatenate([view.variance for view in views])[keep], fitted) ** 2
     squares, level = (observed - fitted) ** 2, np.maximum(observed**2, fitted**2) + variance
     excess = max(float(np.mean(((squares - variance) / level)[camera == c])) for c in np.unique(camera))
-    return Misfit(float(np.mean(squares / variance)), max(excess, 0) ** 0.5, 1 - float(keep.mean()))
+    return Misfit(
+        float(np.mean(squares / variance)), max(excess, 0) ** 0.5, 1 - (int(keep.sum()) + stormy_rays) / len(keep)
+    )
 
 
 def time_coverage(times: np.ndarray, start: np.datetime64, end: np.datetime64) -> float:

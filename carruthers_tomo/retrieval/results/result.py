@@ -14,13 +14,16 @@ from ...config import Config
 from ...converters.arrays import RE, as_floats
 from ...observations import FrameInfo
 from ...physics import Medium
+from ..hourly import BASIS, Course
 from ..solve import Round
 from ..terms.base import Cause
 from .correction import Correction
 from .estimate import DensityEstimate
+from .kernel import AveragingKernel
 from .prediction import Predictor
 from .quality import Misfit, QualityFlag
 from .reporting import Quantity
+from .storms import Storm
 
 
 @dataclass(frozen=True)
@@ -56,7 +59,8 @@ class Retrieval:
     quality: QualityFlag
     misfit: Misfit
     calibration: dict[str, Calibration]
-    fitted: np.ndarray  # Rayleighs, in the geometry's shape; NaN where a ray was not usable
+    # Rayleighs, in the geometry's shape; NaN where a ray was not usable. A storm's stack has the calm gas's.
+    fitted: np.ndarray
     rejected_views: np.ndarray
     rejected_rays: int
     used_rays: int
@@ -88,6 +92,20 @@ class Retrieval:
     history: tuple[Round, ...] = ()  # of the solver
     kept_jacobian: bool = False  # from an anchor, and not computed in every round
     fallback: str = ""  # why the first way of getting the Jacobian was given up, if it was
+    kernel: AveragingKernel | None = None
+    course: Course | None = None  # of the change in time. None for the paper's method, and for rays without times
+    storms: list[Storm] = field(default_factory=list)
+    sun_was_known: bool = False  # g varied with the Sun, so a change of the light is one of the gas
+
+    @property
+    def hours(self) -> np.ndarray:
+        """The times of `hourly`."""
+        return self.course.times if self.course else np.empty(0, "M8[ms]")
+
+    @property
+    def hourly(self) -> DensityEstimate | None:
+        """The density at each of `hours`."""
+        return self.estimate.changing(BASIS, self.course.mean, self.course.factor) if self.course else None
 
     def scale_response(self, radius_re: np.ndarray) -> np.ndarray:
         """The fraction by which the mean density on each sphere falls, for each fraction by which g rises."""

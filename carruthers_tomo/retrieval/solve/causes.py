@@ -24,12 +24,9 @@ def covariance_by_cause(model: ForwardModel, posterior: Posterior, priors: Preci
     for term, part in model.layout.items():
         shared = posterior.factor[part] @ density.T
         found[term.cause] += shared.T @ priors.static[part, part] @ shared
-    shared = posterior.own_loading.flatten(0, 1) @ density.T
-    found[Cause.INSTRUMENT] += shared.T @ (priors.own.view(-1, 1) * shared)
-    if len(posterior.loading):
-        shared = posterior.loading @ density.T
-        weighted = priors.change @ priors.time.times(shared.flatten(1)).view_as(shared)
-        found[model.gas.change.cause] += shared.flatten(0, 1).T @ weighted.flatten(0, 1)
+    for cause, part in ((Cause.INSTRUMENT, slice(model.change.start)), (model.gas.change.cause, model.change)):
+        shared = posterior.loading[:, part] @ density.T
+        found[cause] += shared.flatten(0, 1).T @ (priors.own[:, part, part] @ shared).flatten(0, 1)
     return found
 
 

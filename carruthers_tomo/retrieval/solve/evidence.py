@@ -9,17 +9,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..priors import Bands, Prior, Widths
+from ..priors import Bands, Widths
 from .noise import OUTLIER_SIGMAS, Weights
 from .normal import Posterior, Precisions
 from .records import Fit, Iterate
 
 _LEAST_SPREAD = 1 / 3  # of its widest prior: a view's own unknown this far off is not yet suspect
 _MOST_EXCESS = 3.0  # the rms of an instrument's fitted faults, over the widest that their prior allows
+_CALM = 2.0  # a view whose change is more than this many times the median view's has its prior widened to match
+_CALMNESS = "calmness"  # the key of `_calmness` among the widths
+_HELD = 1e8  # times its precision holds the change at zero: one or two views cannot tell it from the calm gas
 
 
 class _OwnUnknowns(NamedTuple):
-    """What each view of one camera has for itself, of one term."""
+    """What each view of one camera has for itself, of one term of the instrument."""
 
     prior: Bands
     views: Tensor  # their numbers
@@ -36,39 +39,59 @@ def _own_unknowns(fit: Fit) -> Iterator[_OwnUnknowns]:
             yield _OwnUnknowns(term.own_prior, numbers, chain.own[term], frames / frames.median())
 
 
+def _calmness(fit: Fit, widths: Widths) -> Tensor:
+    """Return the share of the change's precision that each view has."""
+    ones = torch.ones(len(fit.views), dtype=torch.float64)
+    return widths.get(_CALMNESS, ones) if len(ones) > 2 else _HELD * ones
+
+
 def precisions(fit: Fit, widths: Widths) -> Precisions:
-    """Return the precisions of all the priors."""
-    static = torch.block_diag(*(term.prior.precision(widths) for term in fit.model.layout))
-    own = torch.ones(len(fit.views), fit.model.own_size, dtype=torch.float64)  # what a view lacks is left at zero
-    for each in _own_unknowns(fit):
-        own[each.views, each.part] = each.frames[:, None] * each.prior.precision(widths).diagonal()
-    return Precisions(static, fit.model.gas.change.prior.precision(widths), fit.time, own)
+    """Return the precisions of all the priors. An own unknown that a view's camera lacks is left at zero."""
+    model = fit.model
+    static = torch.block_diag(*(term.prior.precision(widths) for term in model.layout))
+    own = torch.eye(model.own_size, dtype=torch.float64).repeat(len(fit.views), 1, 1)
+    for prior, views, part, frames in _own_unknowns(fit):
+        own[views, part, part] = frames[:, None, None] * prior.precision(widths)
+    own[:, model.change, model.change] = _calmness(fit, widths)[:, None, None] * model.gas.change.prior.precision(
+        widths
+    )
+    return Precisions(static, own)
 
 
 def evidence_step(fit: Fit, widths: Widths, posterior: Posterior, weights: Weights) -> tuple[Widths, float]:
     """Return widths that are nearer to the evidence's maximum, and the largest change of a weight's logarithm."""
-    mean, steps = posterior.mean, dict[Prior, tuple[Tensor, float]]()
+    mean, steps = posterior.mean, dict[object, tuple[Tensor, float]]()
+    coherence = float(weights.coherence.max())
     for term, part in fit.model.layout.items():
         values, factor = mean.static[part], posterior.factor[part]
-        steps[term.prior] = term.prior.updated(widths, values.outer(values), factor @ factor.T, 1, weights.coherence)
-    for prior, views, part, frames in _own_unknowns(fit):
-        weight = frames * torch.from_numpy(~weights.discordant)[views]
-        squares, variance = (weight @ each[views, part] for each in (mean.own**2, posterior.own_variance))
-        steps[prior] = prior.updated(widths, squares.diag(), variance.diag(), int(weight.count_nonzero()))
-    if knots := len(mean.change):
-        change, outer = fit.model.gas.change.prior, mean.change.T @ fit.time.times(mean.change)
-        steps[change] = change.updated(widths, outer, posterior.change_covariance(fit.time), knots)
-    return {**widths, **{prior: new for prior, (new, _) in steps.items()}}, max(moved for _, moved in steps.values())
+        steps[term.prior] = term.prior.updated(widths, values.outer(values), factor @ factor.T, 1, coherence)
+    fitted, change, part = torch.from_numpy(~weights.discordant), fit.model.gas.change, fit.model.change
+    moments = torch.stack([mean.own[:, :, None] * mean.own[:, None], posterior.own_covariance()], 1)
+    of_change = change.prior, torch.arange(len(fitted)), part, _calmness(fit, widths)
+    for prior, views, own, share in (*_own_unknowns(fit), of_change):
+        outer, covariance = torch.tensordot(share * fitted[views], moments[views, :, own, own], 1)
+        steps[prior] = prior.updated(widths, outer, covariance, int(fitted[views].sum()))
+    # A storm's days must not set the level of the calm gas.
+    sizes = (mean.own[:, part] @ change.prior.precision(widths) * mean.own[:, part]).sum(1)
+    calmness = (_CALM**2 * (sizes[fitted].median() + 1) / sizes).clamp_max(1).nan_to_num(1)
+    steps[_CALMNESS] = (
+        calmness,
+        float((_calmness(fit, {_CALMNESS: calmness}) / _calmness(fit, widths)).log().abs().max()),
+    )
+    return {**widths, **{key: new for key, (new, _) in steps.items()}}, max(moved for _, moved in steps.values())
+
+
+def stand_apart(values: Tensor, prior: Bands, frames: Tensor | None = None) -> Tensor:
+    """Return which rows of own unknowns lie far from the others. A row is of so many `frames`, over their median."""
+    apart = (values - values.quantile(0.5, 0)).abs() * (1 if frames is None else frames.sqrt().clamp_max(1)[:, None])
+    return (apart > OUTLIER_SIGMAS * (1.4826 * apart.quantile(0.5, 0)).maximum(_LEAST_SPREAD * prior.most)).any(1)
 
 
 def outlying_views(fit: Fit, own: Tensor) -> np.ndarray:
-    """Return which views have own unknowns that lie far from the other views'."""
+    """Return which views have own unknowns of the instrument that lie far from the other views'."""
     found = torch.zeros(len(fit.views), dtype=torch.bool)
     for prior, views, part, frames in _own_unknowns(fit):
-        values = own[views, part]
-        apart = (values - values.quantile(0.5, 0)).abs() * frames.sqrt().clamp_max(1)[:, None]
-        spread = (1.4826 * apart.quantile(0.5, 0)).maximum(_LEAST_SPREAD * prior.most)
-        found[views] |= (apart > OUTLIER_SIGMAS * spread).any(1)
+        found[views] |= stand_apart(own[views, part], prior, frames)
     return found.numpy()
 
 

@@ -47,10 +47,11 @@ class FreshJacobian:
     """Computes the Jacobian again in every round."""
 
     fit: Fit
+    guess: bool = False  # the answer is only a start, and needs no error bars
     is_kept = is_linear = False
 
     def predict(self, state: State, views: list[View], keep: bool = False) -> Prediction:
-        scene = self.fit.model.at(state)
+        scene = self.fit.model.at(state, self.guess)
         return Prediction(scene, views, [scene.predict(view, keep=keep) for view in views])
 
     def equations(self, now: Iterate, predicted: Prediction, weights: Weights) -> NormalEquations:

@@ -24,7 +24,6 @@ class Settings:
     """All that the solver is told besides the views."""
 
     medium: Medium
-    storm: bool
     max_degree: int
     point_spreads: Mapping[str, PointSpread]  # by camera
     detectors: Stated
@@ -37,16 +36,14 @@ class Settings:
 class Problem:
     views: list[View]
     instrument: Sequence[InstrumentTerm]
-    knots: int  # of the change in time
     settings: Settings
 
     @classmethod
-    def of(cls, views: list[View], settings: Settings, hours: int = 0, span: np.ndarray | None = None) -> Problem:
-        """`hours` are a storm's knots. `span` is the first and last time for the terms, if not those of the views."""
-        knots = hours if settings.storm else len(views) * (len(views) > 2)
-        return cls(views, instrument_terms(views, settings.point_spreads, span, settings.detectors), knots, settings)
+    def of(cls, views: list[View], settings: Settings, span: np.ndarray | None = None) -> Problem:
+        """`span` is the first and last time for the terms, if not those of the views."""
+        return cls(views, instrument_terms(views, settings.point_spreads, span, settings.detectors), settings)
 
     def model(self, basis: Basis, rough: bool = False) -> ForwardModel:
         own = self.settings
-        gas = GasModel(basis, own.medium, own.storm, own.device, own.backend, rough)
+        gas = GasModel(basis, own.medium, own.device, own.backend, rough)
         return ForwardModel(gas, self.instrument, 1 + max(view.camera for view in self.views))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -15,8 +14,9 @@ from ...physics.constants import INNER_RE, PRODUCT_OUTER_RE
 from ..forward import ForwardModel, State
 from ..inputs.views import View
 from ..priors import Widths
+from ..terms.change import unexplained
 from .noise import FLOOR, Weights
-from .normal import Posterior, Precisions, TimePrior
+from .normal import Posterior, Precisions
 
 
 def probe_points() -> Tensor:
@@ -34,7 +34,6 @@ class Fit:
 
     model: ForwardModel
     views: list[View]
-    time: TimePrior
 
     @property
     def density(self) -> slice:
@@ -49,11 +48,9 @@ class Fit:
         """Return the density at the probe points, for static unknowns or for each column of them."""
         return self._probes @ static[self.density]
 
-    def changes(self, change: Tensor) -> np.ndarray:
-        """Return (view, coefficient): the change at each view's time, from its values at the knots."""
-        if not len(values := change.numpy()):
-            return np.zeros((len(self.views), values.shape[1]))
-        return np.array([sum(weight * values[knot] for knot, weight in view.knot_weights()) for view in self.views])
+    def floors(self, state: State, least: float = FLOOR) -> np.ndarray:
+        """Return the share of each view's radiance that the model may err by."""
+        return np.hypot(least, unexplained(self.model.gas.change.basis, state.own[:, self.model.change].numpy()))
 
 
 @dataclass(frozen=True)
@@ -71,6 +68,7 @@ class Round:
 class Solved:
     """The linear problem of one round, and its answer."""
 
+    weights: Weights
     precisions: Precisions
     posterior: Posterior
     probe_sigma: Tensor  # of the density at the probe points
@@ -83,11 +81,6 @@ class Iterate:
     state: State
     excluded: np.ndarray  # the views that are left out for good
     widths: Widths = field(default_factory=dict)  # those that the evidence has moved
-    # The error model.
-    weights: Weights | None = None  # of the last round
-    held_coherence: Mapping[int, float] | None = None  # by camera, in place of that which single views show
-    tolerated: float = FLOOR  # of the radiance: a residual this small may last from view to view
-    # The rounds so far.
     solved: Solved | None = None
     step_sigmas: float = math.inf  # of the last round, or infinite if that cannot tell convergence
     history: tuple[Round, ...] = ()

@@ -10,39 +10,43 @@ from torch import Tensor
 from ..terms.base import Cause, HeldSigmas
 from .causes import covariance_by_cause, square_root
 from .evidence import fault_exceeds_prior
-from .jacobian import Prediction
-from .noise import Weights
+from .jacobian import Jacobian, Prediction
+from .loop import TOLERANCE_SIGMAS, run
+from .noise import Weights, weigh
 from .normal import Posterior
-from .records import Fit, Iterate
+from .records import Iterate
 
-
-@dataclass(frozen=True)
-class Review:
-    """The end of a fit: what it predicts on every ray, and what those residuals show."""
-
-    end: Iterate
-    predicted: Prediction
-    weights: Weights
+MAX_ROUNDS = 12
+_AIM_SIGMAS = 2 / 3 * TOLERANCE_SIGMAS  # so that two fits from different starts agree within the tolerance
 
 
 @dataclass(frozen=True)
 class Solution:
-    review: Review
+    end: Iterate
+    predicted: Prediction  # on every ray
+    weights: Weights  # that those residuals call for
     posterior: Posterior
-    degrees_of_freedom: float
+    held: Tensor  # (coefficient, mode): the part of the density's error that is from what the fit held
     by_scale: Tensor  # -d(coefficients) / d ln g
     causes: dict[Cause, Tensor]  # factors of the density's covariance
     fault_exceeds_prior: bool
-    kept_jacobian: bool = False
+    kept_jacobian: bool
     fallback: str = ""  # why the first way of getting the Jacobian was given up, if it was
 
 
-def conclude(fit: Fit, review: Review, held_sigmas: HeldSigmas) -> Solution:
+def converge(jacobian: Jacobian, now: Iterate) -> Iterate:
+    """Fit every ray, until the steps are small or the rounds are spent."""
+    return run(jacobian, now, MAX_ROUNDS, _AIM_SIGMAS)
+
+
+def conclude(jacobian: Jacobian, end: Iterate, held_sigmas: HeldSigmas) -> Solution:
     """Return the solution at the end of a fit."""
-    gas, density, priors = fit.model.gas, fit.density, review.end.last.precisions
-    posterior = replace(review.end.last.posterior, mean=review.end.state)
+    fit = jacobian.fit
+    predicted = jacobian.predict(end.state, fit.views)
+    weights = weigh(fit.views, predicted.radiances, end.excluded, fit.floors(end.state), end.last.weights.coherence)
+    gas, density, priors = fit.model.gas, fit.density, end.last.precisions
+    posterior = replace(end.last.posterior, mean=end.state)
     factor, by_scale = posterior.factor[density], posterior.mean.static[density]
-    freedom = len(factor) - float((factor @ factor.T * priors.static[density, density]).sum())
     causes = covariance_by_cause(fit.model, posterior, priors)
     if gas.opacity.size:  # a lower g is a denser gas with a larger cross-section
         by_scale = by_scale + factor @ posterior.response(gas.layout[gas.opacity].start)
@@ -53,7 +57,8 @@ def conclude(fit: Fit, review: Review, held_sigmas: HeldSigmas) -> Solution:
     ]
     if held:
         posterior = posterior.widened(torch.stack(held, 1))
-        added = posterior.factor[density, -len(held) :]
-        causes[Cause.TRANSFER] += added @ added.T
+    added = posterior.factor[density, factor.shape[1] :]
+    causes[Cause.TRANSFER] += added @ added.T
     roots = {cause: square_root(covariance) for cause, covariance in causes.items()}
-    return Solution(review, posterior, freedom, by_scale, roots, fault_exceeds_prior(fit, review.end))
+    exceeds = fault_exceeds_prior(fit, end)
+    return Solution(end, predicted, weights, posterior, added, by_scale, roots, exceeds, jacobian.is_kept)

@@ -6,7 +6,6 @@ fitted to a larger sample and last to every ray, so that the costly rounds are f
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -18,70 +17,42 @@ from ...physics import Medium
 from ...physics.constants import INNER_RE
 from ..density.basis import Basis
 from ..forward import ForwardModel, State
-from ..inputs.views import View
-from .evidence import fault_exceeds_prior, outlying_views
-from .jacobian import FreshJacobian, Jacobian
-from .loop import TOLERANCE_SIGMAS, run, weights_of
-from .noise import FLOOR
-from .normal import TimePrior
+from .evidence import outlying_views
+from .jacobian import FreshJacobian
+from .loop import run
+from .noise import ROUGH_FLOOR, weigh
 from .problem import Problem
 from .records import Fit, Iterate
-from .solution import Review, Solution, conclude
-from .tempering import temper
+from .solution import MAX_ROUNDS, Solution, conclude, converge
 
-MAX_ROUNDS = 12
-_REVIEW_ROUNDS = 4  # on every ray: enough to converge where the model holds
-_FAULTY_COHERENCE = 2.0
-STORM_MEMORY_HOURS = 24.0
 _ROUGH = Basis((8, 4, 4), exponent=2.75, scale=1000.0)
-ROUGH_FLOOR = 0.01  # of the radiance: what so low an order leaves
 
 
-def _power_law(model: ForwardModel, knots: int, views: int) -> State:
-    state = model.zero(knots, views)
+def _power_law(model: ForwardModel, views: int) -> State:
+    state = model.zero(views)
     state.static[model.layout[model.gas.density]][model.gas.basis.block(0)[0]] = 1
     return state
 
 
-def storm_prior(knots: int, views: list[View], brightness: list[np.ndarray]) -> TimePrior:
-    """The background is the density at an hour of median brightness.
-
-    A lasting change and a denser background are the same gas, and with both free the fit would wander between them.
-    """
-    camera = np.bincount([view.camera for view in views]).argmax()
-    ranked = sorted(
-        (np.median(b), view.knot) for view, b in zip(views, brightness, strict=True) if view.camera == camera
-    )
-    return TimePrior.markov(knots, math.exp(-1 / STORM_MEMORY_HOURS)).anchored(round(ranked[(len(ranked) - 1) // 2][1]))
-
-
-def relative_brightness(problem: Problem, views: list[View]) -> list[np.ndarray]:
-    """Of a few rays of each view, over the thin radiance of a power law."""
+def _brightness(problem: Problem) -> float:
+    """Return the median radiance of a few rays, over the thin radiance of the rough fit's power law."""
     thin = replace(problem, instrument=[], settings=replace(problem.settings, medium=Medium(False))).model(_ROUGH)
-    gas = thin.at(_power_law(thin, 0, 0)).gas
-    return [(few := view.thinned(50)).radiance / gas.radiance(few) for view in views]
+    gas = thin.at(_power_law(thin, len(problem.views))).gas
+    few = [view.thinned(50) for view in problem.views[:: max(len(problem.views) // 41, 1)]]
+    return float(np.median(np.concatenate([view.radiance / gas.radiance(view) for view in few])))
 
 
 def _rough_fit(problem: Problem) -> tuple[Fit, Iterate]:
-    """A low-order fit, started from the power law with the data's median brightness."""
-    views, storm = problem.views, problem.settings.storm
-    ratios = relative_brightness(problem, sample := views[:: max(len(views) // 41, 1)])
-    ratio = float(np.median(np.concatenate(ratios)))
-    if not ratio > 0:
+    """Fit a low order, from the power law with the data's median brightness, and leave out the views that misfit."""
+    views = problem.views
+    if not (ratio := _brightness(problem)) > 0:
         raise InputError("most of the radiances are zero or negative: there is no signal to invert")
-    knots = problem.knots * storm
-    time = storm_prior(knots, sample, ratios) if storm else TimePrior.markov(0, 0.0)
-    fit = Fit(problem.model(replace(_ROUGH, scale=_ROUGH.scale * ratio), rough=True), views, time)
-    jacobian, now = FreshJacobian(fit), Iterate(_power_law(fit.model, knots, len(views)), np.zeros(len(views), bool))
-    # Until it is fitted, a storm's peak disagrees too.
-    now = run(jacobian, now, range(10), 1.0, rays=6000, floor=ROUGH_FLOOR, keep_all=storm)
-    return fit, without_odd_views(jacobian, now, [view.thinned(300) for view in views])
-
-
-def without_odd_views(jacobian: Jacobian, now: Iterate, sample: list[View]) -> Iterate:
-    """Leave out for good the views that misfit on a `sample` of their rays, or whose own unknowns stand out."""
-    weights = weights_of(jacobian.fit, now, jacobian.predict(now.state, sample), ROUGH_FLOOR)
-    return replace(now, excluded=weights.discordant | outlying_views(jacobian.fit, now.state.own))
+    fit = Fit(problem.model(replace(_ROUGH, scale=_ROUGH.scale * ratio), rough=True), views)
+    jacobian = FreshJacobian(fit, guess=True)
+    now = Iterate(_power_law(fit.model, len(views)), np.zeros(len(views), bool))
+    now, sample = run(jacobian, now, 10, 1.0, 6000, rough=True), [view.thinned(300) for view in views]
+    weights = weigh(sample, jacobian.predict(now.state, sample).radiances, now.excluded, ROUGH_FLOOR)
+    return fit, replace(now, excluded=weights.discordant | outlying_views(fit, now.state.own))
 
 
 def full_basis(max_degree: int, exponent: float, scale: float) -> Basis:
@@ -101,81 +72,28 @@ def _restated(old: Basis, coefficients: Tensor, max_degree: int) -> tuple[Basis,
         exponent = float(np.clip(-np.polyfit(x, y, 1)[0], 1.5, 4.5))
         scale = float(np.exp(np.mean(y + exponent * x)))
     basis = full_basis(max_degree, exponent, scale)
-    splines = basis.radial(radius.log())[:, : basis.intervals[0] + 3] / basis.envelope(radius.log())[:, None]
-    fitted = torch.linalg.lstsq(splines, profiles / basis.envelope(radius.log())[:, None], driver="gels").solution
-    restated = fitted.new_zeros(basis.size)
-    for degree in range(min(old.max_degree, basis.max_degree) + 1):
-        restated[basis.block(degree)] = fitted[:, degree**2 : (degree + 1) ** 2].T
-    return basis, restated
+    return basis, basis.fitted(radius, profiles)
 
 
 def _full_fit(problem: Problem, rough: Fit, end: Iterate) -> tuple[Fit, Iterate]:
     """The full model, started from the end of the rough fit."""
     size = rough.model.gas.density.size  # the density comes first, and the other terms are the same in both
     basis, coefficients = _restated(rough.model.gas.basis, end.state.static[:size], problem.settings.max_degree)
-    state, time = replace(end.state, static=torch.cat([coefficients, end.state.static[size:]])), rough.time
-    if not problem.settings.storm:
-        state = replace(state, change=state.change.new_zeros(problem.knots, state.change.shape[1]))
-        time = TimePrior.markov(problem.knots, 0.0)
-    fit = Fit(problem.model(basis), problem.views, time)
-    fit.model.hold_background(state)
-    return fit, Iterate(state, end.excluded, end.widths, history=end.history)
-
-
-def _review(jacobian: Jacobian, now: Iterate) -> Review:
-    predicted = jacobian.predict(now.state, jacobian.fit.views)
-    return Review(
-        now, predicted, weights_of(jacobian.fit, now, predicted, FLOOR, before=now.weights, pool=now.tolerated)
-    )
-
-
-def _fit_all(jacobian: Jacobian, now: Iterate, tolerance: float) -> Review:
-    """Fit every ray, and then again if a fault that no term explains is left.
-
-    The fit has then taken part of that fault for gas, and may have moved the rest into the wrong camera. So it starts
-    again with every camera's variance inflated as much as the worst's, which lays the fault bare.
-    """
-    rounds = range(MAX_ROUNDS)
-    review = _review(jacobian, now := run(jacobian, now, rounds[:_REVIEW_ROUNDS], tolerance))
-    pooled = review.weights.pooled
-    faulty = any(found.factor > _FAULTY_COHERENCE for found in pooled.values())
-    if not faulty and fault_exceeds_prior(
-        jacobian.fit, now
-    ):  # with little noise, a term can bend to the model's errors
-        faulty, now = True, replace(now, tolerated=0.0)
-    if faulty:
-        amplitude = max(found.amplitude for found in pooled.values())
-        held = {camera: 1 + amplitude**2 * found.leverage for camera, found in pooled.items()}
-        return _review(jacobian, run(jacobian, replace(now, held_coherence=held), rounds, tolerance))
-    if now.step_sigmas < tolerance:
-        return review
-    return _review(jacobian, run(jacobian, now, rounds[_REVIEW_ROUNDS:], tolerance))
-
-
-def finish(jacobian: Jacobian, now: Iterate) -> Review:
-    """Fit every ray to convergence, under lower weights if the fit calls for them."""
-    review = _fit_all(jacobian, now, TOLERANCE_SIGMAS)
-    if not (tempered := temper(jacobian, review.end, MAX_ROUNDS, TOLERANCE_SIGMAS)):
-        return review
-    review = _review(jacobian, tempered)
-    return replace(review, weights=replace(review.weights, inflation=tempered.history[-1].inflation))
+    state = replace(end.state, static=torch.cat([coefficients, end.state.static[size:]]))
+    return Fit(problem.model(basis), problem.views), Iterate(state, end.excluded, end.widths, history=end.history)
 
 
 def sketch(problem: Problem, rays: int) -> tuple[ForwardModel, Iterate]:
     """Fit the full model to a sample of the rays."""
     views = [view.thinned(max(rays // len(problem.views), 100)) for view in problem.views]
     fit, now = _full_fit(replace(problem, views=views), *_rough_fit(problem))
-    fit.model.gas.is_guess = True
-    end = _fit_all(FreshJacobian(fit), now, 1.0).end
-    fit.model.gas.is_guess = False
-    return fit.model, end
+    return fit.model, run(FreshJacobian(fit, guess=True), now, MAX_ROUNDS, 1.0)
 
 
 def invert(problem: Problem) -> Solution:
     """Solve a problem with a Jacobian that is computed afresh in every round."""
     fit, now = _full_fit(problem, *_rough_fit(problem))
     jacobian, total = FreshJacobian(fit), sum(map(len, problem.views))
-    if total > 30_000 or problem.settings.storm:
-        now = run(jacobian, now, range(3), 1.0, rays=max(12_000, total / 10))
-        fit.model.hold_background(now.state)
-    return conclude(fit, finish(jacobian, now), problem.settings.held_sigmas)
+    if total > 30_000:
+        now = run(FreshJacobian(fit, guess=True), now, 3, 1.0, max(12_000, total / 10))
+    return conclude(jacobian, converge(jacobian, now), problem.settings.held_sigmas)

@@ -65,7 +65,6 @@ class Sight:
     nodes: Nodes
     density: Tensor  # cm^-3
     background: Tensor  # cm^-3: what the change multiplies
-    factor: Tensor | float  # d density / d background
     emitted: Tensor  # (ray,) Rayleighs, for g = 1/s
     slopes: Slopes  # of the transfer, which saw `opacity` times the density
     opacity: float

@@ -1,4 +1,4 @@
-"""The density, or in a storm the background that the change multiplies."""
+"""The calm density: the background that the change in time multiplies."""
 
 from __future__ import annotations
 
@@ -30,4 +30,4 @@ class Density(Term):
 
     def columns(self, sight: Sight, first: int, spare: int) -> Tensor:
         """From coefficient `first` on, and then `spare` unset ones. The gas off each ray is left to the coupling."""
-        return self.design.rows(sight.nodes, sight.slopes.density * sight.scale * sight.factor, first, spare)
+        return self.design.rows(sight.nodes, sight.slopes.density * sight.scale, first, spare)

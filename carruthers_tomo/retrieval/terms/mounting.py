@@ -10,14 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...observations.detector import field_rad
-from ...observations.polar import sky_axes
+from ...observations.polar import sun_angle_rad
 from ..inputs.views import View
 
 
 def sun_rad(view: View) -> float:
     """Return the Sun's direction in the sky about Earth."""
-    north, east = sky_axes(view.starts.mean(0))
-    return float(np.arctan2(east[0], north[0]))
+    return float(sun_angle_rad(view.starts.mean(0)))
 
 
 @dataclass(frozen=True)

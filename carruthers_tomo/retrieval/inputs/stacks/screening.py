@@ -9,8 +9,11 @@ import numpy as np
 from ....observations import BinnedFrame, FrameInfo
 from ....observations.binning import finite_median
 from ....observations.polar import FALL_OFF, closest_points, unit
-from ....times import DAY, HOUR
+from ....times import DAY
 from .stacking import block_sums
+
+_REACH = 4  # frames on each side
+_LEAST = 0.03  # of the radiance
 
 
 def signature(frame: BinnedFrame) -> np.ndarray:
@@ -22,19 +25,15 @@ def signature(frame: BinnedFrame) -> np.ndarray:
     return np.where(count > 0, total / np.maximum(count, 1), np.nan).ravel()
 
 
-def screen(infos: Sequence[FrameInfo], signatures: np.ndarray, storm: bool) -> np.ndarray:
-    """Frames that stand out from the same camera's just before and after, which a stack would otherwise hide.
-
-    In a storm only the two nearest have a say, and the bar is higher, so that a real peak passes.
-    """
-    reach, span, least = (1, 2.5 * HOUR, 0.08) if storm else (4, DAY, 0.03)
+def screen(infos: Sequence[FrameInfo], signatures: np.ndarray) -> np.ndarray:
+    """Return which frames stand out from the same camera's just before and after. A stack would hide them."""
     times, cameras = np.array([info.time for info in infos]), np.array([info.camera for info in infos])
     score, bad = np.full(len(infos), np.nan), np.zeros(len(infos), bool)
     for camera in set(cameras):
         members = np.flatnonzero(cameras == camera)
-        places = np.arange(len(members))[:, None] + np.arange(-reach, reach + 1)
+        places = np.arange(len(members))[:, None] + np.arange(-_REACH, _REACH + 1)
         near = members[places.clip(0, len(members) - 1)]
-        counted = (places >= 0) & (places < len(members)) & (abs(times[near] - times[members, None]) <= span)
+        counted = (places >= 0) & (places < len(members)) & (abs(times[near] - times[members, None]) <= DAY)
         usual = finite_median(np.where(counted[..., None], signatures[near], np.nan).swapaxes(1, 2))
         with np.errstate(divide="ignore", invalid="ignore"):
             departure = abs(signatures[members] / usual - 1)
@@ -42,5 +41,5 @@ def screen(infos: Sequence[FrameInfo], signatures: np.ndarray, storm: bool) -> n
         departure[np.isnan(departure).all(1)] = 0
         score[members] = np.where(counted.sum(1) >= 3, np.nanquantile(departure, 0.8, 1), np.nan)
         if np.isfinite(score[members]).any():
-            bad[members] = score[members] > max(least, 5 * np.nanmedian(score[members]))
+            bad[members] = score[members] > max(_LEAST, 5 * np.nanmedian(score[members]))
     return bad

@@ -10,7 +10,6 @@ from ....cache import Arrays
 from ....observations import BinnedFrame, FrameInfo
 from ....observations.detector import Detector, field_rad, mean_light
 from ....observations.polar import FALL_OFF, aim, closest_points, unit
-from ....times import HOUR
 
 MAX_RAYS = 120_000  # neighbouring bins are merged to stay under this
 _MOST_TURN_DEG = 1.5  # the mean over so short an arc errs by about 1e-5
@@ -29,13 +28,12 @@ def _lie_alike(first: Detector | None, second: Detector | None) -> bool:
     return bool(abs(first.axes - second.axes).max() < np.radians(_MOST_ROLL_DEG) and slid < _MOST_SLIDE)
 
 
-def plan_stacks(infos: Sequence[FrameInfo], detectors: Sequence[Detector | None], storm: bool) -> list[list[int]]:
-    """Groups of one camera's frames, which are in time order: within a UTC day, or about a whole hour in a storm.
+def plan_stacks(infos: Sequence[FrameInfo], detectors: Sequence[Detector | None]) -> list[list[int]]:
+    """Groups of one camera's frames, which are in time order, each within a UTC day.
 
     The lattice is fixed, so windows that overlap have the same groups but for their first and last days.
     """
-    times = np.array([info.time for info in infos])
-    cells = (times + HOUR // 2).astype("M8[h]") if storm else times.astype("M8[D]")
+    days = np.array([info.time for info in infos]).astype("M8[D]")
     directions = unit(np.array([info.position_re for info in infos]))
     groups: list[list[int]] = []
     growing: dict[str, list[int]] = {}
@@ -43,7 +41,7 @@ def plan_stacks(infos: Sequence[FrameInfo], detectors: Sequence[Detector | None]
         group = growing.get(info.camera)
         if not (
             group
-            and cells[group[0]] == cells[k]
+            and days[group[0]] == days[k]
             and directions[group[0]] @ directions[k] >= np.cos(np.radians(_MOST_TURN_DEG))
             and _lie_alike(detectors[group[0]], detectors[k])
         ):

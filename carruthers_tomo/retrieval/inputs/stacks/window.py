@@ -13,7 +13,7 @@ import numpy as np
 from ....cache import Arrays, Cache
 from ....observations import BinnedFile
 from ....observations.detector import Detector
-from ....observations.polar import sky_axes
+from ....observations.polar import sun_angle_rad
 from ....progress import track
 from ....projector import ViewGeom
 from .reading import BLOCK_FRAMES, Reader
@@ -68,8 +68,7 @@ def _stack(reader: Reader, members: Sequence[Entry], merge: tuple[int, int]) -> 
 
 def _sun_turn_rad(members: Sequence[Entry]) -> float:
     """Return the width of an even spread of angles that has the variance of the Sun's directions in these frames."""
-    north, east = sky_axes(np.array([entry.info.position_re for entry in members]))
-    return float(12**0.5 * np.unwrap(np.arctan2(east[:, 0], north[:, 0])).std())
+    return float(12**0.5 * np.unwrap(sun_angle_rad(np.array([entry.info.position_re for entry in members]))).std())
 
 
 def _will_last(members: Sequence[Entry], first: np.datetime64, last: np.datetime64) -> bool:
@@ -80,7 +79,7 @@ def _will_last(members: Sequence[Entry], first: np.datetime64, last: np.datetime
     return bool(first <= file.infos[0].time and file.infos[-1].time <= last)
 
 
-def stack_window(entries: Sequence[Entry], storm: bool, with_detectors: bool, cache: Cache) -> list[Stacked]:
+def stack_window(entries: Sequence[Entry], with_detectors: bool, cache: Cache) -> list[Stacked]:
     """Of frames in time order. Those that disagree with their neighbours are marked as left out."""
     reader, signatures = Reader(), []
 
@@ -99,17 +98,17 @@ def stack_window(entries: Sequence[Entry], storm: bool, with_detectors: bool, ca
                 survey["earth_rad"][place],
                 roll_rad=float(survey["roll_rad"][place]),
             )
-    for k in np.flatnonzero(screen([entry.info for entry in entries], np.array(signatures), storm)).tolist():
+    for k in np.flatnonzero(screen([entry.info for entry in entries], np.array(signatures))).tolist():
         entries[k].left_out = DISCORDANT
     used = [entry for entry in entries if not entry.left_out]
 
-    groups = plan_stacks([entry.info for entry in used], [entry.detector for entry in used], storm)
+    groups = plan_stacks([entry.info for entry in used], [entry.detector for entry in used])
     merge, stacks = plan_merge(tuple(survey["shape"]), len(groups)), []
     span = entries[0].info.time, entries[-1].info.time
     for group in track(groups, "Stacking frames", len(groups)):
         members = [used[k] for k in group]
         times = np.array([entry.info.time for entry in members])
-        lasting = storm or _will_last(members, *span)
+        lasting = _will_last(members, *span)
         found = cache.get(partial(_stack, reader, members, merge), "stack", identity(members), merge, keep=lasting)
         detectors = [entry.detector for entry in members if entry.detector]
         sweep_rad = float(np.hypot(2 * np.pi / found["radiance"].shape[1], _sun_turn_rad(members)))

@@ -1,0 +1,82 @@
+"""The fit of a window from the stored sums of its stacks."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import torch
+
+from ...cache import Cache
+from ...progress import log, track
+from ..inputs.views import View
+from ..solve import TOLERANCE_SIGMAS, Settings, Solution
+from ..solve.evidence import outlying_views
+from ..solve.loop import take_round
+from ..solve.noise import ROUGH_FLOOR, discord, noise_sigma, robust_fit, stand_out, weigh
+from ..solve.records import Fit, Iterate
+from ..solve.solution import conclude, converge
+from .anchor import Anchor, find_anchor
+from .kept import KeptJacobian
+from .tangent import Tangent, linearise
+
+
+@dataclass(frozen=True)
+class Nearby:
+    """The fit, told as a departure from its anchor."""
+
+    anchor: Anchor
+    tangents: Sequence[Tangent]
+    ratios: list[np.ndarray]  # for each view's rays: the radiance of the static unknowns, over the anchor's
+
+
+def _shared_tangent(anchor: Anchor, view: View, cache: Cache, keep: bool) -> Tangent:
+    view = replace(view, number=0)
+    return Tangent(**cache.get(lambda: linearise(anchor.scene, view), "tangent", anchor, view, keep=keep))
+
+
+def _odd_views(jacobian: KeptJacobian, now: Iterate) -> np.ndarray:
+    """Return which views the calm gas cannot fit, with their own unknowns of the instrument under the widest priors."""
+    model, views, own, discords = jacobian.fit.model, jacobian.fit.views, [], []
+    for view, each, ratios in zip(views, jacobian.tangents, jacobian.static_ratios(now.state), strict=True):
+        chain, precision = model.chains[view.camera], np.ones(model.change.start)
+        for term in chain.terms:
+            precision[chain.own[term]] = term.own_prior.most.numpy() ** -2
+        columns = each.rows[:, -model.own_size :][:, : len(precision)] * each.sigma[:, None]
+        sigma = noise_sigma(view.variance, calm := ratios * each.radiance, ROUGH_FLOOR)
+        own.append(robust_fit((view.radiance - calm) / sigma, columns / sigma[:, None], precision))
+        discords.append(discord(view, calm + columns @ own[-1]))
+    cameras = np.array([view.camera for view in views])
+    return outlying_views(jacobian.fit, torch.from_numpy(np.array(own))) | stand_out(np.array(discords), cameras)
+
+
+def invert_anchored(
+    views: list[View], lasting: Sequence[bool], settings: Settings, cache: Cache
+) -> tuple[Solution, Nearby | None] | None:
+    """Return the solution, or None where the views have no anchor. `lasting` says which other windows have too.
+
+    If the fit ends unsettled or far from its anchor, that end is a second anchor.
+    """
+    if not (anchor := find_anchor(views, settings, cache)):
+        return None
+    counted, fit = partial(track, description="Linearising stacks", total=len(views)), Fit(anchor.model, views)
+    origin = replace(fit.model.zero(len(views)), static=torch.tensor(anchor.values["static"]))
+    pairs = counted(zip(views, lasting, strict=True))
+    jacobian = KeptJacobian(fit, origin, [_shared_tangent(anchor, view, cache, keep) for view, keep in pairs])
+    # Until they are fitted, the views far from the anchor's days disagree, and coherently.
+    now, predicted = Iterate(origin, np.zeros(len(views), bool), anchor.widths), jacobian.predict(origin, views)
+    now = take_round(jacobian, now, predicted, weigh(views, predicted.radiances, None), settled=None)
+    now = converge(jacobian, replace(now, excluded=_odd_views(jacobian, now)))
+    if (converged := now.step_sigmas < TOLERANCE_SIGMAS) and jacobian.serves(now.state):
+        nearby = Nearby(anchor, jacobian.tangents, jacobian.static_ratios(now.state))
+        return conclude(jacobian, now, settings.held_sigmas), nearby
+
+    fallback = f"The fit {'ended far from' if converged else 'did not converge about'} its anchor, and took a second."
+    log.info("%s", fallback)
+    del jacobian  # two sets of tangents would not fit in memory
+    scene = fit.model.at(origin := replace(origin, static=now.state.static))
+    jacobian = KeptJacobian(fit, origin, [Tangent(**linearise(scene, view)) for view in counted(views)])
+    jacobian.renew(now, jacobian.predict(now.state, views).scene)
+    return replace(conclude(jacobian, converge(jacobian, now), settings.held_sigmas), fallback=fallback), None

@@ -1,0 +1,47 @@
+"""The shape of the hourly change, which is relative to the calm gas, and its prior."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from scipy.ndimage import maximum_filter1d
+from torch import Tensor
+
+from ..density.basis import Basis
+from ..priors import Bounds, Profiles
+from ..terms.change import size_of
+
+BASIS = Basis((16, 4, 2))  # its monopole is as fine in radius as the density: a storm may swell one shell
+MEMORY_HOURS = 24.0  # a storm's gas is gone in a day or two (Zoennchen et al. 2017)
+STORMY = 0.05  # the change's rms over a month like March 2026, with three storms of 9 to 23%
+_CALM = 0.004  # whole flight frames of one day scatter by this much, so a calm gas varies by no more
+_LEAD_HOURS = 6.0  # the prior widens this long before and after a disturbed hour
+
+
+def _bounds(degree: int, symmetric: bool) -> Bounds:
+    """For a change of unit size. Along the Sun line, where it is not seen, it is as lopsided as the gas itself is."""
+    if degree == 0:
+        return (1, 1), (1, 3), (2, 10)
+    return ((0.2, 0.2) if degree == 1 and symmetric else (0.03 / degree, 0.6 / degree),) * 3
+
+
+PRIOR = Profiles(BASIS, _bounds)
+
+
+def expected_size(changes: np.ndarray, knots_h: np.ndarray, frames_h: np.ndarray) -> np.ndarray:
+    """Return the prior's width at each knot: the size of the change near it, or of one that a gap may hide."""
+    edges = np.concatenate([[-np.inf], np.sort(frames_h), [np.inf]])
+    gap_h = np.diff(edges)[np.searchsorted(edges, knots_h) - 1]
+    hidden = STORMY * -np.expm1(-np.square(gap_h / MEMORY_HOURS))
+    near = maximum_filter1d(size_of(BASIS, changes), 1 + 2 * round(_LEAD_HOURS / (knots_h[1] - knots_h[0])))
+    return np.sqrt(_CALM**2 + hidden**2 + near**2)
+
+
+def as_density(basis: Basis, coefficients: Tensor) -> Tensor:
+    """Return (density's coefficient, change's): what each function of the change adds to this density."""
+
+    radius, directions, weights = basis.quadrature()
+    relative = BASIS.on_shells(radius, torch.eye(BASIS.size, dtype=torch.float64))
+    angular = basis.angular(directions)
+    density = basis.on_shells(radius, coefficients) @ angular
+    return basis.fitted(radius, angular * weights * density[:, None] @ BASIS.angular(directions).T @ relative)

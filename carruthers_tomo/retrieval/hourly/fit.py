@@ -1,0 +1,239 @@
+"""Fits the hourly change, and each frame's own unknowns of the instrument, to what the calm gas leaves unexplained.
+
+The problem is linear. It is solved a few times, while the residuals set the weights and the answer sets the priors.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...config.schema import MAX_STORM_DAYS
+from ...observations.binning import finite_median
+from ...times import DAY, HOUR
+from ..forward import ForwardModel
+from ..priors import Bands, Widths
+from ..solve import TOLERANCE_SIGMAS
+from ..solve.evidence import stand_apart
+from ..solve.noise import VIEW_RATIO, noise_sigma, taper
+from ..terms.change import unexplained
+from .change import BASIS, MEMORY_HOURS, PRIOR, STORMY, expected_size
+from .smoother import Chain, Smoothed, between
+
+_FLOOR = 1e-3  # of the radiance: what the calm fit may leave in every frame, unflagged
+_MOST_ROUNDS = 10
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Some bins of frames that lie in or near one view of the calm fit. Arrays are (frame, bin), NaN where empty."""
+
+    view: int
+    camera: int
+    times: np.ndarray
+    suspect: bool  # the calm fit left these frames out
+    radiance: np.ndarray
+    variance: np.ndarray
+    calm: np.ndarray  # the radiance of the calm gas
+    light: np.ndarray  # the part of that from the gas itself
+    by_own: np.ndarray  # (frame, bin, unknown)
+    by_change: np.ndarray  # (bin, coefficient), as shares of `calm`
+
+    def saturation(self) -> np.ndarray:
+        """Return s, with which a change that would add x Rayleighs to first order adds x / (1 + s x).
+
+        Light n / (1 + a n) from a density n has the slope that the Jacobian gives, and bends much as the true one does.
+        """
+        light = np.maximum(self.light, 1e-9)
+        slope = (self.by_change[:, BASIS.block(0)[0]].sum(1) * self.calm / light).clip(0.3, 1)
+        return (1 - slope) / (slope * light)
+
+
+@dataclass(frozen=True)
+class Followed:
+    """What the fit makes of a sample's frames."""
+
+    sample: Sample
+    used: np.ndarray  # (frame,)
+    change: np.ndarray  # (frame, coefficient)
+    own: np.ndarray  # (frame, unknown)
+    own_variance: np.ndarray
+
+    def linear_change(self) -> np.ndarray:
+        return self.change @ self.sample.by_change.T * self.sample.calm
+
+    def own_radiance(self) -> np.ndarray:
+        return (self.sample.by_own @ self.own[..., None])[..., 0]
+
+    def hourly(self) -> np.ndarray:
+        """Return the radiance of the gas as it was in each frame."""
+        added = self.linear_change()
+        return self.sample.calm + added / np.maximum(1 + self.sample.saturation() * added, 0.5)
+
+
+@dataclass(frozen=True)
+class Course:
+    """The change's coefficients at some times, with a factor of their covariance at each."""
+
+    times: np.ndarray
+    mean: Tensor
+    factor: Tensor
+    frames: list[Followed]
+
+
+def hours_of(first: np.datetime64, last: np.datetime64) -> np.ndarray:
+    """Return the whole hours that cover a span: each, or in a span longer than a storm's, each second or more."""
+    step = HOUR * max(int(np.ceil((last - first) / (MAX_STORM_DAYS * DAY))), 1)
+    origin = first.astype("M8[h]").astype("M8[ms]")
+    return origin + step * np.arange(int(np.ceil((last - origin) / step)) + 1)
+
+
+def _measured(sample: Sample) -> np.ndarray:
+    """Return the Rayleighs by which the frames pass the calm gas, with the saturation taken out."""
+    excess = sample.radiance - sample.calm
+    return excess / np.maximum(1 - sample.saturation() * excess, 0.5)
+
+
+def _misfit(each: Followed) -> tuple[np.ndarray, np.ndarray]:
+    """Return the residuals in sigmas, and those sigmas."""
+    floor = np.hypot(_FLOOR, unexplained(BASIS, each.change))[:, None]
+    sigma = noise_sigma(each.sample.variance, each.sample.calm, floor)
+    return (_measured(each.sample) - each.linear_change() - each.own_radiance()) / sigma, sigma
+
+
+def _typical(frames: list[Followed], values: list[np.ndarray]) -> list[float]:
+    """Return for each sample the median of some value of the frames, over its camera."""
+    cameras = np.repeat([each.sample.camera for each in frames], list(map(len, values)))
+    medians = {k: float(finite_median(np.concatenate(values)[None, cameras == k])[0]) for k in set(cameras)}
+    return [medians[each.sample.camera] for each in frames]
+
+
+def _weights(frames: list[Followed]) -> Iterator[np.ndarray]:
+    """Yield 1 / sigma for each sample's bins. As in the calm fit, each frame's scale is from its residuals."""
+    misfits = list(map(_misfit, frames))
+    spreads = [1.4826 * finite_median(abs(z)) for z, _ in misfits]
+    for each, (z, sigma), own, typical in zip(frames, misfits, spreads, _typical(frames, spreads), strict=True):
+        scale = np.fmax(own, np.fmax(typical, 0.5))[:, None]
+        yield np.nan_to_num(each.used[:, None] * taper(z / scale) / (scale * sigma))
+
+
+class _Problem:
+    def __init__(self, model: ForwardModel, samples: Sequence[Sample], times: np.ndarray) -> None:
+        self._device, self._own = model.gas.device, model.change.start
+        self._step_h = float((times[1] - times[0]) / HOUR) if len(times) > 1 else 1.0
+        self._knots_h = self._step_h * np.arange(max(len(times), 2))
+        self._frames_h = [(sample.times - times[0]) / HOUR for sample in samples]
+        # The terms of which each frame has unknowns of its own.
+        self._terms: list[tuple[int, Bands, slice]] = [
+            (camera, term.own_prior, chain.own[term])
+            for camera, chain in enumerate(model.chains)
+            for term in chain.terms
+            if term.own_prior.size
+        ]
+
+    def _places(self, hours: np.ndarray) -> tuple[Tensor, Tensor]:
+        place = torch.from_numpy(hours / self._step_h).to(self._device)
+        knot = place.long().clamp(0, len(self._knots_h) - 2)
+        return knot, (place - knot).clamp(0, 1)
+
+    def _own_precision(self, camera: int, widths: Widths) -> Tensor:
+        precision = torch.eye(self._own, dtype=torch.float64)
+        for _, prior, part in (each for each in self._terms if each[0] == camera):
+            precision[part, part] = prior.precision(widths)
+        return precision.to(self._device)
+
+    def _solve(self, frames: list[Followed], sizes: np.ndarray, widths: Widths) -> tuple[Smoothed, list[Followed]]:
+        """Each frame's own unknowns are eliminated first, and found again last."""
+        step = self._step_h / MEMORY_HOURS
+        chain = Chain(PRIOR.precision(widths).to(self._device), torch.from_numpy(sizes).to(self._device), step)
+        eliminated, own = [], self._own
+        for each, root, hours in zip(frames, _weights(frames), self._frames_h, strict=True):
+            sample = each.sample
+            parts = sample.by_own, sample.by_change * sample.calm[..., None], _measured(sample)[..., None]
+            rows = torch.from_numpy(np.concatenate(parts, 2) * root[..., None]).to(self._device).nan_to_num_()
+            gram = rows.mT @ rows
+            inverse = torch.linalg.inv(gram[:, :own, :own] + self._own_precision(sample.camera, widths))
+            eliminated.append((inverse, ties := inverse @ gram[:, :own, own:]))
+            left = gram[:, own:-1, own:] - gram[:, own:-1, :own] @ ties
+            chain.add(*self._places(hours), left[..., :-1], left[..., -1])
+        found, solved = chain.solve(), []
+        for each, (inverse, ties), hours in zip(frames, eliminated, self._frames_h, strict=True):
+            (mean, covariance), by_change = between(found, *self._places(hours)), ties[..., :-1]
+            values = ties[..., -1] - (by_change @ mean[..., None])[..., 0]
+            variance = (inverse + by_change @ covariance @ by_change.mT).diagonal(dim1=1, dim2=2)
+            solved.append(Followed(each.sample, each.used, *(x.cpu().numpy() for x in (mean, values, variance))))
+        return found, solved
+
+    def _of_camera(self, frames: list[Followed], camera: int, name: str) -> Tensor:
+        return torch.from_numpy(
+            np.concatenate([getattr(each, name) for each in frames if each.sample.camera == camera])
+        )
+
+    def _evidence_step(self, found: Smoothed, frames: list[Followed], widths: Widths) -> dict[object, Tensor]:
+        outer, covariance = found.moments.cpu()
+        moved: dict[object, Tensor] = {PRIOR: PRIOR.updated(widths, outer, covariance, len(found.mean))[0]}
+        for camera, prior, part in self._terms:
+            used, own, variance = (self._of_camera(frames, camera, name) for name in ("used", "own", "own_variance"))
+            squares, variance = (each[used, part].sum(0).diag() for each in (own**2, variance))
+            moved[prior] = prior.updated(widths, squares, variance, int(used.sum()))[0]
+        return moved
+
+    def fit(self, frames: list[Followed]) -> tuple[Smoothed, list[Followed]]:
+        """Solve it again and again, from a prior that is wide at every hour, until the change holds still."""
+        seen_h = np.concatenate([hours[each.used] for hours, each in zip(self._frames_h, frames, strict=True)])
+        sizes, widths, before = np.full(len(self._knots_h), STORMY), dict[object, Tensor](), None
+        for _ in range(_MOST_ROUNDS):
+            found, frames = self._solve(frames, sizes, widths)
+            sigma = found.covariance.diagonal(dim1=1, dim2=2).sqrt()
+            if before is not None and ((found.mean - before).abs() < TOLERANCE_SIGMAS * sigma).all():
+                break
+            before, widths = found.mean, self._evidence_step(found, frames, widths)
+            sizes = expected_size(found.mean.cpu().numpy(), self._knots_h, seen_h)
+        return found, frames
+
+    def misfitting(self, frames: list[Followed]) -> list[np.ndarray]:
+        """Return which frames of each sample misfit far more than their camera's others, or need a far larger fault."""
+        misfits = [np.ma.masked_invalid(_misfit(each)[0]).clip(-10, 10) for each in frames]
+        rms = [np.sqrt(np.square(z).mean(1).filled(np.inf)) for z in misfits]
+        bad = np.concatenate(
+            [own > VIEW_RATIO * max(usual, 1) for own, usual in zip(rms, _typical(frames, rms), strict=True)]
+        )
+        cameras = np.repeat([each.sample.camera for each in frames], list(map(len, rms)))
+        for camera, prior, part in self._terms:
+            bad[cameras == camera] |= stand_apart(self._of_camera(frames, camera, "own")[:, part], prior).numpy()
+        return np.split(bad, np.cumsum(list(map(len, rms)))[:-1])
+
+
+def _alone(samples: Sequence[Sample]) -> list[np.ndarray]:
+    """Return which frames of each sample have no suspect among the two before them and the two after."""
+    counts = [len(sample.times) for sample in samples]
+    order = np.argsort(np.concatenate([sample.times for sample in samples]), kind="stable")
+    near = np.convolve(np.repeat([int(sample.suspect) for sample in samples], counts)[order], [1, 1, 0, 1, 1])[2:-2]
+    return np.split(near[np.argsort(order)] == 0, np.cumsum(counts)[:-1])
+
+
+def follow(model: ForwardModel, samples: Sequence[Sample], times: np.ndarray) -> Course:
+    """Return the change at these evenly spaced times.
+
+    A frame that the calm fit left out is a storm's or a fault's. It is used if it is not alone, and the change fits it.
+    """
+    problem, frames = _Problem(model, samples, times), []
+    for sample, alone in zip(samples, _alone(samples), strict=True):
+        zeros = (np.zeros((len(alone), size)) for size in (BASIS.size, model.change.start, model.change.start))
+        frames.append(Followed(sample, ~(alone & sample.suspect), *zeros))
+    while True:
+        found, frames = problem.fit(frames)
+        bad = [
+            own & each.used & each.sample.suspect for own, each in zip(problem.misfitting(frames), frames, strict=True)
+        ]
+        if not any(map(np.any, bad)):
+            break
+        frames = [
+            replace(each, used=each.used & ~own, change=0 * each.change) for each, own in zip(frames, bad, strict=True)
+        ]
+    mean, covariance = (each[: len(times)].cpu() for each in (found.mean, found.covariance))
+    return Course(times, mean, torch.linalg.cholesky(covariance), frames)

@@ -1,0 +1,99 @@
+"""Samples of single frames beside the calm gas, for the fit of the hourly change."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ...cache import Arrays, Cache
+from ...observations.polar import unit
+from ...times import DAY
+from ..forward import Scene
+from ..hourly import Sample
+from ..inputs.stacks.reading import Reader
+from ..inputs.stacks.selection import Entry
+from ..inputs.stacks.window import Stacked, identity
+from ..inputs.views import View
+from ..terms.base import Image
+from ..terms.picture import Picture
+from .prediction import Predictor
+
+# Bins that are compared: of a window and of a stack, but at least so many of each frame.
+_WINDOW_BINS, _STACK_BINS, _FRAME_BINS = 200_000, 2500, 200
+_VIEW_RAYS = 400  # of a user's view
+
+
+def _responses(scene: Scene, view: View, places: np.ndarray, shape: tuple[int, ...]) -> Arrays:
+    """Return a sample's arrays, with the view's rays at these flat places."""
+    own = np.zeros(scene.model.own_size)
+    values, by_own = np.full((2, *shape), np.nan), np.zeros((*shape, scene.model.change.start))
+    if len(view):
+        light = np.concatenate([scene.gas.radiance(piece) for _, piece in view.pieces])
+        image, at = Image(view, light, Picture(view, light)), np.unravel_index(places, shape)
+        found = scene.derivatives(image, own, np.ones(len(view)))
+        assert found.by_own is not None
+        values[0][at], values[1][at] = scene.measure(image, own), light * found.by_radiance
+        by_own[at] = found.by_own[:, : by_own.shape[-1]]
+    return {"calm": values[0], "light": values[1], "by_own": by_own}
+
+
+def view_samples(predictor: Predictor) -> list[Sample]:
+    """Return one for each view, as if it were a frame. It has all the rays of a view that the calm fit left out."""
+    samples = []
+    for view, suspect in zip(predictor.views, predictor.left_out.tolist(), strict=True):
+        rays = np.arange(len(view)) if suspect else view.spread_places(_VIEW_RAYS)
+        few = view.of(rays)
+        found = _responses(predictor.calm, few, np.arange(len(few)), (1, len(few)))
+        found |= {"radiance": few.radiance[None], "variance": few.variance[None]}
+        by_change = predictor.by_change(view.number, rays)
+        samples.append(Sample(view.number, view.camera, np.array([view.time]), suspect, by_change=by_change, **found))
+    return samples
+
+
+class FrameSampler:
+    def __init__(self, predictor: Predictor, cache: Cache) -> None:
+        self._predictor, self._cache, self._reader = predictor, cache, Reader()
+        self._stack_bins = min(_WINDOW_BINS // len(predictor.views), _STACK_BINS)
+
+    def _respond(self, scene: Scene, entries: Sequence[Entry], like: View, bins: int) -> Arrays:
+        """Return a sample's arrays for an even choice of the bins, and the place of each."""
+        frames = list(map(self._reader, entries))
+        pick = np.random.default_rng(0).permutation(frames[0].radiance.size)[:bins]
+        measured = {name: np.array([getattr(f, name).flat[pick] for f in frames]) for name in ("radiance", "variance")}
+        view = View.select(
+            like.camera,
+            np.array([frame.info.position_re for frame in frames])[:, None],
+            unit(np.array([frame.rays.reshape(-1, 3)[pick] for frame in frames])),
+            *measured.values(),
+            np.array([entry.g_factor for entry in entries])[:, None],
+        )
+        lag_days = (np.array([frame.info.time for frame in frames])[view.index // len(pick)] - like.time) / DAY
+        view = replace(view, detector=like.detector, time=like.time, lag_days=lag_days)
+        place = np.array(np.unravel_index(pick, frames[0].radiance.shape))
+        return measured | _responses(scene, view, view.index, (len(frames), len(pick))) | {"place": place}
+
+    def __call__(self, entries: Sequence[Entry], number: int, stack: Stacked) -> Sample:
+        """Of frames that are all in, or else all left out and nearest to, the stack that is the fit's view `number`.
+
+        Near an anchor, the frames' radiance is the anchor's, which windows share, times the ratio in the stack.
+        """
+        predictor, like, nearby = self._predictor, self._predictor.views[number], self._predictor.nearby
+        bins = max(self._stack_bins // len(entries), _FRAME_BINS)
+        if nearby:
+            compute = partial(self._respond, nearby.anchor.scene, entries, like, bins)
+            inputs = nearby.anchor, identity(entries), like.detector, like.time, bins
+            found = dict(self._cache.get(compute, "frames", inputs, keep=stack.lasting))
+        else:
+            found = self._respond(predictor.calm, entries, like, bins)
+        in_stack = np.full(stack.radiance.shape, -1)
+        in_stack.flat[like.index] = np.arange(len(like))
+        rays = in_stack[*(found.pop("place").T // stack.merge).T]
+        found, rays = {name: values[:, rays >= 0] for name, values in found.items()}, rays[rays >= 0]
+        if nearby:
+            found |= {name: found[name] * nearby.ratios[number][rays] for name in ("calm", "light")}
+        suspect = bool(entries[0].left_out or predictor.left_out[number])
+        times = np.array([entry.info.time for entry in entries])
+        return Sample(number, like.camera, times, suspect, by_change=predictor.by_change(number, rays), **found)
