@@ -39,7 +39,7 @@ def _drawn(prior: Prior, rng: np.random.Generator) -> torch.Tensor:
 
 
 class Differences:
-    """About a lopsided gas of solar-maximum density, raised by a fifth by the change in time.
+    """About a lopsided gas of solar-maximum density. For the change in time's own columns, that raises it by a fifth.
 
     With `faults`, WFI has all its terms, each at a random value of about that many times its prior's width.
     """
@@ -55,7 +55,6 @@ class Differences:
         self._model = model = ForwardModel(gas, instrument_terms(self._views, {}, stated=_TURNING), 2)
         self._state = state = model.zero(len(self._views))
         state.static[_BASIS.block(0)], state.static[_BASIS.block(1)], state.static[_BASIS.block(2)] = 1, 0.05, -0.03
-        state.own[:, model.change.start + gas.change.basis.block(0)] = 0.2
         # The readout has a stream of its own, so the other faults are those of a detector that does not turn.
         streams = dict.fromkeys((term.name for term in model.instrument), np.random.default_rng(0))
         streams["readout"] = np.random.default_rng(1)
@@ -63,12 +62,18 @@ class Differences:
             state.static[model.layout[term]] = (faults or 0) * _drawn(term.prior, streams[term.name])
         for stage in model.chains[1].terms:
             state.own[:, model.chains[1].own[stage]] = (faults or 0) * _drawn(stage.own_prior, streams[stage.name])
-        self._columns, scene = [], model.at(state)
+        self._raised = replace(state, own=state.own.clone())
+        self._raised.own[:, model.change.start + gas.change.basis.block(0)] = 0.2
+        self._columns, self._raised_columns = self._linearised(state), self._linearised(self._raised)
+
+    def _linearised(self, state: State) -> list[State]:
+        columns, scene = [], self._model.at(state)
         for view in self._views:
             (rows,) = scene.linearise(view, np.ones(len(view)))
-            by_column = torch.zeros(len(view), model.columns, dtype=torch.float64)
+            by_column = torch.zeros(len(view), self._model.columns, dtype=torch.float64)
             by_column[:, rows.places[rows.first :]] = rows.by_static.cpu()
-            self._columns.append(State(scene.fold(by_column), rows.by_own.cpu()))
+            columns.append(State(scene.fold(by_column), rows.by_own.cpu()))
+        return columns
 
     def _in(self, medium: Medium) -> ForwardModel:
         gas = self._model.gas
@@ -80,7 +85,8 @@ class Differences:
         The kind is a degree of the density, "scale" for all of it together, one of `MOTION`, or the name of another
         term; with "own " before it, what each view has of that term.
         """
-        model, state, rng = self._model, self._state, np.random.default_rng(seed)
+        model, rng = self._model, np.random.default_rng(seed)
+        state, columns = (self._raised, self._raised_columns) if kind == "change" else (self._state, self._columns)
         step = model.zero(len(self._views))
         if kind == "scale":
             step.static[: _BASIS.size] = state.static[: _BASIS.size]
@@ -101,12 +107,11 @@ class Differences:
                 step.static[model.layout[term]] = torch.from_numpy(rng.normal(size=term.size))
         ahead = State(state.static + step.static, state.own + step.own)
         ends = [model.at(state.toward(ahead, share)) for share in (_STEP, -_STEP)]
-        if kind in MOTION:  # the model holds these, so the end ahead is another model's. They are of the background
-            values, calm = step.static[model.layout[model.gas.motion]], replace(state, own=state.own.clone())
-            calm.own[:, model.change] = 0
-            ends = [self._in(moved(self._medium, (2 * _STEP * values).tolist())).at(calm), model.at(calm)]
+        if kind in MOTION:  # the model holds these, so the end ahead is another model's
+            values = step.static[model.layout[model.gas.motion]]
+            ends = [self._in(moved(self._medium, (2 * _STEP * values).tolist())).at(state), model.at(state)]
         found = []
-        for view, by in zip(self._views, self._columns, strict=True):
+        for view, by in zip(self._views, columns, strict=True):
             numeric = (ends[0].predict(view) - ends[1].predict(view)) / (2 * _STEP)
             analytic = (by.static @ step.static + by.own @ step.own[view.number]).numpy()
             found.append(float(np.linalg.norm(analytic - numeric) / np.linalg.norm(numeric)))

@@ -22,7 +22,7 @@ FIRST, POINTS = make_truth("solar_max"), probe_points()[probe_points().norm(dim=
 def second(points):
     """Another gas, which differs most along the Sun line."""
     x, y, _ = (points / points.norm(dim=-1, keepdim=True)).unbind(-1)
-    return FIRST(points) * (1.05 - 0.2 * x + 0.08 * y + 0.1 * x**2)
+    return FIRST(points) * (1.05 - 0.35 * x + 0.08 * y + 0.1 * x**2)
 
 
 def model(truth):
@@ -50,7 +50,7 @@ def test_it_foretells_the_retrieval_of_a_second_gas(tmp_path, thick):
         abs(each / expected - 1) for each in (first.as_retrieved(model(second), POINTS), model(second)(POINTS))
     )
     assert (
-        np.median(itself) > 0.04 and np.median(foretold) < np.median(itself) / 5 and foretold.max() < itself.max() / 4
+        np.median(itself) > 0.02 and np.median(foretold) < np.median(itself) / 5 and foretold.max() < itself.max() / 4
     )
 
 

@@ -25,7 +25,7 @@ def by_sunpy(vectors, time, frame):
 
 @pytest.mark.parametrize("frame", PEERS)
 def test_the_axes_are_sunpys(frame):
-    """Its GSE has the aberration, of 0.006 degrees. From 2020 on it may have an older IGRF, which forecasts 0.03 off."""
+    """Its GSE has the aberration, of 0.006 degrees. After 2020 its IGRF may be an older forecast."""
     for text, most_deg in (("2008-06-21T17:00", 0.01), ("2017-12-02T04:30", 0.01), ("2024-03-20T22:10", 0.04)):
         time = np.datetime64(text, "ms")
         found = to_gse(np.eye(3), np.full(3, time), frame)

@@ -121,12 +121,11 @@ def test_sigma_grows_between_frames(tmp_path):
 @pytest.mark.parametrize(
     ("storms", "hours"),
     [
-        ([(FIRST + 3 * DAY, 0.15), (FIRST + 8 * DAY, 0.2), (FIRST + 12 * DAY, 0.25)], 6),
         ([(FIRST + 5 * DAY, 0.12)], 24),
         ([(FIRST + 2 * DAY, -0.2)], 12),
         ([(FIRST + 9 * DAY, 1.0)], 6),
     ],
-    ids=["three", "daily frames", "a loss", "a doubling"],
+    ids=["daily frames", "a loss", "a doubling"],
 )
 def test_other_storms(tmp_path, storms, hours):
     truth_at = gas(*storms, lopsided=np.array([-0.2, 0.1, 0.2]))
@@ -136,6 +135,19 @@ def test_other_storms(tmp_path, storms, hours):
     assert [storm.peak for storm in product.storms] == [peak for peak, _ in storms]
     for storm, (peak, size) in zip(product.storms, storms, strict=True):
         assert storm.size == pytest.approx(size, rel=0.15) and np.mean(misses(product, truth_at, peak)[1] < 2) > 0.88
+
+
+def test_three_storms_leave_the_calm_gas_well_under_the_windows_mean(tmp_path):
+    peaks = FIRST + DAY * np.array([3, 8, 12])
+    truth_at, sphere = (
+        gas(*zip(peaks, (0.15, 0.2, 0.25), strict=True), lopsided=np.zeros(3)),
+        5 * POINTS / POINTS.norm(dim=1, keepdim=True),
+    )
+    result, product = published(tmp_path / "p.nc", binned(tmp_path, truth_at, every(6)))
+    assert result.quality == 0 and [storm.peak for storm in product.storms] == list(peaks)
+    calm, mean = TRUTH(sphere).mean(), np.mean([truth_at(time)(sphere).mean() for time in every(6)])
+    assert abs(product.density(sphere)[0].mean() - calm) < 0.6 * (mean - calm)
+    assert all(np.median(misses(product, truth_at, peak)[0]) < 0.03 for peak in peaks)
 
 
 def test_a_varying_sun_is_no_storm_if_its_flux_is_given(tmp_path):

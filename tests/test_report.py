@@ -54,7 +54,7 @@ def test_the_report_is_self_contained_and_keeps_text_as_text(series, tmp_path, c
     parser.handle_starttag, parser.handle_data = lambda tag, attrs: tags.append((tag, dict(attrs))), text.append
     parser.feed(page_of(cli, tmp_path, tmp_path))
     sources = [attrs.get("src") or attrs["href"] for _, attrs in tags if {"src", "href"} & attrs.keys()]
-    assert len(sources) == 9 and all(source.startswith("data:image/png") for source in sources)
+    assert len(sources) == 10 and all(source.startswith("data:image/png") for source in sources)
     assert "script" not in dict(tags) and "Time series" in text
     wanted = hostile, "<script>alert(2)", "<script>alert(3)", "Not fit to publish", "biases"
     assert all(words in "".join(text) for words in wanted)

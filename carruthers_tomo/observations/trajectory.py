@@ -36,8 +36,8 @@ def _words(heading: str) -> str:
 
 
 def _axis_columns(names: list[str], axis: str) -> list[int]:
-    words = map(_words, names)
-    return [k for k, text in enumerate(words) if re.search(rf"\b{axis}\b", text) and not _NOT_A_PLACE.search(text)]
+    words = {k: _words(name) for k, name in enumerate(names) if k not in time_columns(names)}
+    return [k for k, text in words.items() if re.search(rf"\b{axis}\b", text) and not _NOT_A_PLACE.search(text)]
 
 
 def _frame_of(heading: str) -> str | None:
@@ -77,7 +77,8 @@ def read_trajectory(path: Path, frame: str | None = None) -> Trajectory:
     """Return the rows of a file whose header names a time, x, y and z."""
 
     def is_header(names: list[str]) -> bool:
-        return bool(time_columns(names)) and all(_axis_columns(names, axis) for axis in "xyz")
+        found = [time_columns(names), *(_axis_columns(names, axis) for axis in "xyz")]
+        return all(found) and len(set().union(*found)) >= len(found)
 
     table = read_table(path, is_header, "a time column and columns x, y and z")
     when, (columns, frame) = time_columns(table.header), _place_columns(table, frame)

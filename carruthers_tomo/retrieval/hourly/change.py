@@ -19,13 +19,13 @@ _LEAD_HOURS = 6.0  # the prior widens this long before and after a disturbed hou
 
 
 def _bounds(degree: int, symmetric: bool) -> Bounds:
-    """For a change of unit size. Along the Sun line, where it is not seen, it is as lopsided as the gas itself is."""
+    """For a change of unit size. Its dipole along the view is not seen, and may be as large as the gas's own."""
     if degree == 0:
         return (1, 1), (1, 3), (2, 10)
-    return ((0.2, 0.2) if degree == 1 and symmetric else (0.03 / degree, 0.6 / degree),) * 3
+    return ((0.25, 1.0) if degree == 1 else (0.05, 0.5),) * 3
 
 
-PRIOR = Profiles(BASIS, _bounds)
+PRIOR = Profiles(BASIS, _bounds, isotropic=True)
 
 
 def expected_size(changes: np.ndarray, knots_h: np.ndarray, frames_h: np.ndarray) -> np.ndarray:

@@ -61,7 +61,8 @@ class _Group:
 class Profiles:
     """A zero-mean prior on a basis's coefficients."""
 
-    def __init__(self, basis: Basis, bounds: Callable[[int, bool], Bounds]) -> None:
+    def __init__(self, basis: Basis, bounds: Callable[[int, bool], Bounds], isotropic: bool = False) -> None:
+        """If it is `isotropic`, all orders of a degree share their weights."""
         self._basis, self._groups = basis, []
         for degree, intervals in enumerate(basis.intervals):
             index, step = basis.block(degree), basis.log_span / intervals
@@ -72,7 +73,7 @@ class Profiles:
                 squares[k] += differences[k][[0, -1]].T @ differences[k][[0, -1]] / 2
             penalties = torch.from_numpy(squares)
             for symmetric in (True, False):
-                own = index[(torch.arange(len(index)) == len(index) // 2) == symmetric]
+                own = index[((torch.arange(len(index)) == len(index) // 2) & (not isotropic)) == symmetric]
                 if len(own):
                     heaviest, lightest = penalties.new_tensor(bounds(degree, symmetric)).T ** -2
                     start = (lightest * heaviest).sqrt().maximum(heaviest / _NARROWEST)

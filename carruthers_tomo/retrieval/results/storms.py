@@ -28,11 +28,17 @@ class Storm:
     radius_re: float  # of that sphere
 
 
+def _commonest(values: np.ndarray) -> float:
+    """Return the middle of the narrowest range that holds a third of them. A short window has no whole calm day."""
+    values, count = np.sort(values), len(values) // 3
+    return float(values[np.argmin(values[count:] - values[: len(values) - count]) + count // 2])
+
+
 def find_storms(course: Course) -> list[Storm]:
-    """Return them in time order. The change is counted from its median, as a short window has no calm day."""
+    """Return them in time order. The change is counted from its commonest level."""
     spheres = BASIS.on_shells(_SPHERES_RE, torch.eye(BASIS.size, dtype=torch.float64))[:, 0]
     change, sigma = (course.mean @ spheres.T).numpy(), (spheres @ course.factor).norm(dim=2).numpy()
-    change = change - np.median(change, 0)
+    change = change - np.apply_along_axis(_commonest, 0, change)
     clear, found = (abs(change) > LEAST_STORM) & (abs(change) > _SIGMAS * sigma), []
     for (hours,) in find_objects(label(abs(change).max(1) > _EDGE * LEAST_STORM)[0]):
         if clear[hours].any():

@@ -16,7 +16,8 @@ from .records import Fit, Iterate
 
 _LEAST_SPREAD = 1 / 3  # of its widest prior: a view's own unknown this far off is not yet suspect
 _MOST_EXCESS = 3.0  # the rms of an instrument's fitted faults, over the widest that their prior allows
-_CALM = 2.0  # a view whose change is more than this many times the median view's has its prior widened to match
+_CALM_SHARE = 1 / 3  # of the views are taken to be calm
+_CALM = 2.0  # a view whose change is more than this many times theirs has its prior widened to match
 _CALMNESS = "calmness"  # the key of `_calmness` among the widths
 _HELD = 1e8  # times its precision holds the change at zero: one or two views cannot tell it from the calm gas
 
@@ -73,7 +74,7 @@ def evidence_step(fit: Fit, widths: Widths, posterior: Posterior, weights: Weigh
         steps[prior] = prior.updated(widths, outer, covariance, int(fitted[views].sum()))
     # A storm's days must not set the level of the calm gas.
     sizes = (mean.own[:, part] @ change.prior.precision(widths) * mean.own[:, part]).sum(1)
-    calmness = (_CALM**2 * (sizes[fitted].median() + 1) / sizes).clamp_max(1).nan_to_num(1)
+    calmness = (_CALM**2 * (np.quantile(sizes[fitted].numpy(), _CALM_SHARE) + 1) / sizes).clamp_max(1)
     steps[_CALMNESS] = (
         calmness,
         float((_calmness(fit, {_CALMNESS: calmness}) / _calmness(fit, widths)).log().abs().max()),
