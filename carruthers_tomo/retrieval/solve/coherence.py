@@ -25,8 +25,11 @@ def _cell_sums(views: list[View], size: tuple[float, float], *values: list[np.nd
     return np.array([[np.bincount(*pair, count) for pair in zip(cells, each, strict=True)] for each in values])
 
 
-def coherence(views: list[View], z: list[np.ndarray], signal: list[np.ndarray]) -> Coherence:
-    """Return that of the worst shape of cell and length of run. Residuals `z` and radiances `signal` are in sigmas."""
+def coherence(views: list[View], z: list[np.ndarray], signal: list[np.ndarray], harmless: float) -> Coherence:
+    """Return that of the worst shape of cell and length of run. Residuals `z` and radiances `signal` are in sigmas.
+
+    What views share is taken for a fault as far as it passes the `harmless` share of the radiance.
+    """
     rays, factor, lasting = sum(map(len, z)), 1.0, 0.0
     for size in _CELLS:
         sums = _cell_sums(views, size, z, signal)
@@ -36,6 +39,6 @@ def coherence(views: list[View], z: list[np.ndarray], signal: list[np.ndarray]) 
             pooled, level = (float(np.square(each).sum()) / rays for each in (residual, light))
             by_luck = 1 + 2 * (2 / max(int(np.count_nonzero(light)), 1)) ** 0.5
             shared = max(pooled - by_luck * single, 0)
-            factor = max(factor, 1 + pooled - by_luck + (_HIDDEN**2 - 1) * shared)
+            factor = max(factor, 1 + pooled - by_luck + (_HIDDEN**2 - 1) * max(shared - harmless**2 * level, 0))
             lasting = max(lasting, shared / max(level, 1e-300))
     return Coherence(factor, lasting**0.5)

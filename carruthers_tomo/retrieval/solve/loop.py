@@ -41,7 +41,7 @@ def run(
         if before is None:
             weights, drift = weigh(views, predicted.radiances, now.excluded, floors), 0.0 if rough else math.inf
         elif learning:
-            weights = weigh(views, predicted.radiances, now.excluded, floors, before.seen_coherence)
+            weights = weigh(views, predicted.radiances, now.excluded, floors, before.seen_coherence, now.harmless)
             drift = abs(np.log(weights.seen_coherence / before.coherence)).max() / 2  # of ln(sigma)
         now = take_round(jacobian, now, predicted, weights, tolerance / 3 if learning else None)
         if max(now.step_sigmas, drift) < tolerance:

@@ -69,6 +69,7 @@ def weigh(
     excluded: np.ndarray | None,
     floor: np.ndarray | float = FLOOR,
     most_coherence: np.ndarray | float = 1.0,
+    harmless: float = FLOOR,
 ) -> Weights:
     """Return the weights that the residuals call for. `excluded` marks the views that are left out for good.
 
@@ -89,7 +90,8 @@ def weigh(
     for camera in np.unique(camera_of[~discordant]):
         kept = np.flatnonzero((camera_of == camera) & ~discordant)
         clipped = [z[k].clip(-_FULL_WEIGHT_SIGMAS, _FULL_WEIGHT_SIGMAS) for k in kept]
-        found = coherence([views[k] for k in kept], clipped, [predicted[k] / (sigma[k] * scale[k]) for k in kept])
+        signal = [predicted[k] / (sigma[k] * scale[k]) for k in kept]
+        found = coherence([views[k] for k in kept], clipped, signal, harmless)
         seen[camera], lasting = found.factor, max(lasting, found.lasting)
     factor = np.minimum(seen, most_coherence)
     scale = scale * np.sqrt(factor[camera_of])

@@ -81,6 +81,7 @@ class Iterate:
     state: State
     excluded: np.ndarray  # the views that are left out for good
     widths: Widths = field(default_factory=dict)  # those that the evidence has moved
+    harmless: float = FLOOR  # of the radiance: a residual this small may last from view to view without a fault
     solved: Solved | None = None
     step_sigmas: float = math.inf  # of the last round, or infinite if that cannot tell convergence
     history: tuple[Round, ...] = ()

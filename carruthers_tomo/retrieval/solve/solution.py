@@ -35,8 +35,14 @@ class Solution:
 
 
 def converge(jacobian: Jacobian, now: Iterate) -> Iterate:
-    """Fit every ray, until the steps are small or the rounds are spent."""
-    return run(jacobian, now, MAX_ROUNDS, _AIM_SIGMAS)
+    """Fit every ray, until the steps are small or the rounds are spent.
+
+    With little noise, a term of the instrument can bend far to hide the model's errors. Then no residual is harmless.
+    """
+    now = run(jacobian, now, MAX_ROUNDS, _AIM_SIGMAS)
+    if now.harmless and fault_exceeds_prior(jacobian.fit, now):
+        return run(jacobian, replace(now, harmless=0.0), MAX_ROUNDS, _AIM_SIGMAS)
+    return now
 
 
 def conclude(jacobian: Jacobian, end: Iterate, held_sigmas: HeldSigmas) -> Solution:

@@ -23,9 +23,10 @@ from .loop import run
 from .noise import ROUGH_FLOOR, weigh
 from .problem import Problem
 from .records import Fit, Iterate
-from .solution import MAX_ROUNDS, Solution, conclude, converge
+from .solution import Solution, conclude, converge
 
 _ROUGH = Basis((8, 4, 4), exponent=2.75, scale=1000.0)
+_GUESS_ROUNDS = 3  # of the full model on a sample of the rays: the fit to all of them settles the rest
 
 
 def _power_law(model: ForwardModel, views: int) -> State:
@@ -87,7 +88,7 @@ def sketch(problem: Problem, rays: int) -> tuple[ForwardModel, Iterate]:
     """Fit the full model to a sample of the rays."""
     views = [view.thinned(max(rays // len(problem.views), 100)) for view in problem.views]
     fit, now = _full_fit(replace(problem, views=views), *_rough_fit(problem))
-    return fit.model, run(FreshJacobian(fit, guess=True), now, MAX_ROUNDS, 1.0)
+    return fit.model, run(FreshJacobian(fit, guess=True), now, _GUESS_ROUNDS, 1.0)
 
 
 def invert(problem: Problem) -> Solution:
@@ -95,5 +96,5 @@ def invert(problem: Problem) -> Solution:
     fit, now = _full_fit(problem, *_rough_fit(problem))
     jacobian, total = FreshJacobian(fit), sum(map(len, problem.views))
     if total > 30_000:
-        now = run(FreshJacobian(fit, guess=True), now, 3, 1.0, max(12_000, total / 10))
+        now = run(FreshJacobian(fit, guess=True), now, _GUESS_ROUNDS, 1.0, max(12_000, total / 10))
     return conclude(jacobian, converge(jacobian, now), problem.settings.held_sigmas)

@@ -14,7 +14,7 @@ from ..density.design import Design
 from ..priors import Bounds, Profiles
 from .base import Cause, Sight, Term
 
-_BASIS = Basis((16, 2))  # as fine in radius as the density: a storm may swell one shell
+_BASIS = Basis((8, 2))
 
 _SHELLS_RE = torch.from_numpy(np.geomspace(3, 12, 12))  # over which a change's size is measured
 _UNEXPLAINED = 0.1  # of a change: for its finer structure, and for its light's coarse transfer
