@@ -219,7 +219,7 @@ class Binning(_Section):
 
 class Retrieval(_Section):
     mode: Annotated[Literal["quiet", "storm"], _Lower] = Field(
-        "quiet", description="quiet: one density for the window. storm: an hourly series."
+        "quiet", description="quiet: one grid, of the window's calm gas. storm: a grid for each hour."
     )
     device: Annotated[str, _Lower] = Field(
         "auto", description="cpu, cuda, cuda:N, or auto for a card that works and else the CPU."
