@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..priors import Bands, Widths
+from ..priors import Bands, Profiles, Widths
 from .noise import OUTLIER_SIGMAS, Weights
 from .normal import Posterior, Precisions
 from .records import Fit, Iterate
@@ -53,9 +53,8 @@ def precisions(fit: Fit, widths: Widths) -> Precisions:
     own = torch.eye(model.own_size, dtype=torch.float64).repeat(len(fit.views), 1, 1)
     for prior, views, part, frames in _own_unknowns(fit):
         own[views, part, part] = frames[:, None, None] * prior.precision(widths)
-    own[:, model.change, model.change] = _calmness(fit, widths)[:, None, None] * model.gas.change.prior.precision(
-        widths
-    )
+    of_change = model.gas.change.prior.precision(widths)
+    own[:, model.change, model.change] = _calmness(fit, widths)[:, None, None] * of_change
     return Precisions(static, own)
 
 
@@ -68,17 +67,16 @@ def evidence_step(fit: Fit, widths: Widths, posterior: Posterior, weights: Weigh
         steps[term.prior] = term.prior.updated(widths, values.outer(values), factor @ factor.T, 1, coherence)
     fitted, change, part = torch.from_numpy(~weights.discordant), fit.model.gas.change, fit.model.change
     moments = torch.stack([mean.own[:, :, None] * mean.own[:, None], posterior.own_covariance()], 1)
-    of_change = change.prior, torch.arange(len(fitted)), part, _calmness(fit, widths)
-    for prior, views, own, share in (*_own_unknowns(fit), of_change):
+    priors: list[tuple[Bands | Profiles, Tensor, slice, Tensor]] = [*_own_unknowns(fit)]
+    priors.append((change.prior, torch.arange(len(fitted)), part, _calmness(fit, widths)))
+    for prior, views, own, share in priors:
         outer, covariance = torch.tensordot(share * fitted[views], moments[views, :, own, own], 1)
         steps[prior] = prior.updated(widths, outer, covariance, int(fitted[views].sum()))
     # A storm's days must not set the level of the calm gas.
     sizes = (mean.own[:, part] @ change.prior.precision(widths) * mean.own[:, part]).sum(1)
     calmness = (_CALM**2 * (np.quantile(sizes[fitted].numpy(), _CALM_SHARE) + 1) / sizes).clamp_max(1)
-    steps[_CALMNESS] = (
-        calmness,
-        float((_calmness(fit, {_CALMNESS: calmness}) / _calmness(fit, widths)).log().abs().max()),
-    )
+    ratio = _calmness(fit, {_CALMNESS: calmness}) / _calmness(fit, widths)
+    steps[_CALMNESS] = calmness, float(ratio.log().abs().max())
     return {**widths, **{key: new for key, (new, _) in steps.items()}}, max(moved for _, moved in steps.values())
 
 
