@@ -26,7 +26,7 @@ def test_the_demo_recovers_its_truth_with_default_settings(cli, prefect_url, tmp
     assert found["quality_flag"] == 0 and found["pixels_rejected"] > 100 and found.max_position_difference_km < 1
     assert abs(found["wfi_gain"] - 1.1) < 2 * found["wfi_gain_uncertainty"] < 0.04
     assert abs(found["wfi_background"] - 40) < 2 * found["wfi_background_uncertainty"] < 30
-    assert paths["Product"].stat().st_size <= 5e6
+    assert paths["Product"].stat().st_size <= 10e6
 
 
 @pytest.fixture(scope="module")

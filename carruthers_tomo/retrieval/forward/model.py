@@ -58,7 +58,7 @@ class ForwardModel:
 
     @property
     def priors(self) -> list[Prior]:
-        return [*(term.prior for term in (*self.layout, self.gas.change)), *(t.own_prior for t in self.instrument)]
+        return [*(term.prior for term in self.layout), *(term.own_prior for term in self.instrument)]
 
     def zero(self, views: int) -> State:
         return State(*(torch.zeros(shape, dtype=torch.float64) for shape in (self.layout.size, (views, self.own_size))))

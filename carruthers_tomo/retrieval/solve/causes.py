@@ -19,13 +19,14 @@ from .normal import Posterior, Precisions
 def covariance_by_cause(model: ForwardModel, posterior: Posterior, priors: Precisions) -> dict[Cause, Tensor]:
     """Of the density's coefficients, for each cause but the noise."""
     density = posterior.factor[model.layout[model.gas.density]]
+    with_density = posterior.factor @ density.T
     found = {cause: density.new_zeros(len(density), len(density)) for cause in Cause}
     del found[Cause.NOISE]
     for term, part in model.layout.items():
-        shared = posterior.factor[part] @ density.T
+        shared = with_density[part]
         found[term.cause] += shared.T @ priors.static[part, part] @ shared
     for cause, part in ((Cause.INSTRUMENT, slice(model.change.start)), (model.gas.change.cause, model.change)):
-        shared = posterior.loading[:, part] @ density.T
+        shared = posterior.coupling[:, part].contiguous() @ with_density
         found[cause] += shared.flatten(0, 1).T @ (priors.own[:, part, part] @ shared).flatten(0, 1)
     return found
 

@@ -9,17 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..priors import Bands, Profiles, Widths
+from ..priors import Bands, Widths
+from ..terms.change import expected_sizes
 from .noise import OUTLIER_SIGMAS, Weights
 from .normal import Posterior, Precisions
 from .records import Fit, Iterate
 
 _LEAST_SPREAD = 1 / 3  # of its widest prior: a view's own unknown this far off is not yet suspect
 _MOST_EXCESS = 3.0  # the rms of an instrument's fitted faults, over the widest that their prior allows
-_CALM_SHARE = 1 / 3  # of the views are taken to be calm
-_CALM = 2.0  # a view whose change is more than this many times theirs has its prior widened to match
-_CALMNESS = "calmness"  # the key of `_calmness` among the widths
-_HELD = 1e8  # times its precision holds the change at zero: one or two views cannot tell it from the calm gas
+_CHANGE = "change"  # the key of each view's width of the change, among the widths
+_FIRST = 0.02  # that width, before any change is known
+_HELD = 1e-6  # this width holds the change at zero: one or two views cannot tell it from the calm gas
 
 
 class _OwnUnknowns(NamedTuple):
@@ -40,10 +40,10 @@ def _own_unknowns(fit: Fit) -> Iterator[_OwnUnknowns]:
             yield _OwnUnknowns(term.own_prior, numbers, chain.own[term], frames / frames.median())
 
 
-def _calmness(fit: Fit, widths: Widths) -> Tensor:
-    """Return the share of the change's precision that each view has."""
+def _change_widths(fit: Fit, widths: Widths) -> Tensor:
+    """Return the size that each view's change is expected to have."""
     ones = torch.ones(len(fit.views), dtype=torch.float64)
-    return widths.get(_CALMNESS, ones) if len(ones) > 2 else _HELD * ones
+    return widths.get(_CHANGE, _FIRST * ones) if len(ones) > 2 else _HELD * ones
 
 
 def precisions(fit: Fit, widths: Widths) -> Precisions:
@@ -54,7 +54,7 @@ def precisions(fit: Fit, widths: Widths) -> Precisions:
     for prior, views, part, frames in _own_unknowns(fit):
         own[views, part, part] = frames[:, None, None] * prior.precision(widths)
     of_change = model.gas.change.prior.precision(widths)
-    own[:, model.change, model.change] = _calmness(fit, widths)[:, None, None] * of_change
+    own[:, model.change, model.change] = of_change / _change_widths(fit, widths)[:, None, None] ** 2
     return Precisions(static, own)
 
 
@@ -65,18 +65,16 @@ def evidence_step(fit: Fit, widths: Widths, posterior: Posterior, weights: Weigh
     for term, part in fit.model.layout.items():
         values, factor = mean.static[part], posterior.factor[part]
         steps[term.prior] = term.prior.updated(widths, values.outer(values), factor @ factor.T, 1, coherence)
-    fitted, change, part = torch.from_numpy(~weights.discordant), fit.model.gas.change, fit.model.change
-    moments = torch.stack([mean.own[:, :, None] * mean.own[:, None], posterior.own_covariance()], 1)
-    priors: list[tuple[Bands | Profiles, Tensor, slice, Tensor]] = [*_own_unknowns(fit)]
-    priors.append((change.prior, torch.arange(len(fitted)), part, _calmness(fit, widths)))
-    for prior, views, own, share in priors:
+    fitted = torch.from_numpy(~weights.discordant)
+    faults = slice(fit.model.change.start)
+    moments = torch.stack([mean.own[:, faults, None] * mean.own[:, None, faults], posterior.own_covariance(faults)], 1)
+    for prior, views, own, share in _own_unknowns(fit):
         outer, covariance = torch.tensordot(share * fitted[views], moments[views, :, own, own], 1)
         steps[prior] = prior.updated(widths, outer, covariance, int(fitted[views].sum()))
-    # A storm's days must not set the level of the calm gas.
-    sizes = (mean.own[:, part] @ change.prior.precision(widths) * mean.own[:, part]).sum(1)
-    calmness = (_CALM**2 * (np.quantile(sizes[fitted].numpy(), _CALM_SHARE) + 1) / sizes).clamp_max(1)
-    ratio = _calmness(fit, {_CALMNESS: calmness}) / _calmness(fit, widths)
-    steps[_CALMNESS] = calmness, float(ratio.log().abs().max())
+    times = np.array([view.time for view in fit.views])
+    sizes = torch.from_numpy(expected_sizes(mean.own[:, fit.model.change].numpy(), times))
+    ratio = _change_widths(fit, {_CHANGE: sizes}) / _change_widths(fit, widths)
+    steps[_CHANGE] = sizes, float(ratio.log().abs().max())
     return {**widths, **{key: new for key, (new, _) in steps.items()}}, max(moved for _, moved in steps.values())
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from itertools import pairwise
 
 import numpy as np
 import torch
@@ -12,8 +11,6 @@ from torch import Tensor
 
 from ..forward import State
 from .equations import NormalEquations, add_gram, mirrored
-
-_PANEL = 256
 
 
 @dataclass(frozen=True)
@@ -32,16 +29,17 @@ class Precisions:
 
 @dataclass(frozen=True)
 class Posterior:
-    """With x standard normal: static = mean + factor x, and own[k] = mean + loading[k] x + an error of its own."""
+    """With x standard normal: static = mean + factor x, and own[k] = mean + coupling[k] factor x + an error."""
 
     mean: State
     factor: Tensor
-    loading: Tensor
+    coupling: Tensor  # (view, own unknown, static unknown)
     noise: Tensor  # (view, unknown, unknown): the covariance of that error
 
-    def own_covariance(self) -> Tensor:
-        """Return (view, unknown, unknown)."""
-        return self.noise + self.loading @ self.loading.mT
+    def own_covariance(self, part: slice = slice(None)) -> Tensor:
+        """Return (view, unknown, unknown), for a part of each view's own unknowns."""
+        loading = self.coupling[:, part].contiguous() @ self.factor
+        return self.noise[:, part, part] + loading @ loading.mT
 
     def response(self, unknown: int) -> Tensor:
         """The x by which the others would move with one of the static unknowns, if that were set."""
@@ -49,8 +47,7 @@ class Posterior:
 
     def widened(self, x: Tensor) -> Posterior:
         """With more independent errors, whose 1 sigma each move the unknowns as a column of `x` does."""
-        factor, loading = (torch.cat([modes, modes @ x], -1) for modes in (self.factor, self.loading))
-        return replace(self, factor=factor, loading=loading)
+        return replace(self, factor=torch.cat([self.factor, self.factor @ x], 1))
 
 
 def _inverse_root(matrix: Tensor) -> Tensor:
@@ -62,12 +59,6 @@ def _inverse_root(matrix: Tensor) -> Tensor:
     if failed or not np.isfinite(upper.diagonal()).all():
         raise torch.linalg.LinAlgError("the normal equations are not positive definite")
     return torch.from_numpy(lapack.dtrtri(upper, overwrite_c=True)[0])
-
-
-def _times_upper(rows: Tensor, upper: Tensor) -> Tensor:
-    """In panels, which skip the zeros."""
-    edges = [*range(0, len(upper), _PANEL), len(upper)]
-    return torch.cat([rows[:, :stop] @ upper[:stop, start:stop] for start, stop in pairwise(edges)], 1)
 
 
 def solve(equations: NormalEquations, state: State, priors: Precisions) -> Posterior:
@@ -83,6 +74,5 @@ def solve(equations: NormalEquations, state: State, priors: Precisions) -> Poste
     step = factor @ ((equations.static_rhs - static_prior @ static - pull.flatten() @ ties.flatten(0, 1)) @ factor)
 
     own = own + whiten.mT @ (pull - ties @ step[:, None])
-    loading = -whiten.mT @ _times_upper(ties.flatten(0, 1), factor).view_as(ties)
     mean = State((static + step).cpu(), own[..., 0].cpu())
-    return Posterior(mean, factor.cpu(), loading.cpu(), (whiten.mT @ whiten).cpu())
+    return Posterior(mean, factor.cpu(), (-whiten.mT @ ties).cpu(), (whiten.mT @ whiten).cpu())

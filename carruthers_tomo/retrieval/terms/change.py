@@ -9,12 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...times import DAY
 from ..density.basis import Basis
 from ..density.design import Design
 from ..priors import Bounds, Profiles
 from .base import Cause, Sight, Term
 
-_BASIS = Basis((8, 2))
+_BASIS = Basis((8, 2, 1))
+_LEAST = 2e-4  # the width of a calm view's prior
+_RISE_DAYS, _FADE_DAYS = 0.5, 1.5  # of a storm: its gas is gone in a day or two (Zoennchen et al. 2017)
 
 _SHELLS_RE = torch.from_numpy(np.geomspace(3, 12, 12))  # over which a change's size is measured
 _UNEXPLAINED = 0.1  # of a change: for its finer structure, and for its light's coarse transfer
@@ -36,14 +39,27 @@ def unexplained(basis: Basis, changes: np.ndarray) -> np.ndarray:
     return _UNEXPLAINED * np.maximum(size_of(basis, changes) - _NOISE, 0)
 
 
+def expected_sizes(changes: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Return the width of each view's prior: the most that the changes found in any view may leave at its time.
+
+    A lopsided change that fades looks like structure along the line of sight, seen from a turning view. So the evidence
+    cannot find a storm's tail, and would take it for calm gas.
+    """
+    days = (times[:, None] - times) / DAY
+    left = np.exp(-np.maximum(days / _FADE_DAYS, -days / _RISE_DAYS))
+    left = np.where(np.isnan(days), np.eye(len(times)), left)
+    return np.hypot(_LEAST, (left * size_of(_BASIS, changes)).max(1))
+
+
 def _bounds(degree: int, symmetric: bool) -> Bounds:
-    """It may vanish."""
-    return ((2e-4, 0.3 if degree == 0 else 0.03),) * 3
+    """For a change of unit size. They are generous, since the views of one storm do not average its shape away."""
+    rms = 0.5 if degree == 2 else 1.0
+    return ((rms, rms),) * 3
 
 
 class TimeChange(Term):
     name, cause = "change", Cause.STRUCTURE
-    basis, prior = _BASIS, Profiles(_BASIS, _bounds)  # one for all models, so a fit keeps the widths of a rougher one
+    basis, prior = _BASIS, Profiles(_BASIS, _bounds, isotropic=True)
 
     def __init__(self, backend: str) -> None:
         self.design, self._innermost = Design(_BASIS, backend), _BASIS.block(0)[0, :3]
