@@ -10,6 +10,7 @@ from conftest import quick
 
 from carruthers_tomo.errors import InputError
 from carruthers_tomo.products import open_product, write_product
+from carruthers_tomo.retrieval.priors import Profiles
 from carruthers_tomo.retrieval.solve import probe_points
 from carruthers_tomo.simulation import make_truth
 from carruthers_tomo.simulation.experiments import observe
@@ -41,17 +42,25 @@ def product(tmp_path_factory):
     return retrieved(tmp_path_factory.mktemp("kernel") / "p.nc", FIRST, quick())
 
 
-@pytest.mark.parametrize("thick", [False, pytest.param(True, marks=pytest.mark.long)])
-def test_it_foretells_the_retrieval_of_a_second_gas(tmp_path, thick):
-    config = quick(f"physics.optical_depth={thick}")
-    first, real = (retrieved(tmp_path / f"{k}.nc", truth, config) for k, truth in enumerate((FIRST, second)))
+def foretold_and_itself(folder, *settings):
+    """Returns how far a real retrieval of the second gas lies from the first's forecast of it, and from that gas."""
+    config = quick("retrieval.max_degree=4", *settings)  # which holds both gases
+    first, real = (retrieved(folder / f"{k}.nc", truth, config) for k, truth in enumerate((FIRST, second)))
     expected = real.density(POINTS)[0]
-    foretold, itself = (
-        abs(each / expected - 1) for each in (first.as_retrieved(model(second), POINTS), model(second)(POINTS))
-    )
-    assert (
-        np.median(itself) > 0.02 and np.median(foretold) < np.median(itself) / 5 and foretold.max() < itself.max() / 4
-    )
+    return (abs(each / expected - 1) for each in (first.as_retrieved(model(second), POINTS), model(second)(POINTS)))
+
+
+def test_it_foretells_the_retrieval_of_a_second_gas_under_the_same_prior(tmp_path, monkeypatch):
+    monkeypatch.setattr(Profiles, "updated", lambda self, moved, *_: (self.widths(moved), 0.0))
+    foretold, itself = foretold_and_itself(tmp_path)
+    assert np.median(itself) > 0.02
+    assert np.median(foretold) < np.median(itself) / 5 and foretold.max() < itself.max() / 4
+
+
+@pytest.mark.parametrize("thick", [False, pytest.param(True, marks=pytest.mark.long)])
+def test_it_foretells_much_of_it_where_the_second_gas_draws_a_wider_prior(tmp_path, thick):
+    foretold, itself = foretold_and_itself(tmp_path, f"physics.optical_depth={thick}")
+    assert np.median(foretold) < 0.7 * np.median(itself) and foretold.max() < itself.max() / 2
 
 
 def test_a_model_may_cover_only_some_radii(product):

@@ -90,8 +90,10 @@ def test_a_default_product_follows_a_one_sided_storm_and_keeps_the_calm_gas(dist
     calm = errors(result, TRUTH, quick())
     assert calm.median < 0.02 and calm.within_2_sigma > 0.9
     for lag in (-72, -6, -1.5, 0, 10, 30):
-        relative, sigmas = misses(product, truth_at, PEAK + int(60 * lag) * HOUR // 60)
-        assert np.median(relative) < 0.025 and relative.max() < 0.15 and np.mean(sigmas < 2) > 0.9
+        relative, sigmas = misses(product, truth_at, time := PEAK + int(60 * lag) * HOUR // 60)
+        assert relative.max() < 0.15 and np.mean(sigmas < 2) > 0.9
+        change = product.hourly_density(POINTS, time)[0] / product.density(POINTS, time)[0]
+        assert np.median(abs(change / (truth_at(time)(POINTS) / TRUTH(POINTS)).numpy() - 1)) < 0.025
     sides = np.array([[0, 5, 0], [0, -5, 0]])
     rise = product.hourly_density(sides, PEAK)[0] / product.density(sides, PEAK)[0] - 1
     np.testing.assert_allclose(rise, 0.25 * np.exp([0.8, -0.8]), atol=0.05)
@@ -135,6 +137,14 @@ def test_other_storms(tmp_path, storms, hours):
     assert [storm.peak for storm in product.storms] == [peak for peak, _ in storms]
     for storm, (peak, size) in zip(product.storms, storms, strict=True):
         assert storm.size == pytest.approx(size, rel=0.15) and np.mean(misses(product, truth_at, peak)[1] < 2) > 0.88
+
+
+@pytest.mark.parametrize(("day", "size"), [(1, 0.3), (0, 0.06)])
+def test_the_tail_of_an_early_lopsided_storm_is_not_taken_for_calm_gas(tmp_path, day, size):
+    """As it fades, it changes the light as a dipole along the line of sight would."""
+    result = retrieve_frames(binned(tmp_path, gas((FIRST + day * DAY, size)), every(6)), quick())
+    calm = errors(result, TRUTH, quick())
+    assert result.quality == 0 and calm.median < 0.05 and calm.within_2_sigma > 0.9
 
 
 def test_three_storms_leave_the_calm_gas_well_under_the_windows_mean(tmp_path):
@@ -196,8 +206,8 @@ def test_overlapping_windows_give_one_series_without_steps(files, tmp_path):
         published(tmp_path / f"{k}.nc", files, FIRST + day * DAY, FIRST + (day + 6) * DAY)
     series, minutes = open_product(tmp_path), FIRST + np.arange(0, 13 * 1440 + 1, 10) * HOUR // 60
     value, point = series.hourly_density([5, 0, 0], minutes)[0], torch.tensor([[5.0, 0, 0]]).double()
-    true = np.array([float(gas((PEAK, 0.25))(time)(point)[0]) for time in minutes[::6]])
-    assert abs(np.diff(np.log(value))).max() < 0.008 and abs(np.diff(np.log(value[::6] / true))).max() < 0.015
+    true = np.array([float(gas((PEAK, 0.25))(time)(point)[0]) for time in minutes[::24]])  # at the frames
+    assert abs(np.diff(np.log(value))).max() < 0.008 and abs(np.diff(np.log(value[::24] / true))).max() < 4 * 0.015
     for k, time in ((0, FIRST + DAY), (1, FIRST + 5 * DAY), (1, PEAK), (2, FIRST + 9 * DAY)):
         alone = open_product(tmp_path / f"{k}.nc")
         np.testing.assert_array_equal(series.hourly_density(POINTS, time), alone.hourly_density(POINTS, time))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from ..progress import track
 from ..projector import ViewGeomCollection
 from ..times import DAY, iso
 from .hourly import Sample
-from .inputs.measurements import prepare
+from .inputs.measurements import Measurements, prepare
 from .inputs.stacks.selection import Entry, select
 from .inputs.stacks.window import Stacked, stack_window
 from .rays import choose_g, invert_rays
@@ -37,6 +38,23 @@ def check_span(storm: bool, first: np.datetime64, last: np.datetime64) -> None:
             f"the window from {iso(first)} to {iso(last)} is longer than the limit of {limit} days in "
             f"{'storm' if storm else 'quiet'} mode: narrow it with --start and --end"
         )
+
+
+def _usable(entries: list[Entry], start: np.datetime64 | None, end: np.datetime64 | None) -> list[Entry]:
+    """Return the frames that are not left out, or say why there are none."""
+    if used := [entry for entry in entries if not entry.left_out]:
+        return used
+    window = f"from {'the start' if start is None else iso(start)} to {'the end' if end is None else iso(end)}"
+    reasons = "; ".join(sorted({entry.left_out for entry in entries}))
+    raise InputError(
+        f"all {len(entries)} frames {window} are left out: {reasons}" if entries else f"no frames {window}"
+    )
+
+
+def _measurements(stacks: list[Stacked], g_factor: Any, storm: bool) -> Measurements:
+    radiance, variance, times, cameras = zip(*((s.radiance, s.variance, s.time, s.camera) for s in stacks), strict=True)
+    geom = ViewGeomCollection(*(stack.geom for stack in stacks))
+    return prepare(geom, list(radiance), list(variance), g_factor, list(times), list(cameras), storm)
 
 
 def _grouped(predict: Predictor, entries: list[Entry], stacks: list[Stacked]) -> Iterator[tuple[int, list[Entry]]]:
@@ -69,15 +87,8 @@ def invert_frames(
 def _invert(
     files: Sequence[BinnedFile], setup: Setup, start: np.datetime64 | None, end: np.datetime64 | None
 ) -> Retrieval:
-    storm = setup.storm
-    entries = select(files, setup.include_flagged, start, end)
-    used = [entry for entry in entries if not entry.left_out]
-    if not used:
-        window = f"from {'the start' if start is None else iso(start)} to {'the end' if end is None else iso(end)}"
-        reasons = "; ".join(sorted({entry.left_out for entry in entries}))
-        raise InputError(
-            f"all {len(entries)} frames {window} are left out: {reasons}" if entries else f"no frames {window}"
-        )
+    storm, entries = setup.storm, select(files, setup.include_flagged, start, end)
+    used = _usable(entries, start, end)
     span = entries[0].info.time if start is None else start, entries[-1].info.time if end is None else end
     check_span(storm, used[0].info.time, used[-1].info.time)
     for entry, g in zip(used, setup.sunlight.g_factors([entry.info for entry in used]), strict=True):
@@ -85,16 +96,8 @@ def _invert(
 
     stacks = stack_window(used, setup.fit_instrument, setup.cache)
     g_factor, flags = choose_g([s.g_factor for s in stacks] if setup.sunlight.by_time else None, setup.sunlight)
-    data = prepare(
-        ViewGeomCollection(*(stack.geom for stack in stacks)),
-        [stack.radiance for stack in stacks],
-        [stack.variance for stack in stacks],
-        g_factor,
-        [stack.time for stack in stacks],
-        [stack.camera for stack in stacks],
-        storm,
-    )
-    data = replace(data, span=_followed(used[0].info.time, used[-1].info.time, span, storm))
+    followed = _followed(used[0].info.time, used[-1].info.time, span, storm)
+    data = replace(_measurements(stacks, g_factor, storm), span=followed)
     if setup.fit_instrument:
         data = data.with_detectors([stack.detector for stack in stacks])
     fitted, groups = [stacks[k] for k in data.members], list[tuple[int, list[Entry]]]()

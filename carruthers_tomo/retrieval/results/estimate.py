@@ -77,7 +77,7 @@ class DensityEstimate:
 
     def _at(self, points: Tensor, steps: Tensor) -> Tensor:
         rows, by_change = self.basis.matrix(points), None
-        value = rows @ self.mean
+        value = (rows * self.mean).sum(1)  # a matrix product would round each point by its place in the batch
         if self.change is not None:
             local = self.change.basis.matrix(points)
             growth = 1 + (local * self.change.mean[steps]).sum(1)
