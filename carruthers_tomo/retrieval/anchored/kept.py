@@ -48,19 +48,26 @@ class KeptJacobian:
         self._remainders, self._renewed_at = [np.zeros(len(view)) for view in fit.views], origin
         self._samples = [view.of(each.sample) for view, each in zip(fit.views, tangents, strict=True)]
         self._linear = [each.radiance for each in tangents]  # along the tangents, at the state last predicted
+        self._solved_from = self._linear  # the radiances in the last equations
+
+    def _moves(self, static: Tensor, own: Tensor) -> list[np.ndarray]:
+        """Return a step in the columns of each view's tangent."""
+        met = [static[chain.unknowns] for chain in self.fit.model.chains]
+        return [torch.cat([met[view.camera], its]).numpy() for view, its in zip(self.fit.views, own, strict=True)]
 
     def _along_tangents(self, static: Tensor, own: Tensor) -> list[np.ndarray]:
-        moved = [(static - self.origin.static)[chain.unknowns] for chain in self.fit.model.chains]
-        return [
-            each.radiance_after(torch.cat([moved[view.camera], its]).numpy(), self._factors[view.camera])
-            for view, each, its in zip(self.fit.views, self.tangents, own, strict=True)
-        ]
+        parts = zip(self.fit.views, self.tangents, self._moves(static - self.origin.static, own), strict=True)
+        return [each.radiance_after(step, self._factors[view.camera]) for view, each, step in parts]
 
     def predict(self, state: State, views: list[View], keep: bool = False) -> Prediction:
-        """With the remainders of the last round, so that what a step itself leaves is not taken for noise."""
+        """With the remainders of the last round."""
         self._linear = self._along_tangents(state.static, state.own)
         radiances = [linear + left for linear, left in zip(self._linear, self._remainders, strict=True)]
-        return Prediction(self.fit.model.at(state), views, radiances)
+        return Prediction(state, self.fit.model.at(state), views, radiances)
+
+    def foreseen(self, before: Prediction, after: Prediction) -> list[np.ndarray]:
+        moved = self._moves(after.state.static - before.state.static, after.state.own - before.state.own)
+        return [y + each.times(step) for y, each, step in zip(self._solved_from, self.tangents, moved, strict=True)]
 
     @property
     def is_linear(self) -> bool:
@@ -79,6 +86,7 @@ class KeptJacobian:
     def equations(self, now: Iterate, predicted: Prediction, weights: Weights) -> NormalEquations:
         """The stored sums, scaled. Only the rays whose weight is out of line are summed again."""
         self.renew(now, predicted.scene)
+        self._solved_from = [linear + left for linear, left in zip(self._linear, self._remainders, strict=True)]
         model, device = self.fit.model, self.fit.model.gas.device
         equations = NormalEquations(now.state, model.layout.size, device)
         for camera, chain in enumerate(model.chains):
@@ -100,7 +108,7 @@ class KeptJacobian:
         """All but its static columns' products. Returns the rows that are out of line, and their excess weights."""
         view, each, upload = self.fit.views[k], self.tangents[k], partial(_uploaded, equations.static.device)
         unknowns, odd = self.fit.model.chains[view.camera].unknowns, abs(root - typical) > _SAME_WEIGHT * typical
-        weight, residual = np.where(odd, root, typical) ** 2, view.radiance - self._linear[k] - self._remainders[k]
+        weight, residual = np.where(odd, root, typical) ** 2, view.radiance - self._solved_from[k]
         rows, excess = upload(each.rows[odd]).double(), upload(weight[odd] - typical**2)
         if root.any():
             narrow = torch.addmm(upload(each.narrow), rows[:, len(unknowns) :].T * excess, rows, beta=typical**2)

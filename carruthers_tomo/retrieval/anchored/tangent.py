@@ -37,6 +37,10 @@ class Tangent:
     gram: np.ndarray  # the lower triangle of the static columns' products
     from_sample: np.ndarray | None = None  # (ray, sampled ray): interpolates
 
+    def times(self, step: np.ndarray) -> np.ndarray:
+        """Return the Rayleighs that a step adds, to first order."""
+        return _times(self.rows, step, step)[0] * self.sigma
+
     def radiance_after(self, step: np.ndarray, factors: np.ndarray) -> np.ndarray:
         """The columns among `factors` scale what the others add, which matters where a flat field meets the sky."""
         added, scaled = _times(self.rows, np.where(factors, 0, step), np.where(factors, step, 0)) * self.sigma

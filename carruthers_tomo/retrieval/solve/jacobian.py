@@ -20,6 +20,7 @@ from .records import Fit, Iterate
 class Prediction:
     """The radiances that one state gives."""
 
+    state: State
     scene: Scene
     views: list[View]  # the fit's, or a sample of each one's rays
     radiances: list[np.ndarray]
@@ -41,6 +42,9 @@ class Jacobian(Protocol):
     def equations(self, now: Iterate, predicted: Prediction, weights: Weights) -> NormalEquations:
         """Return the normal equations at the state that was last predicted."""
 
+    def foreseen(self, before: Prediction, after: Prediction) -> list[np.ndarray]:
+        """Return the radiances that the linear problem of `before` gave for the state of `after`, the last predicted."""
+
 
 @dataclass
 class FreshJacobian:
@@ -52,7 +56,13 @@ class FreshJacobian:
 
     def predict(self, state: State, views: list[View], keep: bool = False) -> Prediction:
         scene = self.fit.model.at(state, self.guess)
-        return Prediction(scene, views, [scene.predict(view, keep=keep) for view in views])
+        return Prediction(state, scene, views, [scene.predict(view, keep=keep) for view in views])
+
+    def foreseen(self, before: Prediction, after: Prediction) -> list[np.ndarray]:
+        """From the parabola through the step's ends and its middle."""
+        middle = self.predict(before.state.toward(after.state, 0.5), after.views)
+        ends = zip(before.radiances, middle.radiances, after.radiances, strict=True)
+        return [4 * half - 2 * first - last for first, half, last in ends]
 
     def equations(self, now: Iterate, predicted: Prediction, weights: Weights) -> NormalEquations:
         model, views = self.fit.model, predicted.views

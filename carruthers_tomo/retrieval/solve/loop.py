@@ -28,10 +28,11 @@ def run(
 ) -> Iterate:
     """Take at most so many rounds on about so many `rays`, until a step is under `tolerance` sigmas.
 
-    A step leaves a coherent residual of its own, which the next step removes. So coherence counts only as far as two
-    rounds in a row show it, and the fit goes on until that has settled. A `rough` model has a higher floor instead.
+    The weights come from the residuals that the last linear problem left. A step's own error of second order is far
+    above the noise: taken for a fault, it would lower the weights, and so cause the next large step. Coherence counts
+    as far as two rounds in a row show it, and the fit goes on until it has settled. A `rough` model has a higher floor.
     """
-    views = jacobian.fit.views
+    views, earlier = jacobian.fit.views, None
     if rays < math.inf:
         views = [view.thinned(max(int(rays / len(views)), 100)) for view in views]
     for done in range(rounds):
@@ -41,8 +42,10 @@ def run(
         if before is None:
             weights, drift = weigh(views, predicted.radiances, now.excluded, floors), 0.0 if rough else math.inf
         elif learning:
-            weights = weigh(views, predicted.radiances, now.excluded, floors, before.seen_coherence, now.harmless)
+            fitted = jacobian.foreseen(earlier, predicted) if earlier else predicted.radiances
+            weights = weigh(views, fitted, now.excluded, floors, before.seen_coherence, now.harmless)
             drift = abs(np.log(weights.seen_coherence / before.coherence)).max() / 2  # of ln(sigma)
+        earlier = predicted
         now = take_round(jacobian, now, predicted, weights, tolerance / 3 if learning else None)
         if max(now.step_sigmas, drift) < tolerance:
             break
