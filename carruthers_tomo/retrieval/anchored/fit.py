@@ -79,4 +79,7 @@ def invert_anchored(
     scene = fit.model.at(origin := replace(origin, static=now.state.static))
     jacobian = KeptJacobian(fit, origin, [Tangent(**linearise(scene, view)) for view in counted(views)])
     jacobian.renew(now, jacobian.predict(now.state, views).scene)
-    return replace(conclude(jacobian, converge(jacobian, now), settings.held_sigmas), fallback=fallback), None
+    if not converged:  # it is chasing errors of the model, however small their residual
+        now = replace(now, harmless=0.0)
+    end = converge(jacobian, now, resume=True)
+    return replace(conclude(jacobian, end, settings.held_sigmas), fallback=fallback), None

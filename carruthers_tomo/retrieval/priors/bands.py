@@ -64,12 +64,16 @@ class Bands:
     def updated(
         self, moved: Widths, outer: Tensor, covariance: Tensor, copies: int = 1, coherence: float = 1.0
     ) -> tuple[Tensor, float]:
-        """MacKay's step: the sum of squares over the number of values that the data determine."""
+        """MacKay's step: the sum of squares over the number of values that the data determine.
+
+        Coherent residuals narrow a band toward its typical width, since the evidence would widen it to chase them.
+        """
         widths, most = self.widths(moved).clone(), 0.0
         for k, band in enumerate(self._bands):
             own, before = self._member == k, float(widths[k])
             determined = max(band.size * copies - float(covariance.diagonal()[own].sum()) / before**2, 0)
             squares = float(outer.diagonal()[own].sum()) + _TYPICAL_WEIGHT * band.typical**2
-            widths[k] = sigma = min(max((squares / (determined + _TYPICAL_WEIGHT)) ** 0.5, band.least), band.most)
+            widest = max(band.most / coherence**0.5, band.typical)
+            widths[k] = sigma = min(max((squares / (determined + _TYPICAL_WEIGHT)) ** 0.5, band.least), widest)
             most = max(most, 2 * abs(math.log(sigma / before)))
         return widths, most

@@ -43,7 +43,7 @@ class Jacobian(Protocol):
         """Return the normal equations at the state that was last predicted."""
 
     def foreseen(self, before: Prediction, after: Prediction) -> list[np.ndarray]:
-        """Return the radiances that the linear problem of `before` gave for the state of `after`, the last predicted."""
+        """Return the radiances that the last linear problem, that of `before`, gave for the state of `after`."""
 
 
 @dataclass
