@@ -14,7 +14,7 @@ from ...progress import log, track
 from ..inputs.views import View
 from ..solve import TOLERANCE_SIGMAS, Settings, Solution
 from ..solve.evidence import outlying_views
-from ..solve.loop import take_round
+from ..solve.loop import diverges, take_round
 from ..solve.noise import ROUGH_FLOOR, discord, noise_sigma, robust_fit, stand_out, weigh
 from ..solve.records import Fit, Iterate
 from ..solve.solution import conclude, converge
@@ -52,6 +52,11 @@ def _odd_views(jacobian: KeptJacobian, now: Iterate) -> np.ndarray:
     return outlying_views(jacobian.fit, torch.from_numpy(np.array(own))) | stand_out(np.array(discords), cameras)
 
 
+def _fall_back(record: list[str], why: str) -> None:
+    log.info("%s", why)
+    record.append(why)
+
+
 def invert_anchored(
     views: list[View], lasting: Sequence[bool], settings: Settings, cache: Cache
 ) -> tuple[Solution, Nearby | None] | None:
@@ -68,18 +73,20 @@ def invert_anchored(
     # Until they are fitted, the views far from the anchor's days disagree, and coherently.
     now, predicted = Iterate(origin, np.zeros(len(views), bool), anchor.widths), jacobian.predict(origin, views)
     now = take_round(jacobian, now, predicted, weigh(views, predicted.radiances, None), settled=None)
-    now = converge(jacobian, replace(now, excluded=_odd_views(jacobian, now)))
+    now, fallbacks = converge(jacobian, start := replace(now, excluded=_odd_views(jacobian, now))), []
+    if diverges(now):  # it was chasing errors of the model, however small their residual
+        _fall_back(fallbacks, "The fit diverged, and began again with lower weights.")
+        jacobian = KeptJacobian(fit, origin, jacobian.tangents)
+        now = converge(jacobian, replace(start, harmless=0.0))
     if (converged := now.step_sigmas < TOLERANCE_SIGMAS) and jacobian.serves(now.state):
         nearby = Nearby(anchor, jacobian.tangents, jacobian.static_ratios(now.state))
-        return conclude(jacobian, now, settings.held_sigmas), nearby
+        return replace(conclude(jacobian, now, settings.held_sigmas), fallback=" ".join(fallbacks)), nearby
 
-    fallback = f"The fit {'ended far from' if converged else 'did not converge about'} its anchor, and took a second."
-    log.info("%s", fallback)
+    why = "ended far from" if converged else "did not converge about"
+    _fall_back(fallbacks, f"The fit {why} its anchor, and took a second.")
     del jacobian  # two sets of tangents would not fit in memory
     scene = fit.model.at(origin := replace(origin, static=now.state.static))
     jacobian = KeptJacobian(fit, origin, [Tangent(**linearise(scene, view)) for view in counted(views)])
     jacobian.renew(now, jacobian.predict(now.state, views).scene)
-    if not converged:  # it is chasing errors of the model, however small their residual
-        now = replace(now, harmless=0.0)
-    end = converge(jacobian, now, resume=True)
-    return replace(conclude(jacobian, end, settings.held_sigmas), fallback=fallback), None
+    solution = conclude(jacobian, converge(jacobian, now), settings.held_sigmas)
+    return replace(solution, fallback=" ".join(fallbacks)), None

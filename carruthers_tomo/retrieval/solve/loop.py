@@ -20,26 +20,20 @@ from .records import Fit, Iterate, Round, Solved, sigmas_apart
 
 TOLERANCE_SIGMAS = 0.3  # converged: the last step moved the density by less than this everywhere
 _LEARNING_ROUNDS = 9  # of a run. After these the weights and priors are held: what still drifts is too flat to matter
+_DIVERGING_SIGMAS = 3.0
 _EVIDENCE_STEPS = 4  # in a round
 
 
 def run(
-    jacobian: Jacobian,
-    now: Iterate,
-    rounds: int,
-    tolerance: float,
-    rays: float = math.inf,
-    rough: bool = False,
-    resume: bool = False,
+    jacobian: Jacobian, now: Iterate, rounds: int, tolerance: float, rays: float = math.inf, rough: bool = False
 ) -> Iterate:
     """Take at most so many rounds on about so many `rays`, until a step is under `tolerance` sigmas.
 
     The weights come from the residuals that the last linear problem left. A step's own error of second order is far
     above the noise: taken for a fault, it would lower the weights, and so cause the next large step. Coherence counts
     as far as two rounds in a row show it, and the fit goes on until it has settled. A `rough` model has a higher floor.
-    To `resume` a fit of the same rays is to start with its weights, and to go on however the steps grow.
     """
-    views, earlier, steps = jacobian.fit.views, None, [math.inf] * 2
+    views, earlier = jacobian.fit.views, None
     if rays < math.inf:
         views = [view.thinned(max(int(rays / len(views)), 100)) for view in views]
     for done in range(rounds):
@@ -48,20 +42,21 @@ def run(
         floors = jacobian.fit.floors(now.state, ROUGH_FLOOR if rough else FLOOR)
         if before is None:
             weights, drift = weigh(views, predicted.radiances, now.excluded, floors), 0.0 if rough else math.inf
-        elif resume and not done:
-            weights, drift = before, math.inf
         elif learning:
             fitted = jacobian.foreseen(earlier, predicted) if earlier else predicted.radiances
             weights = weigh(views, fitted, now.excluded, floors, before.seen_coherence, now.harmless)
             drift = abs(np.log(weights.seen_coherence / before.coherence)).max() / 2  # of ln(sigma)
         earlier = predicted
         now = take_round(jacobian, now, predicted, weights, tolerance / 3 if learning else None)
-        steps.append(now.step_sigmas)
-        # A kept Jacobian that no longer serves gives ever larger steps, and would soon ruin the state.
-        diverges = jacobian.is_kept and not resume and max(steps[-3], 1) < steps[-2] < steps[-1]
-        if diverges or max(now.step_sigmas, drift) < tolerance:
+        if max(now.step_sigmas, drift) < tolerance or (jacobian.is_kept and diverges(now)):
             break
     return now
+
+
+def diverges(now: Iterate) -> bool:
+    """Whether the steps have grown twice in a row, and are large. The first two are large anyway."""
+    steps = [each.step_sigmas for each in now.history[2:][-3:]]
+    return len(steps) == 3 and steps[0] < steps[1] < steps[2] > _DIVERGING_SIGMAS
 
 
 def take_round(

@@ -34,14 +34,14 @@ class Solution:
     fallback: str = ""  # why the first way of getting the Jacobian was given up, if it was
 
 
-def converge(jacobian: Jacobian, now: Iterate, resume: bool = False) -> Iterate:
+def converge(jacobian: Jacobian, now: Iterate) -> Iterate:
     """Fit every ray, until the steps are small or the rounds are spent.
 
     With little noise, a term of the instrument can bend far to hide the model's errors. Then no residual is harmless.
     """
-    now = run(jacobian, now, MAX_ROUNDS, _AIM_SIGMAS, resume=resume)
+    now = run(jacobian, now, MAX_ROUNDS, _AIM_SIGMAS)
     if now.harmless and fault_exceeds_prior(jacobian.fit, now):
-        return run(jacobian, replace(now, harmless=0.0), MAX_ROUNDS, _AIM_SIGMAS, resume=True)
+        return run(jacobian, replace(now, harmless=0.0), MAX_ROUNDS, _AIM_SIGMAS)
     return now
 
 
