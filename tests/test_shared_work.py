@@ -16,6 +16,7 @@ from carruthers_tomo.retrieval.anchored import anchor, fit, kept
 from carruthers_tomo.retrieval.configured import load_setup
 from carruthers_tomo.retrieval.frames import invert_frames
 from carruthers_tomo.retrieval.paper import product_grid
+from carruthers_tomo.retrieval.solve import loop
 from carruthers_tomo.retrieval.solve.jacobian import FreshJacobian
 from carruthers_tomo.retrieval.solve.normal import solve
 from carruthers_tomo.retrieval.solve.records import sigmas_apart
@@ -143,3 +144,38 @@ def test_every_way_of_getting_the_jacobian_gives_the_same_density(files, alone, 
         assert (abs(density - expected) / sigma).max() < 0.3 and one.quality == other.quality
         np.testing.assert_allclose(sigma, expected_sigma, rtol=0.15)
         np.testing.assert_allclose(*([f.residual_mean for f in each.frames] for each in (one, other)), atol=1e-3)
+
+
+def test_a_fit_that_diverges_begins_again_and_says_so(files, filled, alone, tmp_path, monkeypatch):
+    """Until no residual is held harmless, each round's step is made to look twice as large as the last."""
+    real = loop.take_round
+
+    def overshooting(jacobian, now, *given):
+        now = real(jacobian, now, *given)
+        if not (jacobian.is_kept and now.harmless):
+            return now
+        last = replace(now.history[-1], step_sigmas=2.0 ** len(now.history))
+        return replace(now, step_sigmas=last.step_sigmas, history=(*now.history[:-1], last))
+
+    monkeypatch.setattr(loop, "take_round", overshooting)
+    result = window(files, SECOND, shutil.copytree(filled[0], tmp_path / "cache"))
+    assert "diverged" in result.fallback and result.kept_jacobian and result.quality == alone.quality
+    (density, sigma), expected = on_grid(result), on_grid(alone)[0]
+    assert (abs(density - expected) / sigma).max() < 1
+
+
+def test_the_foreseen_radiances_leave_out_a_steps_own_error(files, filled, tmp_path, monkeypatch):
+    """They are linear in the step, as the model's own radiances are not."""
+    calls = counting(monkeypatch, fit, "conclude")
+    window(files, SECOND, shutil.copytree(filled[0], tmp_path / "cache"))
+    anchored, end = calls[0][:2]
+    views = anchored.fit.views
+    for jacobian in (anchored, FreshJacobian(anchored.fit)):
+        before, found = jacobian.predict(end.state, views), []
+        if jacobian.is_kept:
+            jacobian.equations(end, before, end.last.weights)
+        for factor in (1.05, 0.95):
+            after = jacobian.predict(replace(end.state, static=factor * end.state.static), views)
+            found.append([np.concatenate(y) for y in (jacobian.foreseen(before, after), after.radiances)])
+        linear, curved = abs(np.mean(found, 0) / np.concatenate(before.radiances) - 1).mean(1)
+        assert linear < curved / 10
