@@ -21,6 +21,7 @@ from .records import Fit, Iterate, Round, Solved, sigmas_apart
 TOLERANCE_SIGMAS = 0.3  # converged: the last step moved the density by less than this everywhere
 _LEARNING_ROUNDS = 9  # of a run. After these the weights and priors are held: what still drifts is too flat to matter
 _DIVERGING_SIGMAS = 3.0
+_FALL = 4.0  # coherence that falls counts this much: higher weights free the priors, which lowers it further
 _EVIDENCE_STEPS = 4  # in a round
 
 
@@ -45,7 +46,8 @@ def run(
         elif learning:
             fitted = jacobian.foreseen(earlier, predicted) if earlier else predicted.radiances
             weights = weigh(views, fitted, now.excluded, floors, before.seen_coherence, now.harmless)
-            drift = abs(np.log(weights.seen_coherence / before.coherence)).max() / 2  # of ln(sigma)
+            rise = np.log(weights.seen_coherence / before.coherence)
+            drift = max(rise.max() / 2, -_FALL * rise.min())
         earlier = predicted
         now = take_round(jacobian, now, predicted, weights, tolerance / 3 if learning else None)
         if max(now.step_sigmas, drift) < tolerance or (jacobian.is_kept and diverges(now)):

@@ -68,13 +68,12 @@ def weigh(
     predicted: list[np.ndarray],
     excluded: np.ndarray | None,
     floor: np.ndarray | float = FLOOR,
-    most_coherence: np.ndarray | None = None,
+    most_coherence: np.ndarray | float = 1.0,
     harmless: float = FLOOR,
 ) -> Weights:
     """Return the weights that the residuals call for. `excluded` marks the views that are left out for good.
 
-    If it is None, as while the state is far from the answer, no view is left out. Without `most_coherence`, as before
-    the first step, none is looked for.
+    If it is None, as while the state is far from the answer, no view is left out.
     """
     floors = np.broadcast_to(floor, len(views))
     sigma = [noise_sigma(view.variance, y, own) for view, y, own in zip(views, predicted, floors, strict=True)]
@@ -88,13 +87,13 @@ def weigh(
         typical[camera] = max(np.median(spreads[camera_of == camera]), 0.5)
     scale = np.maximum(spreads, typical[camera_of])
     z = [each / s for each, s in zip(stated, scale, strict=True)]
-    for camera in () if most_coherence is None else np.unique(camera_of[~discordant]):
+    for camera in np.unique(camera_of[~discordant]):
         kept = np.flatnonzero((camera_of == camera) & ~discordant)
         clipped = [z[k].clip(-_FULL_WEIGHT_SIGMAS, _FULL_WEIGHT_SIGMAS) for k in kept]
         signal = [predicted[k] / (sigma[k] * scale[k]) for k in kept]
         found = coherence([views[k] for k in kept], clipped, signal, harmless)
         seen[camera], lasting = found.factor, max(lasting, found.lasting)
-    factor = seen if most_coherence is None else np.minimum(seen, most_coherence)
+    factor = np.minimum(seen, most_coherence)
     scale = scale * np.sqrt(factor[camera_of])
     root = [taper(z[k]) * ~discordant[k] / (sigma[k] * scale[k]) for k in range(len(views))]
     outliers = [abs(each) > OUTLIER_SIGMAS for each in z]
