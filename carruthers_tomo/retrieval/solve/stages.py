@@ -17,7 +17,8 @@ from ...physics import Medium
 from ...physics.constants import INNER_RE
 from ..density.basis import Basis
 from ..forward import ForwardModel, State
-from .evidence import outlying_views
+from ..priors import Widths
+from .evidence import calm_widths, outlying_views
 from .jacobian import FreshJacobian
 from .loop import run
 from .noise import ROUGH_FLOOR, weigh
@@ -43,17 +44,18 @@ def _brightness(problem: Problem) -> float:
     return float(np.median(np.concatenate([view.radiance / gas.radiance(view) for view in few])))
 
 
-def _rough_fit(problem: Problem) -> tuple[Fit, Iterate]:
+def _rough_fit(problem: Problem, widths: Widths) -> tuple[Fit, Iterate]:
     """Fit a low order, from the power law with the data's median brightness, and leave out the views that misfit."""
     views = problem.views
     if not (ratio := _brightness(problem)) > 0:
         raise InputError("most of the radiances are zero or negative: there is no signal to invert")
     fit = Fit(problem.model(replace(_ROUGH, scale=_ROUGH.scale * ratio), rough=True), views)
     jacobian = FreshJacobian(fit, guess=True)
-    now = Iterate(_power_law(fit.model, len(views)), np.zeros(len(views), bool))
+    now = Iterate(_power_law(fit.model, len(views)), np.zeros(len(views), bool), widths)
     now, sample = run(jacobian, now, 10, 1.0, 6000, rough=True), [view.thinned(300) for view in views]
     weights = weigh(sample, jacobian.predict(now.state, sample).radiances, now.excluded, ROUGH_FLOOR)
-    return fit, replace(now, excluded=weights.discordant | outlying_views(fit, now.state.own))
+    learnt = {key: value for key, value in now.widths.items() if key not in widths}  # the given ones only started it
+    return fit, replace(now, excluded=weights.discordant | outlying_views(fit, now.state.own), widths=learnt)
 
 
 def full_basis(max_degree: int, exponent: float, scale: float) -> Basis:
@@ -87,13 +89,13 @@ def _full_fit(problem: Problem, rough: Fit, end: Iterate) -> tuple[Fit, Iterate]
 def sketch(problem: Problem, rays: int) -> tuple[ForwardModel, Iterate]:
     """Fit the full model to a sample of the rays."""
     views = [view.thinned(max(rays // len(problem.views), 100)) for view in problem.views]
-    fit, now = _full_fit(replace(problem, views=views), *_rough_fit(problem))
+    fit, now = _full_fit(replace(problem, views=views), *_rough_fit(problem, {}))
     return fit.model, run(FreshJacobian(fit, guess=True), now, _GUESS_ROUNDS, 1.0)
 
 
 def invert(problem: Problem) -> Solution:
     """Solve a problem with a Jacobian that is computed afresh in every round."""
-    fit, now = _full_fit(problem, *_rough_fit(problem))
+    fit, now = _full_fit(problem, *_rough_fit(problem, calm_widths(len(problem.views))))
     jacobian, total = FreshJacobian(fit), sum(map(len, problem.views))
     if total > 30_000:
         now = run(FreshJacobian(fit, guess=True), now, _GUESS_ROUNDS, 1.0, max(12_000, total / 10))
