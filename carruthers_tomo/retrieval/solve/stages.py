@@ -27,7 +27,7 @@ from .records import Fit, Iterate
 from .solution import Solution, conclude, converge
 
 _ROUGH = Basis((8, 4, 4), exponent=2.75, scale=1000.0)
-_GUESS_ROUNDS = 3  # of the full model on a sample of the rays: the fit to all of them settles the rest
+_GUESS_ROUNDS = 4  # of the full model on a sample of the rays: the fit to all of them settles the rest
 
 
 def _power_law(model: ForwardModel, views: int) -> State:
