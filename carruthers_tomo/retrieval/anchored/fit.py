@@ -73,7 +73,7 @@ def invert_anchored(
     # Until they are fitted, the views far from the anchor's days disagree, and coherently.
     now, predicted = Iterate(origin, np.zeros(len(views), bool), anchor.widths), jacobian.predict(origin, views)
     now = take_round(jacobian, now, predicted, weigh(views, predicted.radiances, None), settled=None)
-    now, fallbacks = converge(jacobian, start := replace(now, excluded=_odd_views(jacobian, now))), []
+    now, fallbacks = converge(jacobian, start := replace(now, excluded=_odd_views(jacobian, now))), list[str]()
     if diverges(now):  # it was chasing errors of the model, however small their residual
         _fall_back(fallbacks, "The fit diverged, and began again with lower weights.")
         jacobian = KeptJacobian(fit, origin, jacobian.tangents)
