@@ -21,7 +21,7 @@ from .records import Fit, Iterate, Round, Solved, sigmas_apart
 TOLERANCE_SIGMAS = 0.3  # converged: the last step moved the density by less than this everywhere
 _LEARNING_ROUNDS = 9  # of a run. After these the weights and priors are held: what still drifts is too flat to matter
 _DIVERGING_SIGMAS = 3.0
-_FALL = 4.0  # coherence that falls counts this much: higher weights free the priors, which lowers it further
+_FALL = 12.0  # coherence that falls counts this much: higher weights free the priors, which lowers it further
 _EVIDENCE_STEPS = 4  # in a round
 
 
