@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from .converters.times import as_times, offline_astropy, read_iso
@@ -30,6 +32,11 @@ def iso(time: np.datetime64) -> str:
 def compact(time: np.datetime64) -> str:
     """20260315T060000, for file names."""
     return f"{np.datetime_as_string(time, 's')}".replace("-", "").replace(":", "")
+
+
+def milliseconds(times: Any) -> np.ndarray:
+    """Return the milliseconds since 1970, as products store a time."""
+    return np.asarray(times, "datetime64[ms]").astype(np.int64)
 
 
 def duration(hours: float) -> np.timedelta64:

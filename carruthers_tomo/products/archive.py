@@ -17,9 +17,8 @@ from ..errors import ConfigError, InputError
 from ..files import atomic
 from ..locks import open_netcdf
 from ..progress import log, track
-from ..times import compact
+from ..times import compact, milliseconds
 from . import istp
-from .groups import milliseconds
 from .reader import product_paths
 from .stored import COPY_OF, ProductFile
 

@@ -20,6 +20,7 @@ from ..retrieval.hourly import BASIS, Course
 from ..retrieval.results.kernel import AveragingKernel
 from ..retrieval.results.reporting import Quantity
 from ..retrieval.solve import Round
+from ..times import milliseconds
 from .provenance import ATTRIBUTES
 from .series import SERIES_RE, shell_series
 from .storms import storm_variables
@@ -30,10 +31,6 @@ _Variables = dict[str, tuple[Any, ...]]
 def described(variables: dict[str, tuple[Any, Any]], **attributes: Any) -> xr.Dataset:
     described = {name: (*pair, dict(ATTRIBUTES["variables"].get(name, {}))) for name, pair in variables.items()}
     return xr.Dataset(described, attrs=attributes)
-
-
-def milliseconds(times: Any) -> np.ndarray:
-    return np.asarray(times, "datetime64[ms]").astype(np.int64)
 
 
 def rounded(values: np.ndarray, bits: int) -> np.ndarray:

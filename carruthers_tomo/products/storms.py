@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from ..retrieval import Retrieval, Storm
-from ..times import iso
+from ..times import iso, milliseconds
 
 SUN_OR_GAS = "Without physics.solar_flux, a change of the Sun cannot be told from one of the gas."
 _TIMES, _NUMBERS = ("start", "peak", "end"), ("size", "size_uncertainty", "radius_re")
@@ -41,7 +41,7 @@ class Announcement:
 def _stored(storm: Storm | None, name: str) -> float:
     if storm is None:
         return 0.0 if name == "size" else np.nan
-    return float(getattr(storm, name).astype("M8[ms]").astype(np.int64) if name in _TIMES else getattr(storm, name))
+    return float(milliseconds(getattr(storm, name)) if name in _TIMES else getattr(storm, name))
 
 
 def strongest_variables(result: Retrieval) -> dict[str, float]:
@@ -62,7 +62,7 @@ def announcements(group: xr.Dataset, middle: np.datetime64, sun_was_known: bool)
     times = np.array([group[f"storm_{name}"].values for name in _TIMES], "M8[ms]").T
     numbers = np.array([group[f"storm_{name.removesuffix('_re')}"].values for name in _NUMBERS]).T
     off_centre = abs(times[:, 1] - middle) / np.timedelta64(1, "h")
-    rows = zip(times.astype(np.int64).tolist(), numbers.tolist(), off_centre.tolist(), strict=True)
+    rows = zip(milliseconds(times).tolist(), numbers.tolist(), off_centre.tolist(), strict=True)
     return [Announcement(when, values, sun_was_known, hours) for when, values, hours in rows]
 
 

@@ -20,9 +20,9 @@ from ..retrieval import QualityFlag, Retrieval
 from ..retrieval.paper import product_grid
 from ..retrieval.results.budget import Budget
 from ..retrieval.results.estimate import grid_directions
-from ..times import HOUR
+from ..times import HOUR, milliseconds
 from . import istp
-from .groups import described, groups, milliseconds, rounded
+from .groups import described, groups, rounded
 from .provenance import Provenance, global_attributes, recorded_config, tables_of
 from .storms import strongest_variables
 

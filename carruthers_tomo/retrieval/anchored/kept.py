@@ -59,11 +59,13 @@ class KeptJacobian:
         parts = zip(self.fit.views, self.tangents, self._moves(static - self.origin.static, own), strict=True)
         return [each.radiance_after(step, self._factors[view.camera]) for view, each, step in parts]
 
+    def _with_remainders(self, linear: list[np.ndarray]) -> list[np.ndarray]:
+        return [y + left for y, left in zip(linear, self._remainders, strict=True)]
+
     def predict(self, state: State, views: list[View], keep: bool = False) -> Prediction:
         """With the remainders of the last round."""
         self._linear = self._along_tangents(state.static, state.own)
-        radiances = [linear + left for linear, left in zip(self._linear, self._remainders, strict=True)]
-        return Prediction(state, self.fit.model.at(state), views, radiances)
+        return Prediction(state, self.fit.model.at(state), views, self._with_remainders(self._linear))
 
     def foreseen(self, before: Prediction, after: Prediction) -> list[np.ndarray]:
         moved = self._moves(after.state.static - before.state.static, after.state.own - before.state.own)
@@ -86,7 +88,7 @@ class KeptJacobian:
     def equations(self, now: Iterate, predicted: Prediction, weights: Weights) -> NormalEquations:
         """The stored sums, scaled. Only the rays whose weight is out of line are summed again."""
         self.renew(now, predicted.scene)
-        self._solved_from = [linear + left for linear, left in zip(self._linear, self._remainders, strict=True)]
+        self._solved_from = self._with_remainders(self._linear)
         model, device = self.fit.model, self.fit.model.gas.device
         equations = NormalEquations(now.state, model.layout.size, device)
         for camera, chain in enumerate(model.chains):
@@ -118,8 +120,8 @@ class KeptJacobian:
 
     def static_ratios(self, state: State) -> list[np.ndarray]:
         """For each view's rays, the factor by which the static unknowns' move from the anchor changes the radiance."""
-        linear = self._along_tangents(state.static, self.origin.own)
-        return [(y + left) / t.radiance for y, left, t in zip(linear, self._remainders, self.tangents, strict=True)]
+        radiances = self._with_remainders(self._along_tangents(state.static, self.origin.own))
+        return [y / each.radiance for y, each in zip(radiances, self.tangents, strict=True)]
 
     def serves(self, state: State) -> bool:
         """Whether a state lies near enough to the anchor for its Jacobian."""

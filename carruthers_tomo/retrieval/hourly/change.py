@@ -9,12 +9,11 @@ from torch import Tensor
 
 from ..density.basis import Basis
 from ..priors import Bounds, Profiles
-from ..terms.change import size_of
+from ..terms.change import CALM, size_of
 
 BASIS = Basis((16, 4, 2))  # its monopole is as fine in radius as the density: a storm may swell one shell
 MEMORY_HOURS = 24.0  # a storm's gas is gone in a day or two (Zoennchen et al. 2017)
 STORMY = 0.05  # the change's rms over a month like March 2026, with three storms of 9 to 23%
-_CALM = 0.004  # whole flight frames of one day scatter by this much, so a calm gas varies by no more
 _LEAD_HOURS = 6.0  # the prior widens this long before and after a disturbed hour
 
 
@@ -34,7 +33,7 @@ def expected_size(changes: np.ndarray, knots_h: np.ndarray, frames_h: np.ndarray
     gap_h = np.diff(edges)[np.searchsorted(edges, knots_h) - 1]
     hidden = STORMY * -np.expm1(-np.square(gap_h / MEMORY_HOURS))
     near = maximum_filter1d(size_of(BASIS, changes), 1 + 2 * round(_LEAD_HOURS / (knots_h[1] - knots_h[0])))
-    return np.sqrt(_CALM**2 + hidden**2 + near**2)
+    return np.sqrt(CALM**2 + hidden**2 + near**2)
 
 
 def as_density(basis: Basis, coefficients: Tensor) -> Tensor:

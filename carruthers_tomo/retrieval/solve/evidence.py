@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..priors import Bands, Widths
-from ..terms.change import expected_sizes
+from ..terms.change import CALM, expected_sizes
 from .noise import OUTLIER_SIGMAS, Weights
 from .normal import Posterior, Precisions
 from .records import Fit, Iterate
@@ -19,7 +19,6 @@ _LEAST_SPREAD = 1 / 3  # of its widest prior: a view's own unknown this far off 
 _MOST_EXCESS = 3.0  # the rms of an instrument's fitted faults, over the widest that their prior allows
 _CHANGE = "change"  # the key of each view's width of the change, among the widths
 _FIRST = 0.02  # that width, before any change is known
-_CALM = 0.004  # that of a calm gas, by the scatter of whole flight frames
 _HELD = 1e-6  # this width holds the change at zero: one or two views cannot tell it from the calm gas
 
 
@@ -49,7 +48,7 @@ def _change_widths(fit: Fit, widths: Widths) -> Tensor:
 
 def calm_widths(views: int) -> Widths:
     """Return widths under which the views start as calm, so that a fault shows in their terms of the instrument."""
-    return {_CHANGE: torch.full((views,), _CALM, dtype=torch.float64)}
+    return {_CHANGE: torch.full((views,), CALM, dtype=torch.float64)}
 
 
 def precisions(fit: Fit, widths: Widths) -> Precisions:

@@ -15,6 +15,7 @@ from ..density.design import Design
 from ..priors import Bounds, Profiles
 from .base import Cause, Sight, Term
 
+CALM = 0.004  # whole flight frames of one day scatter by this much, so a calm gas varies by no more
 _BASIS = Basis((8, 2, 1))
 _LEAST = 2e-4  # the width of a calm view's prior
 _RISE_DAYS, _FADE_DAYS = 0.5, 1.5  # of a storm: its gas is gone in a day or two (Zoennchen et al. 2017)
