@@ -27,6 +27,7 @@ for _command in (
     science.check_device,
     science.report,
     science.series,
+    science.export,
     science.archive,
 ):
     app.command()(_command)

@@ -36,6 +36,7 @@ def retrieve(
     chosen, limits = configure(config, settings, kernels), time_range(start, end)
     with reporting():
         from ..pipeline.single import retrieve
+        from ..products.inner import exobase_lines
         from ..progress import log
 
         product = retrieve(inputs, out, chosen, *limits)
@@ -48,6 +49,8 @@ def retrieve(
         "quality flag {quality_flag:.0f}.".format(**values)
     )
     print(product.files[0].attributes["corrections"])
+    for label, text in exobase_lines(product.summary.isel(time=0)):
+        print(f"{label}: {text}.")
     for line in (*product.files[0].announcements(), *filter(None, [product.files[0].attributes.get("sun_or_gas")])):
         print(line)
     if simulated := product.files[0].attributes.get("simulated"):
@@ -172,6 +175,23 @@ def series(
 
         rows = export_series(products, as_path(out), point or [], trajectory and as_path(trajectory), frame, *limits)
     print(f"{rows} rows in {out}")
+
+
+def export(
+    products: Products,
+    form: Annotated[str, Option("--format", metavar="NAME", help="heidi, for that ring-current model's table.")],
+    out: Annotated[Path, Option(metavar="FILE", help="The file to write.")],
+    time: Annotated[
+        str | None, Option(metavar="UTC", help="For the gas as it then was. Without it, one product's calm gas.")
+    ] = None,
+) -> None:
+    """Write the density as another program reads it."""
+    with reporting():
+        from ..products.exports import export
+        from ..times import parse_utc
+
+        what = export(products, form, as_path(out), None if time is None else parse_utc(time, "--time"))
+    print(f"Wrote {what} in {out}")
 
 
 def show_config(config: ConfigFile = None, settings: Settings = None, kernels: Kernels = None) -> None:

@@ -24,6 +24,7 @@ _Transfer = BeforeValidator(
 EARLIER_SETTINGS: dict[str, dict[str, Any]] = {
     "physics": {"transfer": "line_centre", "temperature_uncertainty": 0.0, "velocities": "isothermal"},
     "instrument": {"fit": False, "roll": "raster"},
+    "retrieval": {"inner": False},
 }
 # The physics keys that say how a kinetic gas moves, and all those that apply to no other gas.
 MOTION_KEYS = ("exobase_temperature", "satellite_radius_re", "hot_share", "hot_temperature")
@@ -212,8 +213,8 @@ class Spice(_Section):
 class Binning(_Section):
     radial: int = Field(100, ge=10, le=400, description="Log-spaced rings about Earth.")
     angular: int = Field(50, ge=8, le=200, description="Sectors in each ring.")
-    core_re: float = Field(3.0, ge=3, le=6, description="Rays that pass nearer than this to Earth are masked.")
-    shadow_re: float = Field(3.0, ge=3, le=10, description="Radius of the masked nightside cylinder.")
+    core_re: float = Field(3.0, ge=3, le=6, description="The rings start here. Above 3, the limb is not binned.")
+    shadow_re: float = Field(3.0, ge=3, le=10, description="Radius of the nightside cylinder that those rings mask.")
     moon_re: float = Field(1.0, ge=0, le=10, description="Radius masked about the Moon.")
 
 
@@ -223,6 +224,9 @@ class Retrieval(_Section):
     )
     device: Annotated[str, _Lower] = Field(
         "auto", description="cpu, cuda, cuda:N, or auto for a card that works and else the CPU."
+    )
+    inner: bool = Field(
+        True, description="Fit NFI's rays from 1.15 to 3 Re, for the gas down to the exobase. It needs a kinetic gas."
     )
     include_flagged: bool = Field(False, description="Use frames that the mission flagged.")
     max_degree: int = Field(8, ge=1, le=12, description="Highest spherical harmonic degree.")
@@ -291,6 +295,11 @@ class Config(_Section):
     windows: Windows = Windows.model_construct()
     product: Product = Product.model_construct()
     pipeline: Pipeline = Pipeline.model_construct()
+
+    @property
+    def fits_inner(self) -> bool:
+        """Whether the inner gas is retrieved, where there are rays for it."""
+        return self.retrieval.inner and self.physics.is_kinetic
 
     @model_validator(mode="before")
     @classmethod

@@ -18,12 +18,13 @@ from ..errors import BinnedFileError, InputError
 from ..files import atomic, file_digest
 from ..locks import open_netcdf
 from ..projector import ViewGeom, ViewGeomCollection
-from .binning import Bins
+from .binning import LIMB_SHAPE, Bins
 from .detector import LIGHT_CELLS, Detector, Raster
 
-FORMAT_VERSION = 3  # version 2 lacks the spacecraft's own axis, and version 1 the attitude and the light too
+FORMAT_VERSION = 4  # version 3 lacks the limb, 2 the spacecraft's own axis too, and 1 also the attitude and the light
 _READ_TOGETHER = 16  # frames: the library takes as long to set up a read as to do it
 _IMAGES = {"radiance": ("R", ()), "variance": ("R2", ()), "rays": ("1", ("xyz",))}
+_LIMB = [f"limb_{name}" for name in _IMAGES]
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,7 @@ class BinnedFrame:
     # A file of format 1 has neither of these.
     raster: Raster | None = None
     light: np.ndarray | None = None  # see `map_light`
+    limb: BinnedFrame | None = None  # NFI's bins from 1.15 to 3 Re, where it has any
 
     @property
     def pixels(self) -> np.ndarray | None:
@@ -85,21 +87,28 @@ def write_binned(
         dataset.setncatts(
             {"format_version": FORMAT_VERSION, "software_version": __version__, "parent": json.dumps(parent)}
         )
-        for name, size in zip(("frame", "ring", "sector", "xyz"), (len(infos), *shape, 3), strict=True):
-            dataset.createDimension(name, size)
+        dataset.createDimension("frame", len(infos))
+        dataset.createDimension("xyz", 3)
         for name in _COLUMNS:
             values = np.array([getattr(info, name) for info in infos])
             values = values.astype(np.int64) if name == "time" else values
             kind = str if values.dtype.kind == "U" else values.dtype
             dataset.createVariable(name, kind, ("frame", "xyz")[: values.ndim])[:] = values
         dataset["time"].units = "milliseconds since 1970-01-01"
-        for name, (units, tail) in _IMAGES.items():
-            variable = dataset.createVariable(name, "f4", ("frame", "ring", "sector", *tail), fill_value=np.nan)
-            variable.units = units
-            for index, frame in enumerate(bins):
-                if frame is not None:
-                    variable[index] = getattr(frame, name)
+        _write_images(dataset, "", bins, shape)
+        if any(limbs := [frame and frame.limb for frame in bins]):
+            _write_images(dataset, "limb_", limbs, LIMB_SHAPE)
         _write_rasters(dataset, bins)
+
+
+def _write_images(dataset: netCDF4.Dataset, prefix: str, bins: Sequence[Bins | None], shape: tuple[int, int]) -> None:
+    axes = [dataset.createDimension(prefix + name, size) for name, size in zip(("ring", "sector"), shape, strict=True)]
+    for name, (units, tail) in _IMAGES.items():
+        variable = dataset.createVariable(prefix + name, "f4", ("frame", *axes, *tail), fill_value=np.nan)
+        variable.units = units
+        for index, frame in enumerate(bins):
+            if frame is not None:
+                variable[index] = getattr(frame, name)
 
 
 def _write_rasters(dataset: netCDF4.Dataset, bins: Sequence[Bins | None]) -> None:
@@ -180,10 +189,11 @@ class BinnedFile:
                     places = list(indices[start : start + _READ_TOGETHER])
                     radiance, variance, rays = (dataset[name][places].astype(float) for name in _IMAGES)
                     lights = dataset["light"][places] if rasters else None
+                    limbs = [dataset[name][places].astype(float) for name in _LIMB if name in dataset.variables]
                     for k, index in enumerate(places):
+                        info, has_limb = self.infos[index], limbs and np.isfinite(limbs[0][k]).any()
+                        limb = BinnedFrame(info, *(each[k] for each in limbs)) if has_limb else None
                         light = lights[k] if lights is not None and index in rasters else None
-                        yield BinnedFrame(
-                            self.infos[index], radiance[k], variance[k], rays[k], rasters.get(index), light
-                        )
+                        yield BinnedFrame(info, radiance[k], variance[k], rays[k], rasters.get(index), light, limb)
         except (OSError, RuntimeError, IndexError) as error:
             raise self._damaged(error) from None

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from numba import njit, prange, uint64
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..config.schema import Binning
+from ..physics.constants import INNER_RE, LIMB_RE
 from ..projector.jit import kernel, use_torch_threads
 from .detector import Raster, map_light
 from .l1c import Frame
@@ -17,9 +19,22 @@ from .masks import Vector, crosses_shadow, passes_within
 from .polar import FALL_OFF, OUTER_RING_RE, polar_rays, sky_axes
 
 _CLIP_SIGMAS = 5.0
-_CLIP_FRACTION = 0.05  # room for real structure that the smoothed image lacks
 _BRIGHTEST = 1e8  # Rayleighs; anything beyond is a fill value
 _SUMS = 11
+LIMB_SHAPE = (32, 24)  # a ring is then a fifth of the gas's scale height at the limb, or 2.5 of NFI's pixels
+
+
+class _Rings(NamedTuple):
+    """A part of the image, and its bins."""
+
+    inner_re: float
+    outer_re: float
+    shape: tuple[int, int]
+    shadow_re: float
+    leeway: float  # of the radiance, in the clipping: room for real structure that the smoothed image lacks
+
+
+_LIMB = _Rings(LIMB_RE, INNER_RE, LIMB_SHAPE, LIMB_RE, leeway=0.15)  # its profile is no power law
 
 
 @dataclass(frozen=True)
@@ -32,6 +47,7 @@ class Bins:
     rejected_pixels: int
     raster: Raster | None = None
     light: np.ndarray | None = None  # see `map_light`
+    limb: Bins | None = None  # NFI's, from 1.15 to 3 Re
 
 
 def bin_frame(
@@ -39,27 +55,58 @@ def bin_frame(
 ) -> Bins:
     """Bin a frame seen from a GSE position. Rings are fixed in impact parameter, so that frames can be stacked."""
     use_torch_threads()
-    shape = settings.radial, settings.angular
-    log_inner = math.log(settings.core_re)
-    ring_width = (math.log(OUTER_RING_RE[frame.camera]) - log_inner) / settings.radial
     weights = frame.uncertainty
     if weights is None or np.count_nonzero(weights[::8, ::8] > 0) < np.isfinite(frame.radiance[::8, ::8]).sum() / 2:
         weights = np.ones((1, 1))
     body_axis = None if frame.body_axis is None else gcrs_to_gse @ frame.body_axis
     raster = Raster(gcrs_to_gse @ frame.pixel_to_gcrs, frame.radiance.shape, body_axis)
+    shape, view = (settings.radial, settings.angular), (position_re, moon_re, settings.moon_re)
+    rings = _Rings(settings.core_re, OUTER_RING_RE[frame.camera], shape, settings.shadow_re, leeway=0.05)
+    bins = _bin(frame.radiance, weights, raster.pixel_to_gse, rings, *view)
+    if np.isnan(bins.radiance).all():
+        return bins
+    limb = None
+    if frame.camera == "NFI" and settings.core_re == INNER_RE:  # a wider mask hides the limb too
+        limb = _bin(*_about_earth(frame.radiance, weights, raster, position_re), _LIMB, *view)
+    return replace(bins, raster=raster, light=map_light(frame.radiance, raster, position_re, frame.camera), limb=limb)
+
+
+def _about_earth(
+    image: np.ndarray, weights: np.ndarray, raster: Raster, position_re: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the part of an image and its weights that holds the limb, and that part's `pixel_to_gse`."""
+    edge = raster.pixels(polar_rays(position_re, np.array([1.1 * INNER_RE]), np.arange(8) * np.pi / 4))
+    (left, top), (right, bottom) = (
+        np.clip(end, 0, image.shape[::-1]).astype(int) for end in (edge.min(0), edge.max(0) + 2)
+    )
+    part, shift = np.s_[top:bottom, left:right], np.array([[1, 0, left], [0, 1, top], [0, 0, 1]])
+    return image[part].copy(), weights[part].copy() if weights.size > 1 else weights, raster.pixel_to_gse @ shift
+
+
+def _bin(
+    image: np.ndarray,
+    weights: np.ndarray,
+    pixel_to_gse: np.ndarray,
+    rings: _Rings,
+    position_re: np.ndarray,
+    moon_re: np.ndarray,
+    moon_mask_re: float,
+) -> Bins:
+    shape, log_inner = rings.shape, math.log(rings.inner_re)
+    ring_width = (math.log(rings.outer_re) - log_inner) / shape[0]
     ring, sector = _locate(
-        frame.radiance,
+        image,
         weights,
-        raster.pixel_to_gse,
+        pixel_to_gse,
         np.array([position_re, position_re - moon_re, *sky_axes(position_re)]),
-        (log_inner, ring_width, settings.shadow_re, settings.moon_re),
+        (log_inner, ring_width, rings.shadow_re, moon_mask_re),
         shape,
     )
 
     # Each round clips against the last one's smoothed image and noise, which outliers therefore cannot pull for long.
-    expected, noise = np.zeros(shape), np.full(settings.radial, np.inf)
+    expected, noise, clipping = np.zeros(shape), np.full(shape[0], np.inf), (FALL_OFF * ring_width, rings.leeway)
     for _ in range(3):
-        sums, rejected = _accumulate(frame.radiance, weights, ring, sector, expected, noise, FALL_OFF * ring_width)
+        sums, rejected = _accumulate(image, weights, ring, sector, expected, noise, clipping)
         count = sums[0]
         if not count.any():
             break
@@ -82,7 +129,7 @@ def bin_frame(
     impact = np.exp(log_inner + ring_width * (np.arange(shape[0])[:, None] + 0.5 + u))
     angle = 2 * np.pi * (np.arange(shape[1]) + 0.5 + v) / shape[1]
     variance, rays = noise[:, None] * stated / np.maximum(count, 1), polar_rays(position_re, impact, angle)
-    return Bins(y, variance, rays, rejected, raster, map_light(frame.radiance, raster, position_re, frame.camera))
+    return Bins(y, variance, rays, rejected)
 
 
 def finite_median(values: np.ndarray) -> np.ndarray:
@@ -186,12 +233,12 @@ def _add_rows(
     sector: np.ndarray,
     expected: np.ndarray,
     noise: np.ndarray,
-    fall_per_ring: float,
+    clipping: tuple[float, float],
     first: int,
     last: int,
     sums: np.ndarray,
 ) -> int:
-    rejected = 0
+    (fall_per_ring, leeway), rejected = clipping, 0
     for row in range(first, last):
         for col in range(image.shape[1]):
             if ring[row, col] < 0:
@@ -199,7 +246,7 @@ def _add_rows(
             i, j = int(ring[row, col]), min(int(sector[row, col]), expected.shape[1] - 1)
             u, v, y = ring[row, col] - i - 0.5, sector[row, col] - j - 0.5, image[row, col]
             stated = sigma[row, col] ** 2 if sigma.size > 1 else 1.0
-            excess = abs(y - expected[i, j] * (1 - fall_per_ring * u)) - _CLIP_FRACTION * abs(expected[i, j])
+            excess = abs(y - expected[i, j] * (1 - fall_per_ring * u)) - leeway * abs(expected[i, j])
             if excess > 0 and excess * excess > _CLIP_SIGMAS**2 * noise[i] * stated:
                 rejected += 1
                 continue
@@ -215,12 +262,12 @@ def _accumulate(
     sector: np.ndarray,
     expected: np.ndarray,
     noise: np.ndarray,
-    fall_per_ring: float,
+    clipping: tuple[float, float],
 ) -> tuple[np.ndarray, int]:
     """Each bin's sums of the moments of place (u, v) and radiance y, and the count of pixels clipped."""
     # Always two halves, so that the sums do not depend on the number of threads.
     sums, rejected = np.zeros((2, expected.shape[0], expected.shape[1], _SUMS)), np.zeros(2, np.int64)
     for half in prange(2):
         first, last = np.int64(half) * len(image) // 2, (np.int64(half) + 1) * len(image) // 2
-        rejected[half] = _add_rows(image, sigma, ring, sector, expected, noise, fall_per_ring, first, last, sums[half])
+        rejected[half] = _add_rows(image, sigma, ring, sector, expected, noise, clipping, first, last, sums[half])
     return (sums[0] + sums[1]).transpose(2, 0, 1), rejected[0] + rejected[1]

@@ -1,11 +1,11 @@
-"""Which rays the optically thin model cannot describe. Rays are unit vectors in GSE, and lengths are in Re."""
+"""Which rays the models describe. Rays are unit vectors in GSE, and lengths are in Re."""
 
 from __future__ import annotations
 
 import numpy as np
 from numba import njit
 
-from ..physics.constants import INNER_RE, OUTER_RE
+from ..physics.constants import INNER_RE, LIMB_RE, OUTER_RE
 from ..projector.jit import kernel
 
 Vector = tuple[float, float, float]
@@ -36,4 +36,15 @@ def is_modelled(starts: np.ndarray, rays: np.ndarray) -> np.ndarray:
         start, ray = (starts[k, 0], starts[k, 1], starts[k, 2]), (rays[k, 0], rays[k, 1], rays[k, 2])
         blocked = passes_within(start, ray, INNER_RE) or crosses_shadow(start, ray, INNER_RE)
         out[k] = passes_within(start, ray, OUTER_RE) and not blocked
+    return out
+
+
+@kernel()
+def is_limb(starts: np.ndarray, rays: np.ndarray) -> np.ndarray:
+    """For (n, 3) rays: True where one passes through the inner gas, and misses Earth's disc and its shadow."""
+    out = np.empty(len(rays), np.bool_)
+    for k in range(len(rays)):
+        start, ray = (starts[k, 0], starts[k, 1], starts[k, 2]), (rays[k, 0], rays[k, 1], rays[k, 2])
+        blocked = passes_within(start, ray, LIMB_RE) or crosses_shadow(start, ray, LIMB_RE)
+        out[k] = passes_within(start, ray, INNER_RE) and not blocked
     return out

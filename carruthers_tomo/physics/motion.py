@@ -19,7 +19,7 @@ from scipy.interpolate import CubicSpline
 from scipy.special import gammainc, roots_sh_legendre
 from torch import Tensor
 
-from .constants import ESCAPE_KELVIN, EXOBASE_RE, OUTER_RE, UNIT_KELVIN
+from .constants import ESCAPE_KELVIN, EXOBASE_RE, OUTER_RE, UNIT_KELVIN, UNIT_KM_S
 
 _FADE = 6.0  # a satellite's orbit is filled by 1 / (1 + (perigee / the satellites' radius)^this): no real edge is sharp
 _FASTEST = 5.0  # thermal speeds past that of escape
@@ -115,6 +115,12 @@ def _population(radius_re: np.ndarray, kelvin: float, satellite_radius_re: float
     sums = (_bound(well[:, None], ratio) * chance).sum(-1) + _escaping(well, lowest)
     speed = math.sqrt(kelvin / UNIT_KELVIN)
     return sums * np.exp(well - ESCAPE_KELVIN / kelvin / EXOBASE_RE) * speed ** np.array([0, 1, 2, 2])[:, None]
+
+
+def jeans_flux(exobase_cm3: float, exobase_kelvin: float) -> float:
+    """Return the atoms that escape through each cm^2 of a Maxwellian exobase in a second."""
+    well, speed = ESCAPE_KELVIN / exobase_kelvin / EXOBASE_RE, 1e5 * UNIT_KM_S * math.sqrt(exobase_kelvin / UNIT_KELVIN)
+    return exobase_cm3 * speed * (1 + well) * math.exp(-well) / (2 * math.sqrt(math.pi))
 
 
 @lru_cache(16)

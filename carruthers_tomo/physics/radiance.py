@@ -11,19 +11,20 @@ from torch import Tensor
 
 from ..converters.arrays import PER_SECOND, as_floats
 from ..projector import ViewGeom
-from .constants import INNER_RE, NOMINAL_G_FACTOR, OUTER_RE
+from .constants import EXOBASE_RE, INNER_RE, NOMINAL_G_FACTOR, OUTER_RE
 from .medium import Medium
 from .nodes import Nodes, ShellTracer, over_rays
 from .transfer import Gas, choose_transfer
+from .transfer.limb import LimbTransfer, limb_nodes
 
 Density = Callable[[Tensor], Tensor]  # GSE points (..., 3) in Re to cm^-3
 
 
-def as_gas(density: Density) -> Gas:
-    """The density is never asked for a value inside 3 Re."""
+def as_gas(density: Density, lowest_re: float = INNER_RE) -> Gas:
+    """The density is never asked for a value below that radius."""
 
     def gas(nodes: Nodes) -> Tensor:
-        return density(nodes.points() * (INNER_RE * (-nodes.log_radius).exp()).clamp_min(1)[..., None])
+        return density(nodes.points() * (lowest_re * (-nodes.log_radius).exp()).clamp_min(1)[..., None])
 
     return gas
 
@@ -55,3 +56,25 @@ def radiance(
         return (light.shine(nodes, values).brightness * values).sum(1)
 
     return g * over_rays(geom, along)
+
+
+def limb_radiance(
+    density: Density, geom: ViewGeom, g_factor: float = NOMINAL_G_FACTOR, medium: Medium | None = None
+) -> Tensor:
+    """Rayleighs along GSE rays that pass from 1.15 to 3 Re, from the gas between the exobase and 100 Re.
+
+    The rays start outside the gas, and the medium is kinetic. Rays through Earth's disc or its shadow get a number
+    too, which is not a model of what they would see.
+    """
+    if not (medium := medium or Medium()).is_kinetic:
+        raise ValueError("the limb needs full transfer in a kinetic gas")
+    gas = as_gas(lambda points: _as_tensor("the density", density(points), "cm-3"), EXOBASE_RE)
+    light = LimbTransfer(medium).illuminate(gas)
+
+    def along(starts: Tensor, rays: Tensor) -> Tensor:
+        if (starts.norm(dim=1) < OUTER_RE).any():
+            raise ValueError(f"rays to the limb must start outside the gas, beyond {OUTER_RE:g} Re")
+        values = gas(nodes := limb_nodes(starts, rays))
+        return (light.shine(nodes, values).brightness * values).sum(1)
+
+    return _as_tensor("g_factor", g_factor, PER_SECOND) * over_rays(geom, along)

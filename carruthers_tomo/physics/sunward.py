@@ -13,13 +13,12 @@ from .nodes import Nodes
 from .table import Table
 
 _CORE_SKIN_RE = 2.6  # the density is continued this deep under the dayside, so that the table has no kink at 3 Re
-_EXTENT = 5  # the last ring is at asinh(axial / 3 Re) = 5 asinh(1), just past the gas
 
 
 class SunwardLines:
-    """Lines along +X, evenly spaced in asinh(axial distance / 3 Re) and in angle about X.
+    """Lines along +X, evenly spaced in asinh(axial distance / `core_re`) and in angle about X.
 
-    Each is cut evenly in atan(x / sqrt(axial^2 + 9)), up to where it leaves the gas. One ring of lines grazes the core.
+    Each is cut evenly in atan(x / hypot(axial, core_re)), up to where it leaves the gas. One ring grazes the core.
     """
 
     def __init__(
@@ -30,17 +29,18 @@ class SunwardLines:
         substeps: int,
         device: torch.device,
         through_core: bool = False,
+        core_re: float = INNER_RE,
     ) -> None:
         def steps(count: int) -> Tensor:
             return torch.arange(count, dtype=torch.float64, device=device)
 
         step = math.asinh(1) / rings_in_core
-        rings = _EXTENT * rings_in_core + 1
-        self.shape, self.substeps = (rings, angles, cuts + 1), substeps
-        axial = (INNER_RE * torch.sinh(step * steps(rings))).clamp_min(1e-6).repeat_interleave(angles)[:, None]
+        rings = _extent(core_re) * rings_in_core + 1
+        self.shape, self.substeps, self.core_re = (rings, angles, cuts + 1), substeps, core_re
+        axial = (core_re * torch.sinh(step * steps(rings))).clamp_min(1e-6).repeat_interleave(angles)[:, None]
         angle = (2 * math.pi / angles * steps(angles)).repeat(rings)
         toward = torch.stack([torch.zeros_like(angle), angle.cos(), angle.sin()], 1)
-        scale, reach = _scale_and_reach(axial)
+        scale, reach = _scale_and_reach(axial, core_re)
         count = cuts * substeps
         slope = torch.tan(reach * ((2 * steps(count) + 1) / count - 1))
         x, dx = scale * slope, scale * (1 + slope**2) * 2 * reach / count
@@ -51,7 +51,7 @@ class SunwardLines:
     def points(self) -> Tensor:
         """(*shape, 3): where the table's entries lie."""
         nodes = self.nodes
-        scale, reach = _scale_and_reach(nodes.impact)
+        scale, reach = _scale_and_reach(nodes.impact, self.core_re)
         x = scale * torch.tan(reach * torch.linspace(-1, 1, self.shape[2], dtype=scale.dtype, device=scale.device))
         return Nodes(nodes.toward, nodes.along, nodes.impact, x, x).points().view(*self.shape, 3)
 
@@ -65,12 +65,12 @@ class SunwardLines:
         return self.integrate(per_node.reshape(len(per_node), -1, self.substeps).sum(2))
 
     @staticmethod
-    def locate(nodes: Nodes) -> Tensor:
-        """(R, N, 3): where nodes lie, as ring, angle and cut, each from -1 to 1. Any set of lines agrees."""
+    def locate(nodes: Nodes, core_re: float = INNER_RE) -> Tensor:
+        """(R, N, 3): where nodes lie, as ring, angle and cut, each from -1 to 1. All lines with that core agree."""
         x, y, z = (nodes.coordinate(axis) for axis in range(3))
         axial = torch.addcmul(y * y, z, z).sqrt_()
-        scale, reach = _scale_and_reach(axial)
-        ring = ((axial + scale) / INNER_RE).log_() * (2 / _EXTENT / math.asinh(1)) - 1
+        scale, reach = _scale_and_reach(axial, core_re)
+        ring = ((axial + scale) / core_re).log_() * (2 / _extent(core_re) / math.asinh(1)) - 1
         angle = torch.atan2(-z, -y).div_(math.pi)
         return torch.stack([ring, angle, x.div_(scale).atan_().div_(reach)], -1)
 
@@ -81,9 +81,14 @@ class SunwardLines:
         return lambda places: wrapped(places)[:, 0]
 
 
-def _scale_and_reach(axial: Tensor) -> tuple[Tensor, Tensor]:
-    squared = axial * axial + INNER_RE**2
-    return squared.sqrt(), ((OUTER_RE**2 + INNER_RE**2) / squared - 1).clamp_min_(1e-6).sqrt_().atan_()
+def _extent(core_re: float) -> int:
+    """Return the place of the last ring, just past the gas, in multiples of that of the ring which grazes the core."""
+    return math.ceil(math.asinh(OUTER_RE / core_re) / math.asinh(1))
+
+
+def _scale_and_reach(axial: Tensor, core_re: float) -> tuple[Tensor, Tensor]:
+    squared = axial * axial + core_re**2
+    return squared.sqrt(), ((OUTER_RE**2 + core_re**2) / squared - 1).clamp_min_(1e-6).sqrt_().atan_()
 
 
 def fine_lines(device: torch.device, through_core: bool = False) -> SunwardLines:

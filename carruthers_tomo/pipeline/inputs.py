@@ -48,8 +48,9 @@ def plan_files(job: Job, arriving: Set[Path] = frozenset(), index: Index | None 
             if name.path in arriving:
                 item = replace(item, reason="still being copied", runnable=False)
             elif binned := _current(siblings, ephemeris, index):
-                if binned.format_version < _format_needed(config):
-                    item = replace(item, state="stale", reason="it was binned without the attitude that the fit needs")
+                if binned.format_version < _format_needed(config, name.camera):
+                    reason = "it was binned without the attitude or the limb that the fit needs"
+                    item = replace(item, state="stale", reason=reason)
                 else:
                     item = replace(item, state="done", reason="", runnable=False, binned=binned)
             elif stored[stem]:
@@ -61,8 +62,10 @@ def plan_files(job: Job, arriving: Set[Path] = frozenset(), index: Index | None 
         return [item for _, own in groupby(names, lambda name: name.slot) for item in _newest_good(list(own), planned)]
 
 
-def _format_needed(config: Config) -> int:
+def _format_needed(config: Config, camera: str) -> int:
     """Return the oldest format of binned file that holds all that these settings use."""
+    if config.fits_inner and camera == "NFI":
+        return 4
     if not fits_instrument(config):
         return 1
     return 3 if config.instrument.roll in ("auto", "header") else 2

@@ -57,10 +57,10 @@ def colour_bar(ax: Any, mesh: Any, text: str) -> None:
     plain_numbers(bar.ax.yaxis)
 
 
-def radial_axis(ax: Any, y: str, title: str = "", x: str = "Geocentric distance (Re)") -> None:
+def radial_axis(ax: Any, y: str, title: str = "", x: str = "Geocentric distance (Re)", inner: bool = False) -> None:
     ax.set_xscale("log")
-    ax.set_xlim(INNER_RE, PRODUCT_OUTER_RE)
-    ax.set_xticks([3, 4, 6, 8, 12, 18, 25])
+    ax.set_xlim(1 if inner else INNER_RE, PRODUCT_OUTER_RE)
+    ax.set_xticks([1, 1.5, 2, 3, 5, 8, 15, 25] if inner else [3, 4, 6, 8, 12, 18, 25])
     plain_numbers(ax.xaxis)
     ax.grid(alpha=0.3)
     label(ax, x, y, title)

@@ -18,7 +18,7 @@ from matplotlib.figure import Figure
 from ..files import atomic
 from ..observations.polar import OUTER_RING_RE
 from ..physics import zoennchen2015
-from ..physics.constants import INNER_RE, PRODUCT_OUTER_RE
+from ..physics.constants import EXOBASE_RE, INNER_RE, PRODUCT_OUTER_RE
 from ..physics.harmonics import harmonic_index
 from ..projector import SphericalGrid
 from ..retrieval.results.estimate import grid_directions
@@ -107,6 +107,28 @@ class Figures:
             band(directed, _RADII, value / level, sigma / level, name)
         radial_axis(directed, "Density / spherical mean (ratio), ±2σ")
         legend_above(directed)
+        return figure
+
+    def inner(self) -> Figure | None:
+        """The profile from the exobase, and maps of the exobase. None if the product has no inner gas."""
+        if not (estimate := self.product.estimate(self.index)).inner:
+            return None
+        figure, ((profile, *maps),) = panels(12, 3.7, 1, 3, right=1, gap=1.7)
+        radii = np.geomspace(EXOBASE_RE, PRODUCT_OUTER_RE, 60)
+        band(profile, radii, *estimate.shell_mean(radii, self.step), "Retrieved, ±2σ", color="black")
+        radial_axis(profile, "Spherical mean (cm⁻³)", inner=True)
+        profile.set_yscale("log")
+        plain_numbers(profile.yaxis)
+        label(profile, profile.get_xlabel(), profile.get_ylabel(), digits=6)
+        profile.legend(fontsize=8)
+        grid = SphericalGrid((1, 24, 48))
+        density, sigma = estimate.at(EXOBASE_RE * grid_directions(grid), self.step)
+        hours, latitude = 12 + grid.a * (12 / np.pi), 90 - grid.e.rad2deg()
+        fields = (density / 1e3, "At 500 km (10³ cm⁻³)", "viridis"), (100 * sigma / density, "1σ (%)", "magma")
+        for ax, (values, text, colours) in zip(maps, fields, strict=True):
+            colour_bar(ax, ax.pcolormesh(hours, latitude, values.reshape(grid.shape[1:]), cmap=colours), text)
+            ax.set(xticks=range(0, 25, 6), yticks=range(-90, 91, 45))
+            label(ax, "GSE local time (h)", "GSE latitude (°)", digits=3)
         return figure
 
     def harmonics(self) -> Figure:

@@ -21,6 +21,7 @@ from ..retrieval.results.kernel import AveragingKernel
 from ..retrieval.results.reporting import Quantity
 from ..retrieval.solve import Round
 from ..times import milliseconds
+from .inner import inner_variables
 from .provenance import ATTRIBUTES
 from .series import SERIES_RE, shell_series
 from .storms import storm_variables
@@ -77,7 +78,7 @@ def _of_frames(found: list[list[Quantity]]) -> _Variables:
 
 
 def _motion(medium: Medium, physics: Physics) -> xr.Dataset:
-    """The parameters that were held, with the 1 sigma that is in the density's, and the motion that they give."""
+    """The parameters as they were stated, with their 1 sigma, and the motion that they give."""
     radius = np.geomspace(EXOBASE_RE, PRODUCT_OUTER_RE, 32)
     radial, transverse, outflow = (part.numpy() for part in medium.motion.at(torch.from_numpy(np.log(radius))))
     held = {
@@ -117,10 +118,11 @@ def _hourly(course: Course) -> xr.Dataset:
 
 
 def _kernel(kernel: AveragingKernel, estimate: DensityEstimate) -> xr.Dataset:
-    freedom, held = kernel.degrees_of_freedom(estimate), kernel.held.numpy()
+    freedom = kernel.degrees_of_freedom(estimate)
+    held = {"held_factor": kernel.held, "held_factor_left": kernel.held_left}
     variables = {
         "prior_precision": (("coefficient", "other_coefficient"), kernel.precision.numpy()),
-        "held_factor": (("coefficient", "held"), held if held.size else np.zeros((len(held), 1))),
+        **{k: (("coefficient", "held"), v.numpy() if v.numel() else np.zeros((len(v), 1))) for k, v in held.items()},
         "harmonic_degree": ("harmonic_degree", np.arange(len(freedom), dtype=np.int16)),
         "degrees_of_freedom_by_degree": ("harmonic_degree", freedom),
     }
@@ -147,6 +149,10 @@ def groups(result: Retrieval, config: Config) -> Iterator[tuple[str, xr.Dataset]
             "change_factor": (("hour", "change", "change_mode"), change.factor.float().numpy()),
         }
     yield "model", described(model, **bases)
+
+    if estimate.inner:
+        variables, attributes = inner_variables(result)
+        yield "inner", described(variables, **attributes)
 
     if result.course and not change:
         yield "hourly", _hourly(result.course)

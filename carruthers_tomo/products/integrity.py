@@ -68,21 +68,25 @@ def check_values(root: xr.Dataset, estimate: DensityEstimate) -> None:
         whole = whole and shapes == ((hours, size), (hours, size, modes), (hours, size, size))
     if not whole:
         raise Altered("its coefficients have been cut")
-    if wrong := _disagreeing(root, estimate):
-        raise Altered(f"its {wrong[0]} is not what its coefficients give, so it was averaged, packed or recomputed")
+    _check_grid_values(root, estimate, "")
 
 
-def _disagreeing(root: xr.Dataset, estimate: DensityEstimate) -> list[str]:
-    """Return the variables that differ from the estimate at a few voxels, of those that are still on the grid."""
-    names = [n for n in ("density", "density_uncertainty") if n in root and set(root[n].dims) == {"time", *_SPACE}]
-    if not names or not set(_SPACE) <= set(root.coords):
-        return []
-    few = root[names].isel({"time": -1} | {axis: slice(None, None, root.sizes[axis] // 2 or 1) for axis in _SPACE})
-    r, e, a = np.meshgrid(few["r"], np.radians(few["colatitude"]), np.radians(few["azimuth"]), indexing="ij")
+def check_inner(root: xr.Dataset, estimate: DensityEstimate) -> None:
+    """The same for the gas below 3 Re."""
+    _check_grid_values(root, estimate, "inner_")
+
+
+def _check_grid_values(root: xr.Dataset, estimate: DensityEstimate, prefix: str) -> None:
+    """Compare the variables that are still on a grid with the estimate, at a few voxels."""
+    space, both = (prefix + "r", *_SPACE[1:]), (prefix + "density", prefix + "density_uncertainty")
+    names = [name for name in both if name in root and set(root[name].dims) == {"time", *space}]
+    if not names or not set(space) <= set(root.coords):
+        return
+    few = root[names].isel({"time": -1} | {axis: slice(None, None, root.sizes[axis] // 2 or 1) for axis in space})
+    r, e, a = np.meshgrid(few[space[0]], np.radians(few["colatitude"]), np.radians(few["azimuth"]), indexing="ij")
     points = r[..., None] * np.stack([np.sin(e) * np.cos(a), np.sin(e) * np.sin(a), np.cos(e)], -1)
     density, sigma = estimate.at(points, root.sizes["time"] - 1)
     # Each with its limit, which is some ten times its rounding in the file.
-    given = {"density": (density, 1e-6 * (density + sigma)), "density_uncertainty": (sigma, 5e-4 * sigma)}
-    return [
-        name for name in names if (abs(few[name].transpose(*_SPACE).values - given[name][0]) > given[name][1]).any()
-    ]
+    for name, (given, limit) in zip(both, ((density, 1e-6 * (density + sigma)), (sigma, 5e-4 * sigma)), strict=True):
+        if name in names and (abs(few[name].transpose(*space).values - given) > limit).any():
+            raise Altered(f"its {name} is not what its coefficients give, so it was averaged, packed or recomputed")

@@ -145,6 +145,8 @@ def global_attributes(
     }
     if result.course and not (result.sun_was_known or physics.solar_flux):
         attributes["sun_or_gas"] = SUN_OR_GAS
+    if result.limb_dropped:
+        attributes["inner_rays_dropped"] = f"The limb's rays were dropped: {result.limb_dropped}."
     if result.span:
         attributes |= {"window_start": iso(result.span[0]), "window_end": iso(result.span[1])}
     if np.isfinite(differences).any():

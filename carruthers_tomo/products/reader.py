@@ -18,7 +18,7 @@ from ..converters.paths import as_paths, matches
 from ..converters.times import as_times
 from ..errors import InputError
 from ..observations.geomagnetic import as_frame, to_gse
-from ..physics.constants import PRODUCT_OUTER_RE
+from ..physics.constants import EXOBASE_RE, INNER_RE, PRODUCT_OUTER_RE
 from ..projector import ViewGeom
 from ..retrieval import DensityEstimate, QualityFlag, Storm
 from ..retrieval.results.estimate import Pair
@@ -85,6 +85,11 @@ class Product:
     def span(self) -> tuple[np.datetime64, np.datetime64]:
         """The first and last time that it covers."""
         return self._timeline.bounds.min(), self._timeline.bounds.max()
+
+    @property
+    def lowest_re(self) -> float:
+        """The radius from which it answers at some time: the exobase's, or 3 Re without the inner gas."""
+        return EXOBASE_RE if any("inner" in file.groups for file in self.files) else INNER_RE
 
     @property
     def storms(self) -> list[Storm]:
@@ -158,9 +163,10 @@ class Product:
         return self.estimate(asked.index).at(points, self._steps[asked.index][1])
 
     def density(self, points_re: Any, time: Any = None, frame: str = "GSE") -> Pair:
-        """cm^-3 at points (..., 3) in Re, from 3 to 25 Re. `time` broadcasts against the points.
+        """cm^-3 at points (..., 3) in Re, out to 25 Re. `time` broadcasts against the points.
 
-        It is what the product's grid holds: the calm gas of the window, or in storm mode the gas at that hour.
+        It starts at the exobase, at 500 km, or at 3 Re in a product that lacks the inner gas.
+        It is what the product's grids hold: the calm gas of the window, or in storm mode the gas at that hour.
         """
         return self._at_points(points_re, time, frame, self._stored)
 
@@ -194,7 +200,8 @@ class Product:
     def as_retrieved(self, model: Model, points_re: Any, time: Any = None, frame: str = "GSE") -> np.ndarray:
         """Return the calm cm^-3 that would have been retrieved at the points, if the gas were a model's.
 
-        `model` takes GSE points (n, 3) from 3 to 40 Re, and returns cm^-3, or NaN where it has none.
+        `model` takes GSE points (n, 3) from 3 to 40 Re, and returns cm^-3, or NaN where it has none. The answer
+        too starts at 3 Re.
         """
 
         @lru_cache(1)
@@ -222,8 +229,13 @@ class Product:
 
         return self._blend(radius.shape, time, evaluate)
 
-    def column(self, starts_re: Any, directions: Any, time: Any = None, frame: str = "GSE") -> Pair:
-        """Atoms per cm^2 along rays, of the gas from 3 to 100 Re."""
+    def column(
+        self, starts_re: Any, directions: Any, time: Any = None, frame: str = "GSE", inner: bool = False
+    ) -> Pair:
+        """Atoms per cm^2 along rays, of the gas from 3 to 100 Re, or with `inner` from the exobase.
+
+        Earth stops no ray.
+        """
         given = np.broadcast_arrays(as_points("starts_re", starts_re), as_points("directions", directions, ANY))
         flat, frame = [part.reshape(-1, 3) for part in given], as_frame(frame)
 
@@ -231,7 +243,7 @@ class Product:
             starts, rays = (to_gse(part[asked.places], asked.times, frame) for part in flat)
             if not np.isfinite(starts + rays).all(1).any():  # a geometry needs one whole ray
                 return np.full(len(rays), np.nan), np.full(len(rays), np.nan)
-            return self.estimate(asked.index).column(ViewGeom(starts, rays), self._steps[asked.index][1])
+            return self.estimate(asked.index).column(ViewGeom(starts, rays), self._steps[asked.index][1], inner)
 
         return self._blend(given[0].shape[:-1], time, evaluate)
 

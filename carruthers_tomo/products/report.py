@@ -18,6 +18,7 @@ from ..retrieval.terms.base import Cause
 from ..times import iso
 from . import diagnostics
 from .figures import Figures, png_bytes
+from .inner import exobase_lines
 from .planes import REQUIRED_ABOVE_CM3
 from .series import SERIES_RE
 from .stored import ProductFile
@@ -55,6 +56,7 @@ def _numbers(values: Any) -> list[tuple[str, str]]:
         ("WFI background", measured("wfi_background", 1, "R")),
         *([("Median σ: " + ", ".join(Cause), _budget(values))] if "density_uncertainty_noise" in values else []),
         ("Error of scale, not in σ", scale),
+        *exobase_lines(values),
     ]
 
 
@@ -85,7 +87,11 @@ def write_report(figures: Figures, path: Path) -> None:
 def _page(figures: Figures) -> str:
     series, file = figures.series, figures.file
     quality, biases, attributes = series.quality, series.biases, file.attributes
-    cautions = [text for text in (attributes.get("simulated"), figures.product.mixture) if text]
+    cautions = [
+        text
+        for text in (attributes.get("simulated"), attributes.get("inner_rays_dropped"), figures.product.mixture)
+        if text
+    ]
     doubtful = bool(biases or figures.product.mixture)
     raised = [(flag, sum(flag in each for each in quality)) for flag in QualityFlag if any(flag in q for q in quality)]
     terms = file.load("instrument") if "instrument" in file.groups else xr.Dataset()
@@ -95,6 +101,8 @@ def _page(figures: Figures) -> str:
         "harmonics": figures.harmonics(),
         "budget": diagnostics.budget(figures.fields, file.load("transfer") if "transfer" in file.groups else None),
     }
+    if inner := figures.inner():
+        pictures["inner"] = inner
     if maps := diagnostics.instrument(terms):
         pictures["instrument"] = maps
     if hours := figures.hours():

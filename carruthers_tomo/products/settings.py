@@ -32,7 +32,8 @@ def effective(config: Config, digests: Digests = _on_disk) -> tuple[dict[str, An
         physics |= {"velocities", *KINETIC_KEYS}
     if config.physics.scale_uncertainty == Config().physics.scale_uncertainty:
         physics.add("scale_uncertainty")
-    exclude: Any = {"spice": True, "pipeline": True, "retrieval": {"device"}, "physics": physics}
+    retrieval = {"device"} if config.fits_inner else {"device", "inner"}
+    exclude: Any = {"spice": True, "pipeline": True, "retrieval": retrieval, "physics": physics}
     values = config.model_dump(mode="json", exclude=exclude | {"windows": True, "instrument": True})
     if fits_instrument(config):
         values["instrument"] = [psf and digests(psf) for psf in config.instrument.psf_files.values()]

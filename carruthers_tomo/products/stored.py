@@ -6,7 +6,7 @@ import json
 import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +25,7 @@ from ..retrieval.results.estimate import Change, Pair
 from ..retrieval.results.kernel import AveragingKernel
 from . import integrity
 from .bias import bias
+from .inner import read_inner
 from .provenance import FORMAT_VERSION
 from .storms import Announcement, announcements
 
@@ -78,7 +79,7 @@ class ProductFile:
             raise InputError(f"{self.path}: not a whole carruthers-tomo density product")
         if "retrieval" not in dataset.groups or "model" not in dataset["retrieval"].groups:
             raise integrity.Altered("its group retrieval/model is gone, as xarray and CDO leave out groups")
-        return about, _as_xarray(dataset).drop_dims("r", errors="ignore").load()
+        return about, _as_xarray(dataset).drop_dims(["r", "inner_r"], errors="ignore").load()
 
     def _reopened(self) -> Any:
         """A file that was only touched or copied over by itself still serves."""
@@ -157,7 +158,10 @@ class ProductFile:
         """Return the coefficients and their covariance, once they are seen to give the stored grid."""
         with self.kept_open():
             estimate = _estimate_of(self.load("model"))
-            integrity.check_values(self.open(), estimate)
+            integrity.check_values(root := self.open(), estimate)
+            if "inner" in self.groups or "inner_density" in root:
+                estimate = replace(estimate, inner=read_inner(self.load("inner"), estimate))
+                integrity.check_inner(root, estimate)
         self._verified = True
         return estimate
 
@@ -184,8 +188,8 @@ class ProductFile:
             )
         with self.kept_open():
             stored = self.load("kernel")
-            precision, held = _tensors(stored, "prior_precision", "held_factor")
-        return AveragingKernel(precision, held)
+            left = "held_factor_left" if "held_factor_left" in stored else "held_factor"
+            return AveragingKernel(*_tensors(stored, "prior_precision", "held_factor", left))
 
     def announcements(self) -> list[Announcement]:
         """Return its storms."""

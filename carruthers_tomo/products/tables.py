@@ -60,12 +60,11 @@ def _write(product: Product, places: Trajectory, path: Path) -> None:
         values[:, rows] = *product.hourly_density(*given), product.calm_density(*given)[0]
     if (missing := np.isnan(values[0])).all():
         covered = " to ".join(map(iso, product.span))
-        raise InputError(f"no row has a density: the products cover 3 to 25 Re, from {covered}")
+        raise InputError(f"no row has a density: the products cover {product.lowest_re:.3g} to 25 Re, from {covered}")
     if missing.any():
-        log.warning(
-            "%d of %d rows lie outside 3 to 25 Re or the products' times, and have no density", missing.sum(), count
-        )
-    for meaning in QualityFlag(int(np.bitwise_or.reduce(flags[~missing]))).meanings():
+        outside = f"outside {product.lowest_re:.3g} to 25 Re or the products' times"
+        log.warning("%d of %d rows lie %s, and have no density", missing.sum(), count, outside)
+    for meaning in QualityFlag(int(np.bitwise_or.reduce(flags))).meanings():
         log.warning("Some rows are flagged. %s", meaning)
     with atomic(path) as partial, partial.open("w", encoding="ascii") as file:
         print(_COLUMNS.format(places.frame.lower()), file=file)

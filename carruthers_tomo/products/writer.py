@@ -23,6 +23,7 @@ from ..retrieval.results.estimate import grid_directions
 from ..times import HOUR, milliseconds
 from . import istp
 from .groups import described, groups, rounded
+from .inner import inner_radii, inner_steps
 from .provenance import Provenance, global_attributes, recorded_config, tables_of
 from .storms import strongest_variables
 
@@ -54,10 +55,13 @@ def write_product(
 
     first = next(steps)
     dimensions = {3: ("time", *_SPACE), 1: ("time", "bound"), 0: ("time",)}
-    named = {"relative_scale_uncertainty": ("time", "r")}
+    named: dict[str, tuple[str, ...]] = {"relative_scale_uncertainty": ("time", "r")}
+    named["inner_relative_scale_uncertainty"] = "time", "inner_r"
+    named |= dict.fromkeys(("inner_density", "inner_density_uncertainty"), ("time", "inner_r", *_SPACE[1:]))
     root = described({k: (named.get(k, dimensions[np.ndim(v)]), np.asarray(v)[None]) for k, v in first.items()})
-    axes = grid.r.numpy(), np.degrees(grid.e.numpy()), np.degrees(grid.a.numpy())
-    root = root.merge(described({name: (name, values) for name, values in zip(_SPACE, axes, strict=True)}))
+    axes = dict(zip(_SPACE, (grid.r.numpy(), np.degrees(grid.e.numpy()), np.degrees(grid.a.numpy())), strict=True))
+    axes |= {"inner_r": inner_radii(grid)} if result.estimate.inner else {}
+    root = root.merge(described({name: (name, values) for name, values in axes.items()}))
     root["quality_flag"].attrs |= {
         "flag_masks": np.array([flag.value for flag in QualityFlag], np.int16),
         "flag_meanings": " ".join(str(flag.name).lower() for flag in QualityFlag),
@@ -70,7 +74,7 @@ def write_product(
     root.attrs = global_attributes(path.stem, result, config, provenance, bounds)
 
     with atomic(path) as partial:
-        encoding: dict[Any, Any] = {name: {"_FillValue": None} for name in _SPACE}
+        encoding: dict[Any, Any] = {name: {"_FillValue": None} for name in axes}
         encoding |= {k: {**_PACKED, "chunksizes": v.shape} for k, v in root.items() if v.ndim == 4}
         root.to_netcdf(partial, engine="netcdf4", encoding=encoding, unlimited_dims=["time"])
         with netCDF4.Dataset(partial, "a") as dataset:
@@ -109,7 +113,7 @@ def _steps(result: Retrieval, grid: SphericalGrid, bounds: np.ndarray, scale_sig
         constant[f"{name}_background"] = camera.background_r if camera else np.nan
         constant[f"{name}_background_uncertainty"] = camera.background_uncertainty_r if camera else np.nan
     prior = result.prior_sigma(grid.r, grid_directions(grid)).view(grid.shape).numpy() if result.prior_sigma else np.nan
-    budget = Budget(result, grid)
+    budget, inner = Budget(result, grid), inner_steps(result, grid, scale_sigma)
     for time, span, (density, sigma) in zip(result.times, bounds, result.estimate.on_grid(grid), strict=True):
         yield {
             "time": milliseconds(time),
@@ -120,4 +124,5 @@ def _steps(result: Retrieval, grid: SphericalGrid, bounds: np.ndarray, scale_sig
             "data_fraction": (np.round(np.clip(1 - sigma / prior, 0, 1) * 256) / 256).astype(np.float32),
             "voxels_clipped": np.int32((density == 0).sum()),
             **constant,
+            **next(inner),
         }

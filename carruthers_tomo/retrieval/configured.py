@@ -85,6 +85,7 @@ def load_setup(config: Config) -> Setup:
         point_spreads={camera: read_psf(path) for camera, path in config.instrument.psf_files.items() if path},
         detectors=Stated(config.instrument.roll, config.instrument.rows_deg),
         paper=Paper(product_grid(config), chosen.paper_lambda) if chosen.method == "paper" else None,
+        fit_inner=config.fits_inner,
         config=config,
         may_fall_back=chosen.device == "auto",
     )

@@ -100,6 +100,8 @@ def _invert(
     data = replace(_measurements(stacks, g_factor, storm), span=followed)
     if setup.fit_instrument:
         data = data.with_detectors([stack.detector for stack in stacks])
+    if setup.fit_inner:
+        data = data.with_limbs([stack.limb for stack in stacks])
     fitted, groups = [stacks[k] for k in data.members], list[tuple[int, list[Entry]]]()
 
     def sample(predict: Predictor) -> list[Sample]:

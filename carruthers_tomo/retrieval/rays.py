@@ -9,17 +9,21 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ..errors import InputError
+from ..physics import Medium
 from ..physics.constants import NOMINAL_G_FACTOR
 from ..physics.transfer.validity import is_within_range
 from ..progress import log
 from .anchored import Nearby, invert_anchored
 from .hourly import Course, Sample, follow, hours_of
+from .inner import InnerSolution, LimbMisfit, fit_inner
 from .inputs.measurements import Measurements
 from .paper import PaperProblem
 from .results.correction import transfer_correction
 from .results.estimate import DensityEstimate
+from .results.inner import Exobase, InnerEstimate, LimbFit
 from .results.kernel import AveragingKernel
 from .results.prediction import Predictor
 from .results.quality import MIN_COVERAGE_DEG, MOST_LASTING, QualityFlag, angular_coverage_deg, misfit
@@ -53,6 +57,37 @@ def _solve(data: Measurements, setup: Setup, lasting: Sequence[bool]) -> tuple[S
     return replace(invert(Problem.of(data.views, setup.settings)), fallback=fallback), None
 
 
+def _with_limb(data: Measurements, solution: Solution, medium: Medium) -> tuple[Solution, InnerSolution | None, str]:
+    """Return the outer and the inner solution, and why the limb's rays were dropped if they were."""
+    try:
+        found = fit_inner(data.limbs, solution, medium)
+    except LimbMisfit as why:
+        log.info("The limb's rays are dropped: %s.", why)
+        return solution, None, str(why)
+    return (found[0], found[1], "") if found else (solution, None, "")
+
+
+def _with_inner(result: Retrieval, solution: Solution, found: InnerSolution) -> Retrieval:
+    """Return the result with the inner gas. The outer gas still needs no more modes than it has coefficients."""
+    outer, basis, model = result.estimate, found.basis, solution.predicted.scene.model
+    both = _turned(torch.cat([solution.posterior.factor[model.layout[model.gas.density]], found.factor]))
+    factor, own, of_motion = both.split([len(outer.mean), basis.size, len(found.mean) - basis.size])
+    inner = InnerEstimate.of(basis, outer.mean, factor, found.mean[: basis.size], own)
+    assert result.by_scale is not None
+    by_scale = basis.parameters(result.by_scale, found.by_scale[: basis.size])
+    return replace(
+        result,
+        estimate=replace(outer, factor=factor[:, : len(factor)].contiguous(), inner=inner),
+        exobase=Exobase.of(inner, by_scale, of_motion, found),
+        limb=LimbFit(found.rays, found.residual_rms, found.rounds, by_scale),
+    )
+
+
+def _turned(factor: Tensor) -> Tensor:
+    """Return a covariance's factor with its modes turned, so that the first rows need no more than their number."""
+    return torch.linalg.qr(factor.T, "r")[1].T.contiguous()
+
+
 def invert_rays(
     data: Measurements, setup: Setup, flags: QualityFlag, lasting: Sequence[bool] = (), sample: Sampler = view_samples
 ) -> Retrieval:
@@ -60,7 +95,7 @@ def invert_rays(
 
     If the views are stacks, `lasting` says which other windows have too, and `sample` gives their frames.
     """
-    medium, views = setup.medium, data.views
+    medium, moving, views = setup.medium, setup.medium, data.views
     if setup.paper:
         baseline = PaperProblem(views, setup.paper.grid, setup.max_degree, setup.device)
         estimate, predicted, freedom = baseline.solve(setup.paper.weight)
@@ -74,8 +109,12 @@ def invert_rays(
                 course = follow(predict.calm.model, sample(predict), hours_of(*data.span))
         except torch.linalg.LinAlgError:
             raise InputError("no density explains these radiances: check their units, the pointing and g") from None
-        result = _from_solution(data, solution, predict, course, sample is view_samples)
-    if medium.model == "full" and not is_within_range(medium, (result.hourly or result.estimate).shell_means):
+        solution, inner, dropped = _with_limb(data, solution, medium)
+        result = replace(_from_solution(data, solution, predict, course, sample is view_samples), limb_dropped=dropped)
+        if inner:
+            result, moving = _with_inner(result, solution, inner), inner.medium
+    flags |= QualityFlag.INNER_RAYS_DROPPED * bool(result.limb_dropped)
+    if medium.model == "full" and not is_within_range(moving, (result.hourly or result.estimate).shell_means):
         flags |= QualityFlag.OUTSIDE_TRANSFER_RANGE
     if setup.storm and result.hourly:
         result = replace(result, estimate=result.hourly, times=result.hours)
@@ -118,9 +157,7 @@ def _from_solution(
     """With `whole_views`, the course has every ray of each view that the calm fit left out."""
     posterior, end, weights, model = solution.posterior, solution.end, solution.weights, predict.calm.model
     density, part = model.gas.density, model.layout[model.gas.density]
-    # The modes are turned so that the density needs no more of them than it has coefficients.
-    factor = torch.linalg.qr(posterior.factor[part].T, "r")[1].T.contiguous()
-    estimate = DensityEstimate(density.basis, posterior.mean.static[part], factor)
+    estimate = DensityEstimate(density.basis, posterior.mean.static[part], _turned(posterior.factor[part]))
     kept = [~outliers & ~bad for outliers, bad in zip(weights.outliers, weights.discordant, strict=True)]
     predicted, stormy = list(solution.predicted.radiances), set()
     for each in course.frames if course else ():
@@ -139,7 +176,7 @@ def _from_solution(
 
     unconverged = not end.step_sigmas < TOLERANCE_SIGMAS
     flags = QualityFlag.NOT_CONVERGED * unconverged | QualityFlag.POOR_FIT * solution.fault_exceeds_prior
-    kernel = AveragingKernel(end.last.precisions.static[part, part].clone(), solution.held)
+    kernel = AveragingKernel(end.last.precisions.static[part, part].clone(), solution.held, solution.held_left)
     return replace(
         result,
         quality=result.quality | flags | QualityFlag.UNEXPLAINED_PATTERN * (weights.lasting > MOST_LASTING),
@@ -154,11 +191,11 @@ def _from_solution(
         fallback=solution.fallback,
         prior_sigma=partial(density.prior.anisotropy, end.widths),
         predict=predict,
-        correction=transfer_correction(predict, estimate),
-        by_scale=solution.by_scale,
+        correction=transfer_correction(predict, replace(estimate, mean=end.state.static[part])),
+        by_scale=solution.by_scale[part],
         instrument=found,
         roll=next((term.mounting.roll for term in model.instrument if isinstance(term, Flat)), "none"),
-        causes=solution.causes,
+        causes=solution.causes(),
         course=course,
         storms=find_storms(course) if course else [],
         sun_was_known=bool(np.ptp(g := [np.median(view.g_factor) for view in data.views]) > 1e-9 * g[0]),

@@ -60,6 +60,7 @@ class Setup:
     point_spreads: Mapping[str, PointSpread]  # by camera
     detectors: Stated
     paper: Paper | None = None  # in place of the Bayesian method
+    fit_inner: bool = False
     backend: str = "auto"
     cache: Cache = field(default_factory=Cache)
     config: Config | None = None  # that it was made from, for the record only

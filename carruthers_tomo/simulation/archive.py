@@ -29,8 +29,8 @@ from ..times import DAY, HOUR, duration, tt_seconds
 from .camera import Attitude, Camera, Exposure, Light, registered
 from .orbit import halo_position_re
 from .readout import sun_on_raster_rad
-from .render import Renderer
-from .truths import enhanced, make_truth
+from .render import Renderer, WholeRenderer
+from .truths import enhanced, make_truth, with_inner_gas
 
 SPK_NAME = "carruthers_simulated.bsp"
 MAX_VIEWS = 20_000
@@ -82,14 +82,19 @@ class Simulation:
 
 
 def simulate(out: str | Path, simulation: Simulation, config: Config | None = None) -> list[Path]:
-    """Write the files under `out` and return the L1C ones. `config.physics` sets g and the transfer."""
+    """Write the files under `out` and return the L1C ones. `config.physics` sets g and the transfer.
+
+    If that configuration would retrieve the inner gas, the images have its light. Otherwise their core is a stand-in.
+    """
     out, config, times = as_path(out), config or Config(), simulation.times
     truth, medium = make_truth(simulation.model, simulation.seed), medium_of(config)
+    renderer = WholeRenderer if config.fits_inner else Renderer
+    truth = with_inner_gas(truth, medium, simulation.seed) if config.fits_inner else truth
     knots = np.arange(times[0] - DAY, times[-1] + 2 * DAY, DAY // 4)
     with Ephemeris() as ephemeris:
         sky, knot_sky = ephemeris.sky(times), ephemeris.sky(knots)
     infos = [FrameInfo("", time, "", sun_distance_au=au) for time, au in zip(times, sky.sun_distance_au, strict=True)]
-    g, quiet = sunlight_of(config).g_factors(infos), Renderer(truth, medium)
+    g, quiet = sunlight_of(config).g_factors(infos), renderer(truth, medium)
     # Release 2 cuts its days in TT.
     seconds = tt_seconds(times)
     clock = (
@@ -106,7 +111,7 @@ def simulate(out: str | Path, simulation: Simulation, config: Config | None = No
             _write_times(dataset, simulation.release, times[members] - day, seconds[members])
             for place, k in enumerate(members):
                 amplitude = float(simulation.enhancement(times[k]))
-                render = Renderer(enhanced(truth, amplitude), medium) if amplitude else quiet
+                render = renderer(enhanced(truth, amplitude), medium) if amplitude else quiet
                 rng = np.random.default_rng([simulation.seed, k, camera == "WFI"])
                 light = render.seen_from(halo_position_re(times[k]), g[k])
                 frame = _frame(camera, times[k], sky.gcrs_to_gse[k], light, simulation, rng)

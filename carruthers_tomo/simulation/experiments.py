@@ -11,21 +11,23 @@ from ..config import Config
 from ..observations import Ephemeris
 from ..observations.detector import CAMERAS, Detector, light_places, rays_through
 from ..observations.polar import OUTER_RING_RE, polar_rays
-from ..physics.constants import NOMINAL_G_FACTOR
+from ..physics.constants import INNER_RE, LIMB_RE, NOMINAL_G_FACTOR
 from ..physics.radiance import Density
 from ..products.planes import REQUIRED_ABOVE_CM3
 from ..projector import SphericalGrid, ViewGeom, ViewGeomCollection
 from ..retrieval import QualityFlag, Retrieval, retrieve_rays
 from ..retrieval.configured import load_setup, medium_of
 from ..retrieval.inputs.measurements import prepare
+from ..retrieval.inputs.views import View
 from ..retrieval.rays import invert_rays
 from ..retrieval.results.estimate import grid_directions
 from .camera import Attitude, Camera, Exposure, Light
 from .orbit import halo_position_re
-from .render import Renderer
+from .render import Renderer, WholeRenderer
 
 # Points in a bin, from its centre in its own widths: outward, and round Earth.
 _IN_BIN = np.array([(out / 3, round_ / 7) for out in (0, -1, 1) for round_ in (0, -3, -2, -1, 1, 2, 3)]).T
+_LIMB_IMPACTS_RE = np.geomspace(LIMB_RE, INNER_RE, 33)[1::2]
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,7 @@ class Experiment:
     cameras: list[str]
     g_factor: float
     detectors: Sequence[Detector] = ()  # for each view, where the camera is imperfect
+    limbs: Sequence[View | None] = ()  # for each view, where the truth has an inner gas
 
     def joined(self, other: Experiment) -> Experiment:
         """Return both experiments' views together."""
@@ -49,16 +52,19 @@ class Experiment:
             self.cameras + other.cameras,
             self.g_factor,
             [*self.detectors, *other.detectors],
+            [*self.limbs, *other.limbs],
         )
 
     def retrieve(self, config: Config, backend: str = "auto") -> Retrieval:
-        if not (self.detectors and config.instrument.fit):
+        limbs = self.limbs if config.fits_inner else ()
+        if not (limbs or (self.detectors and config.instrument.fit)):
             known = {"times": self.times, "cameras": self.cameras, "g_factor": self.g_factor}
             return retrieve_rays(self.geom, self.radiance, self.variance, config=config, backend=backend, **known)
         setup = replace(load_setup(config), backend=backend)
         data = prepare(self.geom, self.radiance, self.variance, self.g_factor, self.times, self.cameras, setup.storm)
         # As stacks that no other window has, so that they take the same way as frames do.
-        data = data.with_detectors(self.detectors)
+        data = data.with_detectors(self.detectors) if config.instrument.fit else data
+        data = data.with_limbs(limbs) if limbs else data
         return setup.on_device(lambda own: invert_rays(data, own, QualityFlag(0), [False] * len(data.views)))
 
 
@@ -98,35 +104,41 @@ def observe(
     imperfect: Mapping[str, Camera] | None = None,
     frames: int = 1,
     roll: str = "none",
+    inner: bool = False,
 ) -> Experiment:
     """Both cameras' log-polar bins at each time, with white noise `snr_db` below the rms radiance.
 
     The cameras are perfect unless given. Each view is the mean of `frames`, in which their wander averages down.
-    `roll` is as for a `Simulation`.
+    `roll` is as for a `Simulation`. If the truths have an `inner` gas, NFI's limb is observed too.
     """
     bins, medium, g = config.binning, medium_of(config), config.physics.g_factor or NOMINAL_G_FACTOR
     angle = 2 * np.pi * (np.arange(bins.angular) + 0.5) / bins.angular
-    geoms, images, detectors, shown = [], [], [], None
+    geoms, images, detectors, limbs, shown = [], [], [], [], None
     for time in times:
         position, truth = halo_position_re(time), truth_at(time)
         if truth is not shown:
-            shown, render = truth, Renderer(truth, medium)
+            shown, render = truth, (WholeRenderer if inner else Renderer)(truth, medium)
         light = render.seen_from(position, g)
         for camera, (_, field_deg) in CAMERAS.items():
             edge = min(OUTER_RING_RE[camera], float(np.linalg.norm(position)) * np.sin(np.radians(field_deg / 2)))
             edges = np.geomspace(bins.core_re, edge, 2 * bins.radial + 1)
-            impact = edges[1::2, None]
+            below = _LIMB_IMPACTS_RE[: len(_LIMB_IMPACTS_RE) * (inner and camera == "NFI")]
+            impact = np.concatenate([below, edges[1::2]])[:, None]
             rays = polar_rays(position, impact, angle)
-            geoms.append(ViewGeom(position, rays))
+            geoms.append(ViewGeom(position, rays[len(below) :]))
             if imperfect:
                 out, round_ = _IN_BIN[..., None, None]
                 points = polar_rays(position, impact * (edges[2] / edges[0]) ** out, angle + 2 * angle[0] * round_)
                 image, detector = _photograph(imperfect[camera], light, time, points, frames, roll, rng)
                 detectors.append(detector)
-            images.append(image if imperfect else light(rays))
+            limb, outer = np.split(image if imperfect else light(rays), [len(below)])
+            images.append(outer)
+            limbs.append((position, rays[: len(below)], limb))
     variance = float(np.mean(np.square(images))) / 10 ** (snr_db / 10)
     noisy, cameras = rng.normal(images, variance**0.5), [*CAMERAS] * len(times)
-    return Experiment(ViewGeomCollection(*geoms), noisy, variance, times.repeat(2), cameras, g, detectors)
+    constants = np.array(variance), np.array(g)
+    seen = [View.select(0, *ray, rng.normal(y, variance**0.5), *constants, limb=True) for *ray, y in limbs if inner]
+    return Experiment(ViewGeomCollection(*geoms), noisy, variance, times.repeat(2), cameras, g, detectors, seen)
 
 
 def on_grid(truth: Density, grid: SphericalGrid) -> np.ndarray:

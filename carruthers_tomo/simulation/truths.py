@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import partial
 
 import numpy as np
@@ -9,7 +10,10 @@ import torch
 from torch import Tensor
 
 from ..errors import ConfigError
-from ..physics import zoennchen2015
+from ..observations.polar import unit
+from ..physics import Medium, zoennchen2015
+from ..physics.constants import EXOBASE_RE, INNER_RE
+from ..physics.nodes import sphere_rule
 from ..physics.radiance import Density
 
 TRUTHS = ("solar_max", "solar_min", "geotail", "fine_structure", "chamberlain")
@@ -50,6 +54,37 @@ def make_truth(name: str, seed: int = 0) -> Density:
         raise ConfigError(f"the model must be one of {', '.join(TRUTHS)}, not {name!r}")
     special = {"geotail": _geotail, "fine_structure": _fine_structure(seed), "chamberlain": _chamberlain}
     return special.get(name) or partial(zoennchen2015, model=name)
+
+
+def with_inner_gas(outer: Density, medium: Medium, seed: int = 0) -> Density:
+    """Return the truth with a gas from the exobase to 3 Re. None of that is written in the retrieval's terms.
+
+    It follows the medium's collisionless law, but for a bend that meets the outer gas's slope and for a random wave of
+    about 10%. Toward the exobase it has a random bulge and flattening, of the size of those in Hodges (1994).
+    """
+    rng, (directions, shares) = np.random.default_rng([seed, 4]), sphere_rule(17, torch.device("cpu"))
+    wave, bulge, axis = rng.normal(0, 0.1), torch.tensor(rng.normal(0, 0.35, 3)), torch.tensor(unit(rng.normal(size=3)))
+    edge, deepest = INNER_RE * torch.tensor([0, 1e-3], dtype=torch.float64).exp(), math.log(INNER_RE / EXOBASE_RE)
+    means, law = outer(edge[:, None, None] * directions) @ shares, medium.motion.density
+    bend = -float((means / law(edge.log())).log().diff()) / 1e-3
+
+    def pattern(direction: Tensor) -> Tensor:
+        return direction @ bulge - 0.5 * ((direction @ axis) ** 2 - 1 / 3)
+
+    def density(points: Tensor) -> Tensor:
+        radius = points.norm(dim=-1, keepdim=True)
+        found = outer(points * (INNER_RE / radius).clamp_min(1))
+        inside = radius[..., 0] < INNER_RE
+        direction, radius = (points / radius)[inside], radius[inside][:, 0].clamp_min(EXOBASE_RE)
+        depth = (INNER_RE / radius).log() / deepest
+        lent = (found[inside] / means[0]) ** (torch.cos(torch.pi / 2 * depth) ** 2)
+        strength = depth[:, None] ** 3
+        shape = (strength[:, 0] * pattern(direction)).exp() / ((strength * pattern(directions)).exp() @ shares)
+        departure = bend * deepest * depth * (1 - depth) ** 6 + wave * torch.sin(2 * depth) ** 2
+        found[inside] = means[0] * law(radius.log()) / law(edge[0].log()) * departure.exp() * lent * shape
+        return found
+
+    return density
 
 
 def enhanced(truth: Density, amplitude: float, reach_re: float = np.inf) -> Density:

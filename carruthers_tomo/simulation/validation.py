@@ -19,6 +19,7 @@ from ..physics.radiance import Density
 from ..products.figures import save_figure
 from ..products.planes import REQUIRED_ABOVE_CM3, draw_planes
 from ..progress import log, track
+from ..retrieval import QualityFlag
 from ..retrieval.configured import medium_of, retrieval_device
 from ..retrieval.hourly import BASIS
 from ..retrieval.inputs.measurements import prepare
@@ -26,8 +27,9 @@ from ..retrieval.paper import PaperProblem, product_grid
 from ..times import DAY, HOUR, duration, iso
 from .camera import Camera
 from .experiments import Experiment, Score, observe, on_grid
+from .inner_score import InnerScore, exobase_rows
 from .orbit import PERIOD_DAYS, SWING_END
-from .truths import TRUTHS, enhanced, make_truth, stormy
+from .truths import TRUTHS, enhanced, make_truth, stormy, with_inner_gas
 
 ACCURACY, CHANGE, CONFIDENCE = 0.5, 0.2, 0.84  # the mission's requirements
 _STACKS, _FRAMES_A_DAY = 7, 30  # each view of a trial stands for the mean of its share of the window's frames
@@ -57,6 +59,7 @@ class Trial:
     score: Score
     worst_change: float  # the error of the relative change to the next report
     storm: StormScore
+    inner: InnerScore | None = None  # where the inner gas was retrieved
 
 
 @dataclass(frozen=True)
@@ -124,22 +127,25 @@ def run_trial(index: int, count: int, seed: int, config: Config) -> Trial:
     offsets = np.array([duration(24 * days * ((k + 0.5) / _STACKS - 0.5)) for k in range(_STACKS)])
     frames = max(round(_FRAMES_A_DAY * days / _STACKS), 1)
     first = make_truth(name, int(rng.integers(2**31)))
-    second = enhanced(first, rng.uniform(-0.3, 0.3), rng.uniform(2, 20))
+    difference = rng.uniform(-0.3, 0.3), rng.uniform(2, 20)
     faults, real, reports = int(rng.integers(2**31)), _true_physics(config, rng), []
+    first = with_inner_gas(first, medium_of(real), faults) if config.fits_inner else first
+    second, roll = enhanced(first, *difference), _ROLLS[index % 2]
     cameras = {camera: Camera(camera, faults) for camera in CAMERAS}
 
     def photograph(truth_at: Callable[[np.datetime64], Density], times: np.ndarray, stacked: int) -> Experiment:
-        return observe(truth_at, times, real, rng, 45 + 10 * np.log10(stacked), cameras, stacked, _ROLLS[index % 2])
+        return observe(truth_at, times, real, rng, 45 + 10 * np.log10(stacked), cameras, stacked, roll, real.fits_inner)
 
     for truth, time in ((first, middle), (second, middle + duration(config.windows.step_hours))):
         result = (data := photograph(_steady(truth), time + offsets, frames)).retrieve(config)
         about = result.coverage_deg, int(result.quality)
-        reports.append((data, about, *next(result.estimate.on_grid(grid)), on_grid(truth, grid)))
-    (data, about, density, sigma, known), (*_, later, _, later_known) = reports
+        inner = InnerScore.of(result, truth, medium_of(real).exobase_kelvin)
+        reports.append((data, about, inner, *next(result.estimate.on_grid(grid)), on_grid(truth, grid)))
+    (data, about, inner, density, sigma, known), (*_, later, _, later_known) = reports
     counted = known >= REQUIRED_ABOVE_CM3
     change = abs(later / np.maximum(density, 1e-9) - later_known / known)[counted].max()
     storm = _storm_trial(data, first, photograph, config, rng)
-    return Trial(name, iso(middle), *about, Score.of(density, sigma, known), float(change), storm)
+    return Trial(name, iso(middle), *about, Score.of(density, sigma, known), float(change), storm, inner)
 
 
 def compare_with_paper(name: str, seed: int, config: Config, figure_path: Path | None = None) -> Comparison:
@@ -187,6 +193,16 @@ def _storm_table(storms: list[StormScore]) -> list[str]:
     ]
 
 
+def _inner_table(trials: list[Trial]) -> list[str]:
+    scores = [trial.inner for trial in trials if trial.inner]
+    dropped = sum(bool(trial.quality_flag & QualityFlag.INNER_RAYS_DROPPED) for trial in trials)
+    lines = ["", f"The limb's rays were dropped in {dropped} of {len(trials)} trials."] if scores or dropped else []
+    if scores:
+        lines += ["", "| Below 3 Re | Worst error | Median error | Within 2σ | Median σ |", "|" + " --- |" * 5]
+        lines += [f"| The gas from 1.15 Re {_cells([score.gas for score in scores])} |", *exobase_rows(scores)]
+    return lines
+
+
 def _tables(trials: list[Trial], comparisons: list[Comparison]) -> list[str]:
     lines = [
         "| Truth | Trials | Worst voxel | Median error | Within 2σ | Median σ | Worst change (points) | Flagged |",
@@ -200,6 +216,7 @@ def _tables(trials: list[Trial], comparisons: list[Comparison]) -> list[str]:
             f"| {sum(bool(trial.quality_flag) for trial in own)} |"
         )
     lines += [
+        *_inner_table(trials),
         *_storm_table([trial.storm for trial in trials]),
         "",
         "| Truth | Worst voxel | Median | Within 2σ | Eq. 10 worst | Eq. 10 median | Best λ |",

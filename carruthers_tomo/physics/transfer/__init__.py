@@ -8,8 +8,9 @@ from ..medium import Medium
 from .full import DiffuseLevel, Full
 from .kinetic import Kinetic
 from .line_centre import LineCentre
-from .mesh import FINE, ROUGH
+from .mesh import FINE, ROUGH, ROUGH_KINETIC
 from .protocol import Departure, Gas, Light, Shine, Slopes, Transfer
+from .sunlight import fine_depths, rough_depths
 from .thin import Thin
 
 __all__ = ["Departure", "DiffuseLevel", "Gas", "Light", "Shine", "Slopes", "Transfer", "choose_transfer"]
@@ -18,7 +19,8 @@ __all__ = ["Departure", "DiffuseLevel", "Gas", "Light", "Shine", "Slopes", "Tran
 def choose_transfer(medium: Medium, device: torch.device, backend: str = "auto", rough: bool = False) -> Transfer:
     """A `rough` one is quicker, and good enough for a first guess."""
     if medium.is_kinetic:
-        return Kinetic(medium, device, backend, rough)
+        resolution, depths = (ROUGH_KINETIC, rough_depths) if rough else (FINE, fine_depths)
+        return Kinetic(medium, resolution, depths(medium.motion, device), backend)
     if medium.model == "full":
         return Full(medium, device, backend, ROUGH if rough else FINE)
     return LineCentre(medium, device, backend) if medium.model == "line_centre" else Thin(medium)

@@ -113,9 +113,11 @@ def _one_ray(i: int, lines: Any, projection: Any, scratch: Any, out: Any) -> Non
         for n in range(nodes):
             light[n] = _exp(-tau[n])
     _scatter(lit, correlation[i], phase[i], projection, work[0], emitted)
+    for k in range(glow.shape[1]):
+        order, diffuse = emitted[2 * k], glow[i, k]
+        for n in range(nodes):
+            order[n] += diffuse[n]
     for n in range(nodes):
-        emitted[0, n] += glow[i, 0, n]
-        emitted[2, n] += glow[i, 1, n]
         work[0, n] = 1 / width[i, n]
     for k in range(ORDERS):
         _fill(shares[k], 0.0 if k else 1.0)
@@ -129,7 +131,7 @@ def _one_ray(i: int, lines: Any, projection: Any, scratch: Any, out: Any) -> Non
         _add_product(emitted[k], shares[k], out[0, i])
     if not slopes:
         return
-    for k in range(2):
+    for k in range(glow.shape[1]):
         _add_product(glow[i, k], shares[2 * k], out[1, i])
     for group in range(len(lit)):
         light, tau = lit[group], sunward[i, group]

@@ -1,4 +1,4 @@
-"""The gas below 3 Re, which no fitted ray measures: a standard profile, scaled to the density above it."""
+"""The standard core: a profile below 3 Re, scaled to the density above it, for where the inner gas is not known."""
 
 from __future__ import annotations
 
@@ -15,16 +15,21 @@ _THERMOSPHERE_EXCESS, _THERMOSPHERE_HEIGHT_RE = 75.0, 12 / RE_KM
 _OUTER_EXPONENT = 2.75  # only a reference: the solver multiplies it by the true density's ratio to it
 
 
+def thermosphere(radius_re: Tensor, factor: float = 1.0) -> Tensor:
+    """Return the density over the barometric one, with the standard excess of gas multiplied by a factor."""
+    depth = (FLOOR_RE - radius_re).clamp_max(0) / _THERMOSPHERE_HEIGHT_RE
+    return 1 + factor * _THERMOSPHERE_EXCESS * depth.exp()
+
+
 def core_profile(radius_re: Tensor, motion: Motion | None = None) -> Tensor:
     """The density over that at 3 Re in the same direction; 1 from there outward.
 
     It is that of the exosphere which has the `motion`, or else barometric at 1000 K.
     """
     radius = radius_re.clamp(FLOOR_RE, INNER_RE)
-    thermosphere = 1 + _THERMOSPHERE_EXCESS * torch.exp((FLOOR_RE - radius) / _THERMOSPHERE_HEIGHT_RE)
     if motion is not None:
-        return thermosphere * motion.density(radius.log()) / motion.density(radius.new_tensor(INNER_RE).log())
-    return thermosphere * torch.exp(ESCAPE_KELVIN / UNIT_KELVIN * (1 / radius - 1 / INNER_RE))
+        return thermosphere(radius) * motion.density(radius.log()) / motion.density(radius.new_tensor(INNER_RE).log())
+    return thermosphere(radius) * torch.exp(ESCAPE_KELVIN / UNIT_KELVIN * (1 / radius - 1 / INNER_RE))
 
 
 def standard_profile(radius_re: Tensor) -> Tensor:

@@ -10,13 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..constants import INNER_RE, OUTER_RE
+from ..constants import EXOBASE_RE, INNER_RE, OUTER_RE
 from ..nodes import Nodes
 from ..table import Table
-from .mesh import Resolution, radial_splines
+from .mesh import POLE_RE, Resolution, radial_splines
 from .modes import mode_values
 
-_RADII, _ZENITHS, _ANGLES = 29, 33, 33  # even in ln r, in the angle from the Sun and in the angle about the Sun line
 _FALL_OFF = 1.75  # the table holds the emission times r to this power, which is nearly flat
 _GOLDEN = (1 + 5**0.5) / 2
 # The axes of an icosahedron. The emission is quadratic in direction, so its values along these six fix it in all.
@@ -28,10 +27,16 @@ class _Layout(NamedTuple):
     angular: Tensor  # (axis, zenith, angle, harmonic, component)
 
 
+def _radial_axis(resolution: Resolution) -> tuple[float, float]:
+    """Return the table's lowest radius and its pole. Its radii are even in ln(r - pole)."""
+    return (EXOBASE_RE, POLE_RE) if resolution.in_core else (INNER_RE, 0.0)
+
+
 @cache
 def _layout(resolution: Resolution, device: torch.device) -> _Layout:
-    radius = np.geomspace(INNER_RE, OUTER_RE, _RADII)
-    zenith, angle = np.meshgrid(np.linspace(0, np.pi, _ZENITHS), np.linspace(0, 2 * np.pi, _ANGLES), indexing="ij")
+    (lowest, pole), (radii, angles) = _radial_axis(resolution), resolution.table
+    radius = pole + np.geomspace(lowest - pole, OUTER_RE - pole, radii)
+    zenith, angle = np.meshgrid(np.linspace(0, np.pi, angles), np.linspace(0, 2 * np.pi, angles), indexing="ij")
     places = np.stack([np.cos(zenith), np.sin(zenith) * np.cos(angle), np.sin(zenith) * np.sin(angle)], -1)
     flat = torch.from_numpy(places).view(-1, 3)
     angular = torch.stack([mode_values(flat, torch.from_numpy(axis), resolution.max_degree) for axis in _AXES])
@@ -42,15 +47,16 @@ def _layout(resolution: Resolution, device: torch.device) -> _Layout:
 class Glow:
     def __init__(self, source: Tensor, resolution: Resolution, backend: str = "auto") -> None:
         """From the coefficients of `Diffuse.source`."""
-        layout = _layout(resolution, source.device)
+        layout, (self._lowest, self._pole) = _layout(resolution, source.device), _radial_axis(resolution)
         on_spheres = torch.einsum("nr,hcrk->hckn", layout.radial, source)
         self._table = Table(torch.einsum("dzahc,hckn->zandk", layout.angular, on_spheres), backend)
 
     def at(self, nodes: Nodes, about_sun: Tensor) -> Tensor:
         """(R, spectral order, N), toward the camera. `about_sun` is the angle of `SunwardLines.locate`."""
-        log_radius = nodes.log_radius.clamp_min(math.log(INNER_RE))
+        log_radius = nodes.log_radius.clamp_min(math.log(self._lowest))
+        height, lowest = (log_radius.exp() - self._pole).log_() if self._pole else log_radius, self._lowest - self._pole
         zenith = (nodes.coordinate(0) * (-nodes.log_radius).exp_()).clamp_(-1, 1).acos_()
-        radial = (log_radius - math.log(INNER_RE)).mul_(2 / math.log(OUTER_RE / INNER_RE)).sub_(1)
+        radial = (height - math.log(lowest)).mul_(2 / math.log((OUTER_RE - self._pole) / lowest)).sub_(1)
         places = torch.stack([zenith.mul_(2 / math.pi).sub_(1), about_sun, radial], -1)
         weights = 1.25 * (nodes.along @ places.new_tensor(_AXES).T) ** 2 - 0.25  # 1 on its own axis, 0 on the others
         return self._table(places, weights) * (log_radius * -_FALL_OFF).exp_()[:, None]

@@ -10,7 +10,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from ..constants import RE_CM
@@ -20,42 +19,48 @@ from ..sunward import SunwardLines
 from ..table import Table
 from .diffuse import Diffuse
 from .glow import Glow
-from .mesh import FINE, ROUGH_KINETIC, standard_mesh
+from .mesh import Resolution, standard_mesh
 from .protocol import Departure, Gas, Shine, Slopes
 from .sightlines import Sightlines, seen, velocity_grid
 from .spectra import KineticSpectra
 from .spheres import Spheres
-from .sunlight import fine_depths, rough_depths
+from .sunlight import SunwardDepths
 
 
 class Kinetic:
-    """Full transfer with the medium's `motion`. A `rough` one is coarser in space, and as fine in frequency."""
+    """Full transfer with the medium's `motion`, which the `sunward` depths have too."""
 
     shadows = scatters_again = True
 
-    def __init__(self, medium: Medium, device: torch.device, backend: str, rough: bool = False) -> None:
-        self._medium, self._backend = medium, backend
-        self._mesh = standard_mesh(ROUGH_KINETIC if rough else FINE, device)
+    def __init__(self, medium: Medium, resolution: Resolution, sunward: SunwardDepths, backend: str) -> None:
+        self._medium, self._sunward, self._backend = medium, sunward, backend
+        self._mesh = standard_mesh(resolution, sunward.lines.nodes.t.device)
         self._spheres, self._spectra = Spheres(self._mesh, medium), KineticSpectra(self._mesh, medium.motion)
-        self._sunward = (rough_depths if rough else fine_depths)(medium.motion, device)
         self._opacity = medium.opacity(self._sunward.lines.nodes)
 
-    def illuminate(self, gas: Gas) -> _Light:
-        diffuse = Diffuse(self._mesh, self._spheres.opacity(gas), self._spectra)
+    def illuminate(self, gas: Gas, glow: Glow | None = None) -> KineticLight:
+        """Return the light in a gas. If its diffuse `glow` is given, only the shadows are computed."""
+        if glow is None:
+            diffuse = Diffuse(self._mesh, self._spheres.opacity(gas), self._spectra)
+            glow = Glow(diffuse.source(diffuse.scattered), self._mesh.resolution, self._backend)
         depth = self._sunward.table((self._opacity * gas(self._sunward.lines.nodes)).clamp_min(0), self._backend)
-        glow = Glow(diffuse.source(diffuse.scattered), self._mesh.resolution, self._backend)
-        return _Light(self._medium, depth, glow, self._backend)
+        return KineticLight(self._medium, depth, glow, self._sunward.lines.core_re, self._backend)
 
 
 @dataclass(frozen=True)
-class _Light:
+class KineticLight:
     medium: Medium
     depth: Table
     glow: Glow
+    core_re: float  # of the sunward lines
     backend: str
 
+    def diffuse(self, nodes: Nodes) -> Tensor:
+        """Return what an atom at each node emits in the diffuse light, over g."""
+        return self.glow.at(nodes, SunwardLines.locate(nodes)[..., 1])[:, 0]
+
     def shine(self, nodes: Nodes, density: Tensor, departure: Departure | None = None, slopes: bool = False) -> Shine:
-        places = SunwardLines.locate(nodes)
+        places = SunwardLines.locate(nodes, self.core_re)
         sunward, glow = self.depth(places), self.glow.at(nodes, places[..., 1])
         if departure and departure.sunward_depth:
             sunward = sunward * departure.sunward_depth(places).clamp_min(0)[:, None]

@@ -18,13 +18,14 @@ from scipy.interpolate import BSpline
 from scipy.special import eval_legendre, roots_sh_legendre
 from torch import Tensor
 
-from ..constants import INNER_RE, OUTER_RE
+from ..constants import INNER_RE, OUTER_RE, RE_KM
 from ..nodes import sphere_rule
 from .core import FLOOR_RE, standard_profile
 from .modes import COMPONENTS, components_to_terms, degrees, on_circles, term_factors
 
-SAMPLED_RE = np.geomspace(INNER_RE, OUTER_RE, 32)  # the spheres on which the gas is read
-_POLE_RE = 0.9  # radial spacing is even in ln(r - this), which is fine near the floor and geometric far out
+_SAMPLED_RE = np.geomspace(INNER_RE, OUTER_RE, 32)  # the spheres on which the gas is read
+_CORE_SAMPLED_RE = np.concatenate([1 + np.array([110, 130, 160, 220, 500]) / RE_KM, np.geomspace(1.17, 2.75, 11)])
+POLE_RE = 0.9  # radial spacing is even in ln(r - this), which is fine near the floor and geometric far out
 _SUBSTEPS = 16  # to a cell, for its depth
 
 
@@ -37,6 +38,13 @@ class Resolution:
     intervals: int  # of the radial splines
     groups: int
     sweeps: int
+    table: tuple[int, int] = (29, 33)  # of the light that atoms emit: its radii, and its angles from and about the Sun
+    in_core: bool = False  # the gas is read below 3 Re too, and its light is wanted there
+
+    @property
+    def sampled_re(self) -> np.ndarray:
+        """The radii of the spheres on which the gas is read."""
+        return np.concatenate([_CORE_SAMPLED_RE, _SAMPLED_RE]) if self.in_core else _SAMPLED_RE
 
 
 FINE = Resolution(max_degree=4, plane_order=9, impacts=(4, 18), cells=20, intervals=10, groups=4, sweeps=4)
@@ -47,9 +55,7 @@ ROUGH_KINETIC = replace(ROUGH, impacts=(4, 14), cells=14, intervals=8)
 
 def _stretched(radius_re: np.ndarray) -> np.ndarray:
     """From 0 at the floor to 1 where the gas ends."""
-    return np.log((radius_re - _POLE_RE) / (FLOOR_RE - _POLE_RE)) / math.log(
-        (OUTER_RE - _POLE_RE) / (FLOOR_RE - _POLE_RE)
-    )
+    return np.log((radius_re - POLE_RE) / (FLOOR_RE - POLE_RE)) / math.log((OUTER_RE - POLE_RE) / (FLOOR_RE - POLE_RE))
 
 
 def radial_splines(radius_re: np.ndarray, intervals: int) -> Tensor:
@@ -61,17 +67,17 @@ def radial_splines(radius_re: np.ndarray, intervals: int) -> Tensor:
 def spline_centres_re(intervals: int) -> np.ndarray:
     """The radius at which each of `radial_splines` peaks, within the gas."""
     place = (np.arange(-1, intervals + 2) / intervals).clip(0, 1)
-    return _POLE_RE + (FLOOR_RE - _POLE_RE) * ((OUTER_RE - _POLE_RE) / (FLOOR_RE - _POLE_RE)) ** place
+    return POLE_RE + (FLOOR_RE - POLE_RE) * ((OUTER_RE - POLE_RE) / (FLOOR_RE - POLE_RE)) ** place
 
 
 def _impacts(inside: int, outside: int) -> tuple[np.ndarray, np.ndarray]:
     """Impact parameters p, and their weights for the integral over p dp."""
     mu, over_mu = roots_sh_legendre(inside)
     place, over_place = roots_sh_legendre(outside)
-    span = math.log((OUTER_RE - _POLE_RE) / (FLOOR_RE - _POLE_RE))
-    height = (FLOOR_RE - _POLE_RE) * np.exp(span * place)
-    impact = np.concatenate([FLOOR_RE * np.sqrt(1 - mu**2), _POLE_RE + height])
-    return impact, np.concatenate([FLOOR_RE**2 * mu * over_mu, (_POLE_RE + height) * height * span * over_place])
+    span = math.log((OUTER_RE - POLE_RE) / (FLOOR_RE - POLE_RE))
+    height = (FLOOR_RE - POLE_RE) * np.exp(span * place)
+    impact = np.concatenate([FLOOR_RE * np.sqrt(1 - mu**2), POLE_RE + height])
+    return impact, np.concatenate([FLOOR_RE**2 * mu * over_mu, (POLE_RE + height) * height * span * over_place])
 
 
 class Fan:
@@ -155,7 +161,7 @@ class Mesh:
         angle, radius = torch.from_numpy(fan.angle).flatten(), fan.radius_re.ravel()
         splines, factors = radial_splines(radius, resolution.intervals), term_factors(angle.sin(), angle.cos(), degree)
         waves = torch.exp(1j * torch.arange(degree + 1)[:, None] * angle)[..., None]
-        knots = np.log(SAMPLED_RE)
+        knots = np.log(resolution.sampled_re)
         hats = torch.from_numpy(np.array([np.interp(np.log(radius), knots, row) for row in np.eye(len(knots))]).T)
         self.splines = splines.to(device)
         self.from_spheres = _as_real(waves * hats).to(device)

@@ -22,7 +22,6 @@ from .sunlight import to_orders
 
 _GROUPS = 12
 _SPACING, _REACH = 0.55, 2.2  # in the middle of the grid, in the narrowest line's widths; of its end, in the widest's
-_EVEN = slice(0, 4, 2)  # the orders that the diffuse light has
 
 
 class Sightlines(NamedTuple):
@@ -71,7 +70,8 @@ def _portable(lines: Sightlines, slopes: bool) -> Seen:
     projection, lit = lines.depth.new_tensor(to_orders(ORDERS)), (-lines.sunward).exp()
     kept = torch.stack([lines.phase[:, None] * lines.correlation**k for k in range(ORDERS)], 1)
     emitted = (projection @ lit) * kept
-    emitted[:, _EVEN] += lines.glow
+    even = slice(0, 2 * lines.glow.shape[1], 2)  # the orders that the diffuse light has
+    emitted[:, even] += lines.glow
 
     offset = (lines.velocity[:, None] - lines.centre[..., None]) / lines.width[..., None]
     line = (-offset * offset).exp() / lines.width[..., None]
@@ -90,7 +90,7 @@ def _portable(lines: Sightlines, slopes: bool) -> Seen:
         return Seen(whole)
     return Seen(
         whole,
-        (lines.glow * shares[:, _EVEN]).sum(1),
+        (lines.glow * shares[:, even]).sum(1),
         -((projection @ (lit * lines.sunward)) * kept * shares).sum(1),
         (line * behind(spectrum * weight * passed * lines.depth[..., None])).sum(2),
     )

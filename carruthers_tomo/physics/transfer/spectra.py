@@ -24,6 +24,7 @@ from .modes import COMPONENTS
 _DIRECTIONS = 23  # the order of the rule that averages the law of scattering
 # Times the standard core: the mesh resolves no thicker one. Only an exobase below the checked range reaches it.
 _THICKEST = 12.0
+_CORE_ORDERS = 4  # even h_k in the diffuse light there, whose line is far from a Gaussian
 
 
 class Spectra(Protocol):
@@ -42,7 +43,7 @@ class Spectra(Protocol):
         """The coefficients of the source function, from those of the intensity."""
 
     def emitted(self, intensity: Tensor) -> Tensor:
-        """The same, with `SPECTRAL_ORDERS` for terms."""
+        """The same, with the first even h_k for terms."""
 
     def passed_on(self, tested: Tensor, kernel: Tensor, splines: Tensor) -> Tensor:
         """(degree, radial, term, radial, term): the moments of isotropic light after a scattering and a flight.
@@ -102,6 +103,7 @@ class KineticSpectra:
         basis, triangle = torch.linalg.qr(share.sqrt()[..., None] * powers)
         basis = basis * triangle.diagonal(dim1=-2, dim2=-1).sign()[..., None, :]
         self._to_groups, self._from_groups = (basis / share.sqrt()[..., None]).mT, basis * share.sqrt()[..., None]
+        self._orders = min(terms, _CORE_ORDERS) if mesh.resolution.in_core else len(SPECTRAL_ORDERS)
         self._kept = _kept(motion, radius.new_tensor(spline_centres_re(mesh.resolution.intervals)), terms)
 
     def to_groups(self, values: Tensor) -> Tensor:
@@ -114,7 +116,7 @@ class KineticSpectra:
         return torch.einsum("cdrk,hdrk->hcrk", self._kept, intensity)
 
     def emitted(self, intensity: Tensor) -> Tensor:
-        return self.scattered(intensity)[..., : len(SPECTRAL_ORDERS)]
+        return self.scattered(intensity)[..., : self._orders]
 
     def passed_on(self, tested: Tensor, kernel: Tensor, splines: Tensor) -> Tensor:
         sources = torch.einsum("pjs,jpkg,sk->gpjsk", splines, self._to_groups, self._kept[0, 0])

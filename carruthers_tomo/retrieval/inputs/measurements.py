@@ -30,6 +30,17 @@ class Measurements:
     shape: tuple[int, ...]  # the geometry's
     cameras: list[str]
     span: tuple[np.datetime64, np.datetime64]  # the first and last time; NaT if one is not known
+    limbs: Sequence[View] = ()  # the rays from 1.15 to 3 Re, each with the number of the view that it is part of
+
+    def with_limbs(self, limbs: Sequence[View | None]) -> Measurements:
+        """With the limb of each of the geometry's views that has one. They take on their views' detectors."""
+        pairs = ((view, limbs[member]) for view, member in zip(self.views, self.members, strict=True))
+        found = [
+            replace(limb, camera=view.camera, number=view.number, time=view.time, detector=view.detector)
+            for view, limb in pairs
+            if limb
+        ]
+        return replace(self, limbs=found)
 
     def with_detectors(self, known: Sequence[Detector | None] | None = None) -> Measurements:
         """With a detector in each view of the mission's cameras. `known` has an entry for each of the geometry's.

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...observations.detector import Detector, pixel_rad
-from ...observations.masks import is_modelled
+from ...observations.masks import is_limb, is_modelled
 from ...observations.polar import closest_points, sky_axes
 from ...physics.constants import OUTER_RE
 
@@ -36,12 +36,15 @@ class View:
     lag_days: np.ndarray | float = 0.0  # of each ray after `time`, where they are of several frames
 
     @classmethod
-    def select(cls, camera: int, starts: np.ndarray, rays: np.ndarray, *values: np.ndarray) -> View:
-        """From an image's rays and its radiance, variance and g, all broadcastable to the radiance's shape."""
-        shape = values[0].shape
+    def select(cls, camera: int, starts: np.ndarray, rays: np.ndarray, *values: np.ndarray, limb: bool = False) -> View:
+        """From an image's rays and its radiance, variance and g, all broadcastable to the radiance's shape.
+
+        It takes the rays of the outer gas, or else those of the `limb`.
+        """
+        shape, wanted = values[0].shape, is_limb if limb else is_modelled
         starts, rays = (np.array(np.broadcast_to(part, (*shape, 3)), float).reshape(-1, 3) for part in (starts, rays))
         radiance, variance, g_factor = (np.broadcast_to(part, shape).ravel() for part in values)
-        index = np.flatnonzero(np.isfinite([radiance, variance, g_factor]).all(0) & is_modelled(starts, rays))
+        index = np.flatnonzero(np.isfinite([radiance, variance, g_factor]).all(0) & wanted(starts, rays))
         closest = closest_points(starts[index], rays[index])
         up, across = ((closest * axis).sum(1) for axis in sky_axes(starts[index]))
         impact = np.maximum(np.linalg.norm(closest, axis=1), 1)

@@ -9,13 +9,15 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ...converters.arrays import RE, as_floats, as_points
-from ...physics.constants import INNER_RE, RE_CM
-from ...physics.nodes import ShellTracer, over_rays
+from ...physics.constants import EXOBASE_RE, INNER_RE, RE_CM
+from ...physics.nodes import Nodes, ShellTracer, over_rays
 from ...projector import SphericalGrid, ViewGeom
 from ..density.basis import Basis
 from ..density.design import Design
+from .inner import InnerEstimate, Sums
 
 Pair = tuple[np.ndarray, np.ndarray]  # a value and its 1 sigma
 _CHUNK = 1024
@@ -53,6 +55,7 @@ class DensityEstimate:
     mean: Tensor
     factor: Tensor  # (coefficient, mode)
     change: Change | None = None
+    inner: InnerEstimate | None = None  # the gas from the exobase to 3 Re
 
     @property
     def covariance(self) -> np.ndarray:
@@ -64,14 +67,32 @@ class DensityEstimate:
         loading = mean.new_zeros(()).expand(*mean.shape, self.factor.shape[1])
         return replace(self, change=Change(basis, mean, loading, factor))
 
+    @property
+    def lowest_re(self) -> float:
+        """The radius from which it answers."""
+        return EXOBASE_RE if self.inner else INNER_RE
+
+    def _is_inner(self, radius_re: Tensor) -> Tensor:
+        return (radius_re >= self.lowest_re * (1 - 1e-12)) & (radius_re < INNER_RE * (1 - 1e-12))
+
+    def _change_at(self, steps: Tensor) -> tuple[Basis, Tensor] | None:
+        return (self.change.basis, self.change.mean[steps]) if self.change else None
+
+    def _value_and_sigma(self, sums: Sums, step: int | Tensor) -> Tensor:
+        """Return the value and the 1 sigma of each."""
+        return torch.stack([sums.value.clamp_min(0), self._length(sums.modes, sums.by_change, step)])
+
     def _spread(self, by_background: Tensor, by_change: Tensor | None, step: int | Tensor) -> Tensor:
-        shared = by_background @ self.factor
+        return self._length(by_background @ self.factor, by_change, step)
+
+    def _length(self, shared: Tensor, by_change: Tensor | None, step: int | Tensor) -> Tensor:
+        """Return the 1 sigma of errors by the background's modes, then the inner gas's if any, and the change."""
         if self.change is None or by_change is None:
             return shared.norm(dim=1)
         steps, own = torch.as_tensor(step).expand(len(shared)), shared.new_empty(len(shared))
         for k in steps.unique():
             rows = (steps == k).nonzero()[:, 0]
-            shared[rows] += by_change[rows] @ self.change.loading[k]
+            shared[rows, : self.factor.shape[1]] += by_change[rows] @ self.change.loading[k]
             own[rows] = (by_change[rows] @ self.change.factor[k]).norm(dim=1)
         return torch.hypot(shared.norm(dim=1), own)
 
@@ -85,13 +106,20 @@ class DensityEstimate:
         return torch.stack([value.clamp_min(0), self._spread(rows, by_change, steps)])
 
     def at(self, points_re: Any, step: Any = 0) -> Pair:
-        """At GSE points (..., 3), which may each have their own step. NaN below 3 Re and beyond the model's gas."""
+        """At GSE points (..., 3), which may each have their own step. NaN below `lowest_re` and beyond 100 Re."""
         points = torch.from_numpy(as_points("points", points_re))
         radius = points.norm(dim=-1)
         inside = (radius >= INNER_RE * (1 - 1e-12)) & (radius <= self.basis.outer_re * (1 + 1e-12))
         found = torch.full((2, *radius.shape), torch.nan, dtype=torch.float64)
         chunks = (each[inside].split(_CHUNK) for each in (points, torch.as_tensor(step).expand(radius.shape)))
         found[:, inside] = torch.cat([self._at(*chunk) for chunk in zip(*chunks, strict=True)], 1)
+        if self.inner and (below := self._is_inner(radius)).any():
+            chunks = (each[below].split(_CHUNK) for each in (points, torch.as_tensor(step).expand(radius.shape)))
+            sums = (
+                (self.inner.sums(at[:, None], at.new_ones(1), self._change_at(k)), k)
+                for at, k in zip(*chunks, strict=True)
+            )
+            found[:, below] = torch.cat([self._value_and_sigma(*each) for each in sums], 1)
         return found[0].numpy(), found[1].numpy()
 
     def shell_mean(self, radius_re: Any, step: int = 0) -> Pair:
@@ -102,6 +130,7 @@ class DensityEstimate:
         """The same at several times."""
         radius = torch.from_numpy(np.atleast_1d(as_floats("radius_re", radius_re, RE)))
         inside = (radius >= INNER_RE * (1 - 1e-12)) & (radius <= self.basis.outer_re * (1 + 1e-12))
+        asked, below = radius, self._is_inner(radius)
         radius, outside = radius.where(inside, INNER_RE), torch.where(inside, 0, torch.nan)
         rows = self.basis.on_shells(radius, torch.eye(self.basis.size, dtype=torch.float64))
         by_change = None
@@ -114,7 +143,13 @@ class DensityEstimate:
             if self.change is not None:
                 by_background = by_background + ((local @ self.change.mean[step])[..., None] * rows).sum(1)
             value = (by_background @ self.mean).clamp_min(0)
-            yield (value + outside).numpy(), (self._spread(by_background, by_change, step) + outside).numpy()
+            found = torch.stack([value, self._spread(by_background, by_change, step)]) + outside
+            if self.inner and below.any():
+                change, radii = self._change_at(torch.tensor([step])), asked[below].split(_CHUNK // 64)
+                found[:, below] = torch.cat(
+                    [self._value_and_sigma(self.inner.sphere_sums(r, change), step) for r in radii], 1
+                )
+            yield found[0].numpy(), found[1].numpy()
 
     def shell_means(self, radius_re: np.ndarray) -> np.ndarray:
         """(time, radius): the means over spheres without their sigma, which is slow over a storm's many hours."""
@@ -126,9 +161,25 @@ class DensityEstimate:
             means = means + (background[:, : change.shape[1], None] * change).sum(1)
         return means.T.numpy()
 
-    def column(self, geom: ViewGeom, step: int = 0) -> Pair:
-        """Atoms per cm^2 along GSE rays, of the modelled gas only: none below 3 Re."""
-        trace, design = ShellTracer(self.basis.shells_re, torch.device("cpu")), Design(self.basis)
+    def column(self, geom: ViewGeom, step: int = 0, inner: bool = False) -> Pair:
+        """Atoms per cm^2 along GSE rays, of the gas from 3 Re outward, or with the `inner` gas from the exobase.
+
+        If it has no inner gas, a ray that needs one gets NaN.
+        """
+        cpu, design = torch.device("cpu"), Design(self.basis)
+        trace, trace_inner = (
+            ShellTracer(self.basis.shells_re, cpu),
+            ShellTracer(np.geomspace(EXOBASE_RE, INNER_RE, 9), cpu),
+        )
+
+        def with_inner(nodes: Nodes, outer: Sums) -> Tensor:
+            if not self.inner:
+                return self._value_and_sigma(outer, step).where(~(nodes.ds > 0).any(1), torch.nan)
+            points = nodes.points().where(nodes.ds[..., None] > 0, 1.0)
+            value, modes, by_change = self.inner.sums(points, nodes.ds * RE_CM, self._change_at(torch.tensor([step])))
+            modes = modes + pad(outer.modes, (0, modes.shape[1] - outer.modes.shape[1]))
+            both = None if by_change is None or outer.by_change is None else by_change + outer.by_change
+            return self._value_and_sigma(Sums(value + outer.value, modes, both), step)
 
         def along(starts: Tensor, rays: Tensor) -> Tensor:
             nodes = trace(starts, rays)
@@ -138,9 +189,10 @@ class DensityEstimate:
                 by_change = local.rows(nodes, weights * design.density(nodes, self.mean))
                 weights = weights * (1 + local.density(nodes, self.change.mean[step]))
             rows = design.rows(nodes, weights)
-            return torch.stack([(rows @ self.mean).clamp_min(0), self._spread(rows, by_change, step)])
+            outer = Sums(rows @ self.mean, rows @ self.factor, by_change)
+            return with_inner(trace_inner(starts, rays), outer) if inner else self._value_and_sigma(outer, step)
 
-        value, sigma = over_rays(geom, along).numpy()
+        value, sigma = over_rays(geom, along, _CHUNK // 8 if inner else _CHUNK).numpy()
         return value, sigma
 
     def background_sigma(self, grid: SphericalGrid, factor: Tensor) -> np.ndarray:
@@ -178,3 +230,11 @@ class DensityEstimate:
             yield pair(
                 background * growth, growth**2 * variance + background * (2 * growth * covariance + background * own)
             )
+
+    def on_inner_grid(self, radius_re: Tensor, grid: SphericalGrid) -> Iterator[Pair]:
+        """The same for the inner gas, at these radii in the directions of the grid's voxels."""
+        assert self.inner is not None
+        change = (self.change.basis, self.change.mean, self.change.factor) if self.change else None
+        for value, variance in self.inner.on_spheres(radius_re, grid_directions(grid), change):
+            shape = -1, *grid.shape[1:]
+            yield value.clamp_min(0).view(shape).numpy(), variance.clamp_min(0).sqrt().view(shape).numpy()

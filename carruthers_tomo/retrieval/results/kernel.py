@@ -21,10 +21,11 @@ class AveragingKernel:
     """A = I - S P, with S the fit's covariance: the estimate's, less the part from what the fit held."""
 
     precision: Tensor  # P, of the prior
-    held: Tensor  # (coefficient, mode): a factor of that part
+    held: Tensor  # (coefficient, mode): a factor of that part, as the outer rays gave it
+    held_left: Tensor  # the same as the limb left it
 
     def matrix(self, estimate: DensityEstimate) -> Tensor:
-        covariance = estimate.factor @ estimate.factor.T - self.held @ self.held.T
+        covariance = estimate.factor @ estimate.factor.T - self.held_left @ self.held.T
         return torch.eye(len(covariance), dtype=torch.float64) - covariance @ self.precision
 
     def degrees_of_freedom(self, estimate: DensityEstimate) -> np.ndarray:
@@ -39,7 +40,7 @@ class AveragingKernel:
         ours = (basis.on_shells(radius, estimate.mean) @ angular).clamp_min(1e-6).numpy()
         given = torch.from_numpy(_evaluated(model, (radius[:, None, None] * directions).numpy(), ours))
         true = basis.fitted(radius, given * weights @ angular.T)
-        return replace(estimate, mean=self.matrix(estimate) @ true, change=None)
+        return replace(estimate, mean=self.matrix(estimate) @ true, change=None, inner=None)
 
 
 def _evaluated(model: Model, points: np.ndarray, ours: np.ndarray) -> np.ndarray:

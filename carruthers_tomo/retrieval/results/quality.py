@@ -30,6 +30,7 @@ class QualityFlag(IntFlag):
     OUTSIDE_TRANSFER_RANGE = 32
     LOW_TIME_COVERAGE = 64
     UNEXPLAINED_PATTERN = 128
+    INNER_RAYS_DROPPED = 256
 
     def meanings(self) -> list[str]:
         """A sentence for each flag that is raised."""
@@ -54,6 +55,9 @@ _MEANINGS = {
     QualityFlag.UNEXPLAINED_PATTERN: (
         f"A residual of over {MOST_LASTING:.1%} lasts from view to view: structure finer than the model, or a fault of "
         "the instrument. The uncertainty is widened for it, but single voxels may be far off."
+    ),
+    QualityFlag.INNER_RAYS_DROPPED: (
+        "The rays from 1.15 to 3 Re could not be fitted, so there is no density below 3 Re. That above it stands."
     ),
 }
 

@@ -14,11 +14,13 @@ from ...config import Config
 from ...converters.arrays import RE, as_floats
 from ...observations import FrameInfo
 from ...physics import Medium
+from ...physics.constants import INNER_RE
 from ..hourly import BASIS, Course
 from ..solve import Round
 from ..terms.base import Cause
 from .correction import Correction
 from .estimate import DensityEstimate
+from .inner import Exobase, LimbFit
 from .kernel import AveragingKernel
 from .prediction import Predictor
 from .quality import Misfit, QualityFlag
@@ -96,6 +98,9 @@ class Retrieval:
     course: Course | None = None  # of the change in time. None for the paper's method, and for rays without times
     storms: list[Storm] = field(default_factory=list)
     sun_was_known: bool = False  # g varied with the Sun, so a change of the light is one of the gas
+    exobase: Exobase | None = None  # where the limb was fitted
+    limb: LimbFit | None = None
+    limb_dropped: str = ""  # why its rays were dropped, if they were
 
     @property
     def hours(self) -> np.ndarray:
@@ -111,5 +116,9 @@ class Retrieval:
         """The fraction by which the mean density on each sphere falls, for each fraction by which g rises."""
         basis, mean = self.estimate.basis, self.estimate.mean
         both = torch.stack([mean if self.by_scale is None else self.by_scale, mean], 1)
-        moved, density = basis.on_shells(torch.from_numpy(as_floats("radius_re", radius_re, RE)), both)[:, 0].T
-        return torch.where(density > 0, moved / density, 1).abs().numpy()
+        radius = torch.from_numpy(as_floats("radius_re", radius_re, RE))
+        moved, density = basis.on_shells(radius, both)[:, 0].T
+        response = torch.where(density > 0, moved / density, 1)
+        if self.estimate.inner and self.limb and (below := radius < INNER_RE).any():
+            response[below] = self.estimate.inner.mean_response(radius[below], self.limb.by_scale)
+        return response.abs().numpy()

@@ -16,9 +16,10 @@ from ..terms.base import Cause
 from .normal import Posterior, Precisions
 
 
-def covariance_by_cause(model: ForwardModel, posterior: Posterior, priors: Precisions) -> dict[Cause, Tensor]:
-    """Of the density's coefficients, for each cause but the noise."""
-    density = posterior.factor[model.layout[model.gas.density]]
+def covariance_by_cause(
+    model: ForwardModel, posterior: Posterior, priors: Precisions, density: Tensor
+) -> dict[Cause, Tensor]:
+    """Of the `density`'s error (coefficient, the posterior's mode), for each cause but the noise."""
     with_density = posterior.factor @ density.T
     found = {cause: density.new_zeros(len(density), len(density)) for cause in Cause}
     del found[Cause.NOISE]

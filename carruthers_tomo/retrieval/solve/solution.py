@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -26,12 +26,21 @@ class Solution:
     predicted: Prediction  # on every ray
     weights: Weights  # that those residuals call for
     posterior: Posterior
-    held: Tensor  # (coefficient, mode): the part of the density's error that is from what the fit held
-    by_scale: Tensor  # -d(coefficients) / d ln g
-    causes: dict[Cause, Tensor]  # factors of the density's covariance
+    errors: Tensor  # (coefficient, mode): the density's error, by the modes of the last round's posterior
+    held: Tensor  # the same by the errors of what the fit held
+    held_left: Tensor  # what the limb leaves of those
+    by_scale: Tensor  # -d(static unknowns) / d ln g
     fault_exceeds_prior: bool
     kept_jacobian: bool
     fallback: str = ""  # why the first way of getting the Jacobian was given up, if it was
+    further: dict[Cause, Tensor] = field(default_factory=dict)  # covariances of the density that the limb brings
+
+    def causes(self) -> dict[Cause, Tensor]:
+        """Return factors of the parts of the density's covariance."""
+        last = self.end.last
+        parts = covariance_by_cause(self.predicted.scene.model, last.posterior, last.precisions, self.errors)
+        parts[Cause.TRANSFER] += self.held_left @ self.held_left.T
+        return {cause: square_root(part + self.further.get(cause, 0)) for cause, part in parts.items()}
 
 
 def converge(jacobian: Jacobian, now: Iterate) -> Iterate:
@@ -50,12 +59,11 @@ def conclude(jacobian: Jacobian, end: Iterate, held_sigmas: HeldSigmas) -> Solut
     fit = jacobian.fit
     predicted = jacobian.predict(end.state, fit.views)
     weights = weigh(fit.views, predicted.radiances, end.excluded, fit.floors(end.state), end.last.weights.coherence)
-    gas, density, priors = fit.model.gas, fit.density, end.last.precisions
-    posterior = replace(end.last.posterior, mean=end.state)
-    factor, by_scale = posterior.factor[density], posterior.mean.static[density]
-    causes = covariance_by_cause(fit.model, posterior, priors)
+    gas, density, posterior = fit.model.gas, fit.density, replace(end.last.posterior, mean=end.state)
+    factor, by_scale = posterior.factor[density], torch.zeros_like(end.state.static)
+    by_scale[density] = end.state.static[density]
     if gas.opacity.size:  # a lower g is a denser gas with a larger cross-section
-        by_scale = by_scale + factor @ posterior.response(gas.layout[gas.opacity].start)
+        by_scale = by_scale + posterior.factor @ posterior.response(gas.layout[gas.opacity].start)
     held = [
         sigma * posterior.response(unknown)
         for term, part in gas.layout.items()
@@ -64,7 +72,5 @@ def conclude(jacobian: Jacobian, end: Iterate, held_sigmas: HeldSigmas) -> Solut
     if held:
         posterior = posterior.widened(torch.stack(held, 1))
     added = posterior.factor[density, factor.shape[1] :]
-    causes[Cause.TRANSFER] += added @ added.T
-    roots = {cause: square_root(covariance) for cause, covariance in causes.items()}
     exceeds = fault_exceeds_prior(fit, end)
-    return Solution(end, predicted, weights, posterior, added, by_scale, roots, exceeds, jacobian.is_kept)
+    return Solution(end, predicted, weights, posterior, factor, added, added, by_scale, exceeds, jacobian.is_kept)

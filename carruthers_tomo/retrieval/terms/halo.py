@@ -1,6 +1,6 @@
 """What round Gaussian haloes do to a view's picture.
 
-The picture itself is convolved wave by wave, with Bessel kernels. The core and the shadow are not in it, so there the
+The picture itself is convolved wave by wave, with Bessel kernels. What its rays do not cross is not in it, so there the
 measured light's excess over it is spread as well.
 """
 
@@ -14,8 +14,9 @@ from scipy.interpolate import make_interp_spline
 from scipy.special import ive, ndtr
 
 from ...observations.detector import light_places, pixel_rad, rays_through
-from ...observations.masks import is_modelled
+from ...observations.masks import is_limb, is_modelled
 from ...observations.polar import OUTER_RING_RE
+from ...physics.constants import INNER_RE, LIMB_RE
 from ..inputs.views import View
 from .picture import MAX_ORDER, ORDERS, Picture, waves
 
@@ -29,9 +30,10 @@ _FEWEST_CELLS = 20  # that are both measured and modelled, to scale the one to t
 
 
 class _Kernels:
-    def __init__(self, camera: str, distance_re: float) -> None:
+    def __init__(self, camera: str, distance_re: float, of_limb: bool) -> None:
         width = (HALO_PIXELS * pixel_rad(camera) * distance_re)[:, None, None]
-        self.log_rings = np.linspace(math.log(2.9), math.log(OUTER_RING_RE[camera]), _RINGS)
+        inner, outer = (LIMB_RE, INNER_RE) if of_limb else (2.9, OUTER_RING_RE[camera])
+        self.log_rings = np.linspace(math.log(inner), math.log(outer), _RINGS)
         rings = np.exp(self.log_rings)[:, None]
         # Nodes lie within 5 widths of each ring, and crowd toward Earth, where the light is.
         near, far = np.arcsinh(np.maximum(rings - 5 * width, 0) / 2), np.arcsinh((rings + 5 * width) / 2)
@@ -52,15 +54,16 @@ class _Kernels:
 
 
 @lru_cache(32)
-def _kernels(camera: str, step: int) -> _Kernels:
-    return _Kernels(camera, math.exp(step * _DISTANCE_STEP))
+def _kernels(camera: str, step: int, of_limb: bool) -> _Kernels:
+    return _Kernels(camera, math.exp(step * _DISTANCE_STEP), of_limb)
 
 
 def _excess(picture: Picture, camera: str, light: np.ndarray) -> np.ndarray:
-    """The measured light less the picture, in the cells that no fitted ray can cross."""
+    """The measured light less the picture, in the cells that none of its rays can cross."""
     east, north = np.meshgrid(light_places(camera), light_places(camera), indexing="ij")
     impact, rays = np.hypot(east, north), rays_through(picture.position_re, east, north).reshape(-1, 3)
-    fitted = is_modelled(np.tile(picture.position_re, (len(rays), 1)), rays).reshape(impact.shape)
+    wanted = is_limb if picture.of_limb else is_modelled
+    fitted = wanted(np.tile(picture.position_re, (len(rays), 1)), rays).reshape(impact.shape)
     fitted &= np.log(impact) >= picture.log_inner
     drawn = np.vecdot(picture.profiles(impact), waves(np.arctan2(east, north)))
     both = fitted & (light > 0) & (np.log(impact) <= min(picture.log_outer, picture.log_inner + 0.5))
@@ -78,7 +81,8 @@ class Haloes:
     def __init__(self, picture: Picture) -> None:
         detector, distance = picture.detector, float(np.linalg.norm(picture.position_re))
         assert detector is not None
-        self._kernels = kernels = _kernels(detector.camera, round(math.log(distance) / _DISTANCE_STEP))
+        step = round(math.log(distance) / _DISTANCE_STEP)
+        self._kernels = kernels = _kernels(detector.camera, step, picture.of_limb)
         profiles = picture.profiles(kernels.radii)
         changes = np.array([kernels.radial[order] @ profiles[:, wave] for wave, order in enumerate(ORDERS)])
         self._rings = np.ascontiguousarray(changes.reshape(len(ORDERS), -1, _RINGS).T)  # (ring, halo, wave)

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from ...observations.polar import FALL_OFF
+from ...physics.constants import INNER_RE
 from ..inputs.views import View
 
 MAX_ORDER = 4  # about Earth
@@ -49,6 +50,7 @@ class Picture:
         self._polar, self._radiance = view.polar[::step], radiance[::step]
         self.detector, self.position_re = view.detector, view.starts.mean(0)
         self.log_inner, self.log_outer = float(view.polar[0, 0]), float(view.polar[-1, 0])
+        self.of_limb = self.log_inner < math.log(INNER_RE) - 1e-6
         self._half = max(self.log_outer - self.log_inner, 0.1) / 2
 
     def _scaled(self, log_impact: np.ndarray) -> np.ndarray:

@@ -16,11 +16,13 @@ from ....observations.detector import Detector
 from ....observations.polar import sun_angle_rad
 from ....progress import track
 from ....projector import ViewGeom
+from ..views import View
 from .reading import BLOCK_FRAMES, Reader
 from .screening import screen, signature
 from .selection import DISCORDANT, Entry
 from .stacking import Stack, plan_merge, plan_stacks
 
+_LIMB_MERGE = (2, 1)
 _FEW_FRAMES = 3  # in a day: they lie further apart than windows do by default
 
 
@@ -35,6 +37,7 @@ class Stacked:
     g_factor: np.ndarray
     detector: Detector | None
     lasting: bool  # other windows are likely to hold the same stack
+    limb: View | None
 
     @property
     def camera(self) -> str:
@@ -60,10 +63,18 @@ def _survey(reader: Reader, file: BinnedFile, block: int) -> Arrays:
 
 
 def _stack(reader: Reader, members: Sequence[Entry], merge: tuple[int, int]) -> Arrays:
-    stack = Stack(merge)
+    stack, limb, has_limb = Stack(merge), Stack(_LIMB_MERGE), False
     for entry in members:
-        stack.add(reader(entry), entry.g_factor)
-    return stack.result()
+        stack.add(frame := reader(entry), entry.g_factor)
+        if frame.limb and (frame.limb.variance > 0).any():
+            limb.add(frame.limb, entry.g_factor)
+            has_limb = True
+    return {**stack.result(), **({f"limb_{name}": each for name, each in limb.result().items()} if has_limb else {})}
+
+
+def _limb(stack: Arrays) -> View | None:
+    arrays = (stack[f"limb_{name}"] for name in ("starts", "rays", "radiance", "variance", "g_factor"))
+    return View.select(0, *arrays, limb=True) if "limb_rays" in stack else None
 
 
 def _sun_turn_rad(members: Sequence[Entry]) -> float:
@@ -123,6 +134,7 @@ def stack_window(entries: Sequence[Entry], with_detectors: bool, cache: Cache) -
                 found["g_factor"],
                 replace(Detector.mean(detectors), light=found.get("light"), sweep_rad=sweep_rad) if detectors else None,
                 lasting,
+                _limb(found),
             )
         )
     return stacks

@@ -1,0 +1,67 @@
+"""The kinetic transfer down to the limb, in a gas that is known from the exobase outward. It runs on the CPU."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cache
+
+import torch
+from torch import Tensor
+
+from ..constants import EXOBASE_RE, LIMB_RE, OUTER_RE
+from ..medium import Medium
+from ..nodes import Nodes, closest_approach, gauss_nodes
+from ..sunward import SunwardLines
+from .core import core_profile, thermosphere
+from .glow import Glow
+from .kinetic import Kinetic, KineticLight
+from .mesh import Resolution
+from .protocol import Gas
+from .sunlight import SunwardDepths
+
+WholeGas = Callable[[Nodes], Tensor]  # cm^-3 at each node; below the exobase, the value there in the same direction
+
+_FINE = Resolution(4, 9, impacts=(4, 18), cells=44, intervals=10, groups=4, sweeps=4, table=(48, 25), in_core=True)
+_ROUGH = Resolution(2, 5, impacts=(4, 14), cells=16, intervals=8, groups=3, sweeps=3, table=(20, 13), in_core=True)
+ROUGH_DEGREE = _ROUGH.max_degree  # the rough diffuse light does not respond to the gas past this
+_CORE_RE = 1.2  # the sunward lines crowd inside this
+
+
+@cache
+def _lines(rough: bool) -> SunwardLines:
+    rings, angles, cuts = (9, 8, 20) if rough else (24, 16, 48)
+    return SunwardLines(rings, angles, cuts, 1, torch.device("cpu"), through_core=True, core_re=_CORE_RE)
+
+
+def limb_nodes(starts: Tensor, rays: Tensor, rough: bool = False) -> Nodes:
+    """Return nodes along unit rays from outside the gas. They crowd near the limb, so that each is optically thin."""
+    toward, impact = closest_approach(starts, rays)
+    place = torch.linspace(-1, 1, 17 if rough else 41, dtype=torch.float64)
+    impact = impact.clamp(LIMB_RE - 0.05, OUTER_RE)
+    return gauss_nodes(toward, rays, impact, torch.acosh(OUTER_RE / impact) * place * (1 + 2 * place**2) / 3)
+
+
+class LimbTransfer:
+    """A `rough` one serves for differences. The thermosphere below the gas is the standard core's."""
+
+    def __init__(self, medium: Medium, rough: bool = False, backend: str = "auto") -> None:
+        self._motion = medium.motion
+        self._kinetic = Kinetic(medium, _ROUGH if rough else _FINE, SunwardDepths(self._motion, _lines(rough)), backend)
+        self._standard: dict[int, tuple[Tensor, Tensor]] = {}  # by the transfer's own sets of nodes, which it keeps
+
+    def illuminate(self, gas: WholeGas, thermosphere_factor: float = 1.0, glow: Glow | None = None) -> KineticLight:
+        """Return the light in a gas whose thermosphere has its excess over a barometric law multiplied by a factor."""
+
+        def over_standard(nodes: Nodes) -> Tensor:
+            if id(nodes) not in self._standard:
+                radius = nodes.log_radius.exp()
+                self._standard[id(nodes)] = radius, core_profile(radius.clamp_min(EXOBASE_RE), self._motion)
+            radius, standard = self._standard[id(nodes)]
+            return gas(nodes) / standard * (thermosphere(radius, thermosphere_factor) / thermosphere(radius))
+
+        return self._kinetic.illuminate(over_standard, glow)
+
+    def core_effect(self, gas: WholeGas, held: Gas, thermosphere_factor: float = 1.0) -> Callable[[Nodes], Tensor]:
+        """Return the diffuse light at nodes, over that with the standard core. `held` is the same gas for that core."""
+        own, standard = self.illuminate(gas, thermosphere_factor), self._kinetic.illuminate(held)
+        return lambda nodes: own.diffuse(nodes) / standard.diffuse(nodes)

@@ -1,0 +1,62 @@
+"""Writes the density in the forms that other programs read. A format is a module, and a line in `FORMATS`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+import numpy as np
+
+from ...errors import ConfigError, InputError
+from ...files import check_writable, write_text
+from ...progress import log
+from ...retrieval import QualityFlag
+from ...times import iso
+from ..reader import Product, open_product
+from . import heidi
+
+Density = Callable[[np.ndarray, str], np.ndarray]  # cm^-3 at points (..., 3) in Re, of a frame
+FORMATS: dict[str, Callable[[Density, str], str]] = {"heidi": heidi.table}  # each is also given a line of title
+_MARK = "carruthers-tomo export"
+
+
+def _is_our_export(path: Path) -> bool:
+    with path.open("rb") as file:
+        return _MARK.encode() in file.read(1024)
+
+
+def _only_time(product: Product) -> np.datetime64:
+    if len(product.times) > 1:
+        first, last = map(iso, product.span)
+        raise ConfigError(f"there are {len(product.times)} times, from {first} to {last}: choose one with --time")
+    return product.times[0]
+
+
+def export(products: Iterable[Path], form: str, out: Path, time: np.datetime64 | None = None) -> str:
+    """Write the gas as it was at a time, or without one what a product's own grid holds. Return what was written."""
+    if not (write := FORMATS.get(form.strip().lower())):
+        raise ConfigError(f"--format must be {' or '.join(FORMATS)}, not {form!r}")
+    if out.is_dir() or (out.is_file() and out.stat().st_size and not _is_our_export(out)):
+        raise ConfigError(f"{out} exists and is not an export of ours: move it away, or choose another name")
+    check_writable(out)
+    product = open_product(products)
+    when, evaluate = (_only_time(product), product.density) if time is None else (time, product.hourly_density)
+    name = product.files[0].path if len(product.files) == 1 else "the products"
+    if np.isnan(evaluate([10.0, 0, 0], when)[0]):
+        raise InputError(f"{name}: no density at {iso(when)}. It is known from {' to '.join(map(iso, product.span))}")
+
+    def density(points_re: np.ndarray, frame: str) -> np.ndarray:
+        if np.isnan(found := evaluate(points_re, when, frame)[0]).any():
+            raise InputError(
+                f"{name}: no density below 3 Re at {iso(when)}, which {form} needs. That takes NFI's limb, a kinetic "
+                "gas with full transfer, retrieval.inner=true, and no flag inner_rays_dropped"
+            )
+        return found
+
+    flags = QualityFlag(int(product.flags_at(when)))
+    what = f"the {'gas' if time is not None or product.estimate().change else 'calm gas'} at {iso(when)}"
+    simulated = ", SIMULATED" * any("simulated" in file.attributes for file in product.files)
+    write_text(out, write(density, f"{_MARK}: {what}, quality flag {int(flags)}{simulated}"))
+    for caution in (*flags.meanings(), *product.biases):
+        log.warning("%s", caution)
+    return what

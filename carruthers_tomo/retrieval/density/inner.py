@@ -1,0 +1,112 @@
+"""The density from the exobase to 3 Re: the outer gas continued inward, times the exponential of a smooth field."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.interpolate import BSpline
+from torch import Tensor
+
+from ...physics.constants import EXOBASE_RE, INNER_RE
+from ...physics.harmonics import harmonics
+from .basis import Basis
+
+_DEEPEST = math.log(INNER_RE / EXOBASE_RE)
+_LEAST = 0.02  # of the mean at 3 Re: the continued gas is no thinner than this in any direction
+_STEP = 1e-6  # in ln r, for the outer gas's slope
+
+
+def depth_of(radius_re: Tensor) -> Tensor:
+    """Return x = ln(3 Re / r), which is held below the exobase."""
+    return (INNER_RE / radius_re).log().clamp(0, _DEEPEST)
+
+
+class _Parts(NamedTuple):
+    """The density at some points, and the factors of its derivatives."""
+
+    density: Tensor
+    scale: Tensor  # of the continued gas
+    left: Tensor  # of the outer gas's anisotropy at 3 Re
+    bend: Tensor  # what its slope there adds
+    angular: Tensor  # (outer harmonic, point)
+    blocks: list[tuple[Tensor, Tensor]]
+
+
+@dataclass(frozen=True)
+class InnerBasis:
+    """n = (the outer power law) * (the outer gas, continued) * exp(sum_p c_p B_p(x) Y_p).
+
+    The outer gas goes on with its value and slope at 3 Re, and all but its mean value then fades over `fade` in x. The
+    cubic splines B start with neither value nor slope. So whatever the coefficients, the gas has no kink.
+
+    Its *parameters* are the outer harmonics' values at 3 Re, then their slopes, and then its own coefficients. Those
+    are sorted by degree, order and spline.
+    """
+
+    outer: Basis
+    intervals: tuple[int, ...] = (6, 4, 4, 2)  # of the splines, for each degree
+    fade: float = 0.25
+
+    @property
+    def size(self) -> int:
+        """The number of its own coefficients."""
+        return sum((2 * degree + 1) * (count + 1) for degree, count in enumerate(self.intervals))
+
+    @cached_property
+    def edge(self) -> Tensor:
+        """(value or slope of a harmonic, outer coefficient): it takes the outer gas to the first parameters."""
+        radius = INNER_RE * torch.tensor([0, _STEP], dtype=torch.float64).exp()
+        here, further = self.outer.on_shells(radius, torch.eye(self.outer.size, dtype=torch.float64))
+        return torch.cat([here, (here - further * math.exp(self.outer.exponent * _STEP)) / _STEP])
+
+    def parameters(self, outer: Tensor, own: Tensor) -> Tensor:
+        """Return the parameters, for coefficients or for each column of them."""
+        return torch.cat([self.edge @ outer, own])
+
+    def splines(self, degree: int, depth: Tensor) -> Tensor:
+        """Return (place, spline) for one degree."""
+        knots = np.pad(np.linspace(0, _DEEPEST, self.intervals[degree] + 1), 3, "edge")
+        return torch.from_numpy(BSpline(knots, np.eye(len(knots) - 4)[:, 2:], 3)(depth.numpy()))
+
+    def fading(self, depth: Tensor) -> Tensor:
+        """Return what is left of a departure from the mean at 3 Re."""
+        return (1 + depth / self.fade) * (-depth / self.fade).exp()
+
+    def _blocks(self, depth: Tensor, directions: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """Yield each degree's harmonics (place, order) and splines."""
+        low = harmonics(directions.roll(-1, -1), len(self.intervals) - 1).T
+        for degree in range(len(self.intervals)):
+            yield low[:, degree**2 : (degree + 1) ** 2], self.splines(degree, depth)
+
+    def _parts(self, points_re: Tensor, parameters: Tensor) -> _Parts:
+        radius = points_re.norm(dim=1)
+        depth, directions = depth_of(radius), points_re / radius[:, None]
+        angular, blocks = self.outer.angular(directions), list(self._blocks(depth, directions))
+        shapes = [(harmonic.shape[1], splines.shape[1]) for harmonic, splines in blocks]
+        values, slopes, *own = parameters.split([len(angular), len(angular), *map(math.prod, shapes)])
+        terms = (
+            (y @ c.view(shape) * splines).sum(1) for (y, splines), c, shape in zip(blocks, own, shapes, strict=True)
+        )
+        scale = (self.outer.exponent * depth + sum(terms)).exp()
+        left, bend = self.fading(depth), depth * (-depth / self.fade).exp()
+        continued = (values[0] + left * (values[1:] @ angular[1:]) + bend * (slopes @ angular)).clamp_min(
+            _LEAST * values[0]
+        )
+        return _Parts(scale * continued.clamp_min(0), scale, left, bend, angular, blocks)
+
+    def density(self, points_re: Tensor, parameters: Tensor) -> Tensor:
+        """Return cm^-3 at points (n, 3) within 3 Re."""
+        return self._parts(points_re, parameters).density
+
+    def linearised(self, points_re: Tensor, parameters: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the same, and its derivatives (n, parameter)."""
+        density, scale, left, bend, angular, blocks = self._parts(points_re, parameters)
+        by_edge = scale[:, None], (angular[1:] * (scale * left)).T, (angular * (scale * bend)).T
+        by_own = (((y * density[:, None])[..., None] * splines[:, None]).flatten(1) for y, splines in blocks)
+        return density, torch.cat([*by_edge, *by_own], 1)

@@ -1,0 +1,47 @@
+"""The score of a retrieval's inner gas and exobase against a known truth."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from ..physics.constants import EXOBASE_RE, LIMB_RE
+from ..physics.motion import jeans_flux
+from ..physics.nodes import sphere_rule
+from ..physics.radiance import Density
+from ..retrieval import Retrieval
+from .experiments import Score
+
+_RADII_RE = torch.from_numpy(np.geomspace(LIMB_RE, 2.95, 12))
+_LABELS = {"density": "Exobase density", "temperature": "Exobase temperature", "escape_flux": "Escape flux"}
+
+
+@dataclass(frozen=True)
+class InnerScore:
+    gas: Score  # over twelve spheres from 1.15 to 2.95 Re
+    exobase: dict[str, tuple[float, float]]  # each value's error and its 1 sigma, as fractions of the truth
+
+    @classmethod
+    def of(cls, result: Retrieval, truth: Density, exobase_kelvin: float) -> InnerScore | None:
+        """None if the retrieval has no inner gas."""
+        if not result.exobase:
+            return None
+        directions, shares = sphere_rule(23, torch.device("cpu"))
+        points, mean = _RADII_RE[:, None, None] * directions, float(truth(EXOBASE_RE * directions) @ shares)
+        known = zip(_LABELS, (mean, exobase_kelvin, jeans_flux(mean, exobase_kelvin)), strict=True)
+        found = {name: (getattr(result.exobase, name), value) for name, value in known}
+        errors = {name: (ours.value / value - 1, ours.sigma / value) for name, (ours, value) in found.items()}
+        return cls(Score.of(*result.estimate.at(points), truth(points).numpy()), errors)
+
+
+def exobase_rows(scores: Sequence[InnerScore]) -> list[str]:
+    """Return a table's row for each value: its worst and median error, its coverage and its median sigma."""
+    rows = []
+    for name, label in _LABELS.items():
+        error, sigma = abs(np.array([score.exobase[name] for score in scores])).T
+        figures = error.max(), np.median(error), np.mean(error <= 2 * sigma), np.median(sigma)
+        rows.append(f"| {label} | " + " | ".join(f"{each:.1%}" for each in figures) + " |")
+    return rows
