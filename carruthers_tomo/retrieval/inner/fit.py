@@ -82,8 +82,8 @@ class _Problem:
 
     def linearised(self, state: Tensor, differences: Tensor) -> _Linear:
         rays, gas, model = self.rays, self.gas(state), self.model
-        by_gas, medium, hot_share = model.jacobian(gas, differences), model.medium(gas), gas.motion[-1]
-        light = rays.gain * model.light(gas) * (by_gas[:, -2] * hot_share).exp()
+        (light, by_gas), medium, hot_share = model.light(gas, differences), model.medium(gas), gas.motion[-1]
+        light = rays.gain * light * (by_gas[:, -2] * hot_share).exp()
         predicted = rays.offset + light + rays.by_static @ (state - self.origin)[: self.static]
         (profile, by_density), by_motion = model.log_means(gas, LAW_RE), law_by_motion(medium)
         departure = profile - log_law(medium) - by_motion[:, -1] * hot_share

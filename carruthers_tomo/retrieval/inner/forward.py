@@ -1,7 +1,8 @@
 """From the whole gas to the light of the limb, and the Jacobian of that.
 
-At the limb, what an atom adds to a ray and what it takes from it nearly cancel. So the Jacobian is made of differences
-of the whole transfer, in a rough form, for a small basis of relative changes of the density.
+What a ray's own gas emits and absorbs is differentiated exactly. The gas elsewhere shades it and lights it, and at the
+limb that nearly cancels the rest. It is smooth, and comes from differences of the whole transfer in a rough form, for a
+small basis of relative changes of the density.
 """
 
 from __future__ import annotations
@@ -19,6 +20,7 @@ from ...config.schema import EXOBASE_KELVIN
 from ...physics import Medium
 from ...physics.constants import EXOBASE_RE, INNER_RE
 from ...physics.nodes import Nodes, sphere_rule, spokes
+from ...physics.transfer import Light
 from ...physics.transfer.glow import Glow
 from ...physics.transfer.limb import ROUGH_DEGREE, LimbTransfer, WholeGas, limb_nodes
 from ...physics.transfer.mesh import POLE_RE
@@ -81,12 +83,26 @@ class LimbModel:
 
         return whole
 
-    def light(self, gas: Gas) -> Tensor:
-        """Return the light along each ray."""
-        return _emitted(LimbTransfer(self.medium(gas)), self._nodes, self._whole(gas), float(gas.thermosphere))
+    def light(self, gas: Gas, differences: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the light along each ray, and d ln(light) by the fields of a `Gas`.
+
+        The `differences` are those of a gas that is like this one.
+        """
+        whole, nodes = self._whole(gas), self._nodes
+        lit = LimbTransfer(self.medium(gas)).illuminate(whole, math.exp(float(gas.thermosphere)))
+        light, by_node = _with_slopes(lit, nodes, whole(nodes))
+        inside = nodes.log_radius < math.log(INNER_RE)
+        rows = self.basis.linearised(nodes.points()[inside], self.basis.parameters(gas.outer, gas.inner))[1]
+        rows = rows.new_zeros(len(light), rows.shape[1]).index_add_(
+            0, inside.nonzero()[:, 0], rows * by_node[inside][:, None]
+        )
+        by_edge, by_inner = rows.split([len(self.basis.edge), self.basis.size], 1)
+        on_ray = torch.cat([self._design.rows(nodes, by_node * ~inside) + by_edge @ self.basis.edge, by_inner], 1)
+        off_ray, others = differences.tensor_split([len(_probes())], 1)
+        return light, torch.cat([on_ray + off_ray @ self._as_changes(gas), others], 1)
 
     def differences(self, gas: Gas) -> Tensor:
-        """Return (ray, change): d ln(light) by each change of the density, by the motion and by the thermosphere."""
+        """Return d ln(light) by each change of the gas off the ray, by the motion and by the thermosphere."""
         whole, medium, layer = self._whole(gas), self.medium(gas), float(gas.thermosphere)
         known: dict[int, tuple[Nodes, Tensor, list[Tensor], Tensor]] = {}
 
@@ -100,7 +116,8 @@ class LimbModel:
 
         transfer, nodes, same = LimbTransfer(medium, rough=True), self._rough_nodes, partial(changed, None)
         moving = (LimbTransfer(moved(medium, step), rough=True) for step in np.diag(STEPS).tolist())
-        glow = transfer.illuminate(same, math.exp(layer)).glow
+        lit = transfer.illuminate(same, math.exp(layer))
+        (light, by_node), glow = _with_slopes(lit, nodes, same(nodes)), lit.glow
         lights = [
             *(
                 _emitted(transfer, nodes, partial(changed, p), layer, glow if p[0] > ROUGH_DEGREE else None)
@@ -110,7 +127,10 @@ class LimbModel:
             _emitted(transfer, nodes, same, layer + _STEP),
         ]
         steps = nodes.t.new_tensor([*[_STEP] * len(_probes()), *STEPS, _STEP])
-        return (torch.stack(lights, 1) / _emitted(transfer, nodes, same, layer, glow)[:, None]).log() / steps
+        found = (torch.stack(lights, 1) / light[:, None]).log()
+        for k, probe in enumerate(_probes()):
+            found[:, k] -= (by_node * (changed(probe, nodes) - same(nodes))).sum(1)
+        return found / steps
 
     def on_spheres(self, gas: Gas, radius_re: Tensor) -> tuple[Tensor, Tensor]:
         """Return cm^-3 (sphere, direction) at rising radii, and its derivatives by the outer and inner coefficients."""
@@ -128,16 +148,15 @@ class LimbModel:
         density, rows = self.on_spheres(gas, radius_re)
         return (mean := density @ _SHARES).log(), _SHARES @ rows / mean[:, None]
 
-    def jacobian(self, gas: Gas, differences: Tensor) -> Tensor:
-        """Return d ln(light) by the fields of a `Gas`, from the `differences` of one that is like it."""
+    def _as_changes(self, gas: Gas) -> Tensor:
+        """Return (change, outer and inner coefficient): the changes that are nearest to what each coefficient does."""
         density, rows = self.on_spheres(gas, _RADII_RE)
         angular = solar_harmonics(_DIRECTIONS, len(_PROBE_INTERVALS) - 1) * _SHARES
         amplitudes, fitting = (
             angular @ (rows / density[..., None]),
             list(map(torch.linalg.pinv, _probe_splines(_RADII_RE))),
         )
-        as_changes = torch.stack([fitting[degree][spline] @ amplitudes[:, k] for degree, k, spline in _probes()])
-        return torch.cat([differences[:, : len(as_changes)] @ as_changes, differences[:, len(as_changes) :]], 1)
+        return torch.stack([fitting[degree][spline] @ amplitudes[:, k] for degree, k, spline in _probes()])
 
     def core_effect(self, gas: Gas) -> Tensor:
         """Return ln of the outer gas's diffuse light, over that with the standard core, in `DIFFUSE_BASIS`."""
@@ -145,6 +164,14 @@ class LimbModel:
         ratio = transfer.core_effect(self._whole(gas), self._design.gas(gas.outer), math.exp(float(gas.thermosphere)))
         logarithm = ratio(spokes(_DIRECTIONS, radius)).clamp(0.2, 5).log()
         return DIFFUSE_BASIS.fitted(radius, (DIFFUSE_BASIS.angular(_DIRECTIONS) * _SHARES @ logarithm).T)
+
+
+def _with_slopes(lit: Light, nodes: Nodes, density: Tensor) -> tuple[Tensor, Tensor]:
+    """Return each ray's light, and d ln(light) by the density at each of its own nodes."""
+    shine = lit.shine(nodes, density, slopes=True)
+    assert shine.slopes is not None
+    light = (shine.brightness * density).sum(1)
+    return light, shine.slopes.density / light[:, None]
 
 
 def _emitted(
