@@ -157,13 +157,13 @@ class _Problem:
             rows = torch.from_numpy(np.concatenate(parts, 2) * root[..., None]).to(self._device).nan_to_num_()
             gram = rows.mT @ rows
             inverse = torch.linalg.inv(gram[:, :own, :own] + self._own_precision(sample.camera, widths))
-            eliminated.append((inverse, ties := inverse @ gram[:, :own, own:]))
-            left = gram[:, own:-1, own:] - gram[:, own:-1, :own] @ ties
+            eliminated.append((inverse, by_rest := inverse @ gram[:, :own, own:]))
+            left = gram[:, own:-1, own:] - gram[:, own:-1, :own] @ by_rest
             chain.add(*self._places(hours), left[..., :-1], left[..., -1])
         found, solved = chain.solve(), []
-        for each, (inverse, ties), hours in zip(frames, eliminated, self._frames_h, strict=True):
-            (mean, covariance), by_change = between(found, *self._places(hours)), ties[..., :-1]
-            values = ties[..., -1] - (by_change @ mean[..., None])[..., 0]
+        for each, (inverse, by_rest), hours in zip(frames, eliminated, self._frames_h, strict=True):
+            (mean, covariance), by_change = between(found, *self._places(hours)), by_rest[..., :-1]
+            values = by_rest[..., -1] - (by_change @ mean[..., None])[..., 0]
             variance = (inverse + by_change @ covariance @ by_change.mT).diagonal(dim1=1, dim2=2)
             solved.append(Followed(each.sample, each.used, *(x.cpu().numpy() for x in (mean, values, variance))))
         return found, solved

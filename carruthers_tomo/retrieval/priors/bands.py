@@ -61,6 +61,9 @@ class Bands:
     def precision(self, moved: Widths) -> Tensor:
         return (self.widths(moved) ** -2)[self._member].diag()
 
+    def covariance(self, factor: Tensor) -> Tensor:
+        return factor.square().sum(1).diag()
+
     def updated(
         self, moved: Widths, outer: Tensor, covariance: Tensor, copies: int = 1, coherence: float = 1.0
     ) -> tuple[Tensor, float]:

@@ -96,6 +96,12 @@ class Profiles:
             matrix[group.block] = group.precision(weights)
         return matrix
 
+    def covariance(self, factor: Tensor) -> Tensor:
+        matrix, factor = factor.new_zeros(len(factor), len(factor)), factor.contiguous()
+        for group in self._groups:
+            matrix[group.block] = (rows := factor[group.index]) @ rows.mT
+        return matrix
+
     def updated(
         self, moved: Widths, outer: Tensor, covariance: Tensor, copies: int = 1, coherence: float = 1.0
     ) -> tuple[Tensor, float]:

@@ -15,7 +15,11 @@ class Prior(Protocol):
     def widths(self, moved: Widths) -> Tensor:
         """Return its own widths, in a form of its own: those among `moved`, or else its first ones."""
 
-    def precision(self, moved: Widths) -> Tensor: ...
+    def precision(self, moved: Widths) -> Tensor:
+        """Return the inverse of its covariance."""
+
+    def covariance(self, factor: Tensor) -> Tensor:
+        """Return as much of a factor's product with its transpose as `updated` reads. The rest is zero."""
 
     def updated(
         self, moved: Widths, outer: Tensor, covariance: Tensor, copies: int = 1, coherence: float = 1.0

@@ -68,8 +68,8 @@ def evidence_step(fit: Fit, widths: Widths, posterior: Posterior, weights: Weigh
     mean, steps = posterior.mean, dict[object, tuple[Tensor, float]]()
     coherence = float(weights.coherence.max())
     for term, part in fit.model.layout.items():
-        values, factor = mean.static[part], posterior.factor[part]
-        steps[term.prior] = term.prior.updated(widths, values.outer(values), factor @ factor.T, 1, coherence)
+        values, covariance = mean.static[part], term.prior.covariance(posterior.factor[part])
+        steps[term.prior] = term.prior.updated(widths, values.outer(values), covariance, 1, coherence)
     fitted = torch.from_numpy(~weights.discordant)
     faults = slice(fit.model.change.start)
     moments = torch.stack([mean.own[:, faults, None] * mean.own[:, None, faults], posterior.own_covariance(faults)], 1)

@@ -22,7 +22,7 @@ TOLERANCE_SIGMAS = 0.3  # converged: the last step moved the density by less tha
 _LEARNING_ROUNDS = 9  # of a run. After these the weights and priors are held: what still drifts is too flat to matter
 _DIVERGING_SIGMAS = 3.0
 _FALL = 12.0  # coherence that falls counts this much: higher weights free the priors, which lowers it further
-_EVIDENCE_STEPS = 4  # in a round
+_SOLUTIONS = 3  # of the linear problem in a round, at most
 
 
 def run(
@@ -86,15 +86,17 @@ def take_round(
 
 
 def _solved(fit: Fit, now: Iterate, equations: NormalEquations, weights: Weights, settled: float | None) -> Iterate:
-    """Solve the equations, with a step of the evidence between one solution and the next."""
-    widths = now.widths
-    for left in reversed(range(_EVIDENCE_STEPS)):
+    """Solve the equations, each time after a step of the evidence from the solution before."""
+    widths, before = now.widths, now.solved.posterior if now.solved else None
+    for done in range(_SOLUTIONS):
+        if before and settled is not None:
+            stepped, moved = evidence_step(fit, widths, before, weights)
+            if done and moved < settled:
+                break
+            widths = stepped
         priors = precisions(fit, widths)
-        posterior = solve(equations, now.state, priors)
-        if settled is None or not left:
-            break
-        widths, moved = evidence_step(fit, widths, posterior, weights)
-        if moved < settled:
+        before = posterior = solve(equations, now.state, priors)
+        if settled is None:
             break
     solved = Solved(weights, priors, posterior, fit.probed(posterior.factor).norm(dim=1))
     return replace(now, widths=widths, solved=solved)

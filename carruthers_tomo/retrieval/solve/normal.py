@@ -12,6 +12,10 @@ from torch import Tensor
 from ..forward import State
 from .equations import NormalEquations, add_gram, mirrored
 
+# A mode of a view's own unknowns with less information is left out of the Schur complement, though not out of the
+# gradient. That changes no variance by more than this fraction, and the answer not at all. Most modes are such.
+_LEAST_INFORMATION = 0.01
+
 
 @dataclass(frozen=True)
 class Precisions:
@@ -61,18 +65,28 @@ def _inverse_root(matrix: Tensor) -> Tensor:
     return torch.from_numpy(lapack.dtrtri(upper, overwrite_c=True)[0])
 
 
+def _own_modes(data: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the modes of each view's own unknowns, in rows that whiten their posterior, and each one's information.
+
+    That is the data's precision over the prior's.
+    """
+    under_prior = torch.linalg.inv(torch.linalg.cholesky(prior))
+    information, turn = torch.linalg.eigh(under_prior @ data @ under_prior.mT)
+    return turn.mT @ under_prior * (1 + information.clamp_min(0)).rsqrt()[..., None], information
+
+
 def solve(equations: NormalEquations, state: State, priors: Precisions) -> Posterior:
     """Take one Gauss-Newton step from `state`. It is solved on the equations' device, and returned on the CPU."""
     parts = state.static, state.own[..., None], priors.static, priors.own
     static, own, static_prior, own_prior = (part.to(equations.static.device) for part in parts)
-    whiten = torch.linalg.inv(torch.linalg.cholesky(equations.own + own_prior))
-    ties, pull = whiten @ equations.own_static, whiten @ (equations.own_rhs[..., None] - own_prior @ own)
+    whiten, information = _own_modes(equations.own, own_prior)
+    cross, pull = whiten @ equations.own_static, whiten @ (equations.own_rhs[..., None] - own_prior @ own)
 
     matrix = equations.static + static_prior
-    add_gram(matrix, ties.flatten(0, 1), -1)
+    add_gram(matrix, cross[information > _LEAST_INFORMATION], -1)
     factor = _inverse_root(matrix)
-    step = factor @ ((equations.static_rhs - static_prior @ static - pull.flatten() @ ties.flatten(0, 1)) @ factor)
+    step = factor @ ((equations.static_rhs - static_prior @ static - pull.flatten() @ cross.flatten(0, 1)) @ factor)
 
-    own = own + whiten.mT @ (pull - ties @ step[:, None])
+    own = own + whiten.mT @ (pull - cross @ step[:, None])
     mean = State((static + step).cpu(), own[..., 0].cpu())
-    return Posterior(mean, factor.cpu(), (-whiten.mT @ ties).cpu(), (whiten.mT @ whiten).cpu())
+    return Posterior(mean, factor.cpu(), (-whiten.mT @ cross).cpu(), (whiten.mT @ whiten).cpu())
