@@ -65,7 +65,6 @@ def rounds(solver: xr.Dataset) -> Figure:
         ax.set_ylim(min(low, 0.1), max(high, 10))
         plain_numbers(ax.yaxis)
         ax.locator_params("x", integer=True)
-        ax.grid(alpha=0.3)
         label(ax, "Round", text)
         legend_above(ax)
     return figure
@@ -78,7 +77,7 @@ def _draw_map(
     limit = max(float(abs(field).max()), 1e-3)
     mesh = ax.pcolormesh(across, down, field.values, vmin=-limit, vmax=limit, cmap="RdBu_r")
     colour_bar(ax, mesh, text)
-    label(ax, *axis_names, f"{title} (median 1σ: {float(sigma.median()):.2g})", 5)
+    label(ax, *axis_names, f"{title} (median 1σ: {float(sigma.median()):.2g})")
 
 
 def _draw_haloes(ax: Any, terms: xr.Dataset, names: list[str]) -> None:
@@ -87,7 +86,6 @@ def _draw_haloes(ax: Any, terms: xr.Dataset, names: list[str]) -> None:
         ax.errorbar(width, value, 2 * sigma, fmt="o", markersize=3, label=name.split("_")[0].upper())
     ax.set_xscale("log")
     plain_numbers(ax.xaxis)
-    ax.grid(alpha=0.3)
     label(ax, "Width of a halo (pixels)", "Share of the light (%), ±2σ")
     legend_above(ax)
 

@@ -23,7 +23,18 @@ from ..physics.harmonics import harmonic_index
 from ..projector import SphericalGrid
 from ..retrieval.results.estimate import grid_directions
 from ..times import iso
-from .canvas import band, colour_bar, label, legend_above, panels, plain_numbers, radial_axis, time_axis
+from .canvas import (
+    as_panel,
+    band,
+    colour_bar,
+    fixed_ticks,
+    label,
+    legend_above,
+    panels,
+    plain_numbers,
+    radial_axis,
+    time_axis,
+)
 from .planes import draw_planes, draw_ratio, hatch_undetermined
 from .reader import Product
 from .series import SERIES_RE, SUBSOLAR_RE, Outline, Series
@@ -39,6 +50,7 @@ class Figures:
 
     def __init__(self, product: Product, series: Series | None = None) -> None:
         """A `series` that holds the product's times among others takes their place in the time series."""
+        product.estimate(-1)  # it is kept, and the series then need not read it for its checks
         self.product, self.series = product, series or Series(map(Outline.of, product.files))
         self.time = self.series.shown
         self.index = int(np.searchsorted(product.times, self.time))
@@ -68,7 +80,7 @@ class Figures:
 
     def overview(self) -> Figure:
         figure, (axes,) = panels(15, 4, 1, 3, right=5.2, top=0.3, gap=0.7)
-        profile = figure.add_axes((0.77, 0.15, 0.22, 0.7))
+        profile = as_panel(figure.add_axes((0.77, 0.15, 0.22, 0.7)))
         self.draw_ratio(axes)
         self._draw_profile(profile)
         quality = self.product.quality[self.index]
@@ -85,7 +97,7 @@ class Figures:
         draw_planes(top, density.clip(peak / 2000), density, _DENSITY, norm=LogNorm(peak / 2000, peak), cmap="viridis")
         self.draw_ratio(ratio)
         relative = 100 * self.fields["density_uncertainty"] / density.clip(1e-3)
-        most = min(float(relative.quantile(0.999)), 100)
+        most = min(float(np.quantile(relative.values[::4], 0.999)), 100)
         draw_planes(middle, relative, density, "1σ (% of the density)", vmin=0, vmax=most, cmap="magma")
         fraction = self.fields["data_fraction"]
         draw_planes(
@@ -119,7 +131,6 @@ class Figures:
         radial_axis(profile, "Spherical mean (cm⁻³)", inner=True)
         profile.set_yscale("log")
         plain_numbers(profile.yaxis)
-        label(profile, profile.get_xlabel(), profile.get_ylabel(), digits=6)
         profile.legend(fontsize=8)
         grid = SphericalGrid((1, 24, 48))
         density, sigma = estimate.at(EXOBASE_RE * grid_directions(grid), self.step)
@@ -127,8 +138,9 @@ class Figures:
         fields = (density / 1e3, "At 500 km (10³ cm⁻³)", "viridis"), (100 * sigma / density, "1σ (%)", "magma")
         for ax, (values, text, colours) in zip(maps, fields, strict=True):
             colour_bar(ax, ax.pcolormesh(hours, latitude, values.reshape(grid.shape[1:]), cmap=colours), text)
-            ax.set(xticks=range(0, 25, 6), yticks=range(-90, 91, 45))
-            label(ax, "GSE local time (h)", "GSE latitude (°)", digits=3)
+            fixed_ticks(ax.xaxis, range(0, 25, 6))
+            fixed_ticks(ax.yaxis, range(-90, 91, 45))
+            label(ax, "GSE local time (h)", "GSE latitude (°)")
         return figure
 
     def harmonics(self) -> Figure:
@@ -173,7 +185,7 @@ class Figures:
                     colour_bar(ax, mesh, f"{'Radiance' if unit == 'R' else 'Observed / fitted − 1'} ({unit})")
                 title = f"{camera} {name}, {iso(examples['frame_time'].values[k])[:16]}"
                 ax.set_aspect("equal")
-                label(ax, "Toward dawn (Re)", "Toward ecliptic north (Re)", title, 3)
+                label(ax, "Toward dawn (Re)", "Toward ecliptic north (Re)", title)
         return figure
 
     def geometry(self, frames: xr.Dataset) -> Figure:
@@ -187,7 +199,6 @@ class Figures:
         sky.plot(np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y))), ".")
         sky.set(xlim=(-32, 32), ylim=(-12, 12))
         label(sky, "GSE longitude of the view (°)", "GSE latitude (°)")
-        sky.grid(alpha=0.3)
         used = frames["left_out"].values == ""
         times, mean = frames["frame_time"].values, 100 * frames["residual_mean"].values
         for camera, (marker, colour) in _CAMERA_STYLE.items():
@@ -236,7 +247,7 @@ class Figures:
 def png_bytes(figure: Figure) -> bytes:
     """Drawn once: `savefig` would draw a figure with a layout engine twice."""
     buffer = io.BytesIO()
-    FigureCanvasAgg(figure).print_png(buffer, metadata={"Software": _SOFTWARE}, pil_kwargs={"compress_level": 3})
+    FigureCanvasAgg(figure).print_png(buffer, metadata={"Software": _SOFTWARE}, pil_kwargs={"compress_level": 1})
     return buffer.getvalue()
 
 

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import lru_cache
+from itertools import product
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.colors import LogNorm
-from scipy.ndimage import map_coordinates
+from scipy.sparse import csr_array
 
 from ..physics.constants import INNER_RE, PRODUCT_OUTER_RE
-from .canvas import colour_bar, label
+from .canvas import colour_bar, fixed_ticks, label
 
 REQUIRED_ABOVE_CM3 = 25.0  # the mission's requirements hold where the density is at least this
 DETERMINED_FROM = 0.5  # of `data_fraction`: the data have at least halved the prior's sigma
@@ -22,24 +23,24 @@ _LIMITS = -PRODUCT_OUTER_RE, PRODUCT_OUTER_RE
 
 
 @lru_cache(6)
-def _places(axes: tuple[int, int], radii: tuple[float, ...], n_e: int, n_a: int) -> tuple[np.ndarray, np.ndarray]:
-    """Of one plane's pixels among the voxels, and whether they are inside the grid."""
-    xyz = np.zeros((3, len(_PIXELS), len(_PIXELS)))
-    xyz[list(axes)] = np.meshgrid(_PIXELS, _PIXELS)
-    radius = np.linalg.norm(xyz, axis=0)
-    where = (
-        np.interp(radius, radii, np.arange(len(radii))),
-        np.arccos(xyz[2] / radius) / np.pi * n_e - 0.5,
-        (np.arctan2(xyz[1], xyz[0]) / (2 * np.pi) + 0.5) * n_a + 0.5,
-    )
-    return np.array(where), radius <= PRODUCT_OUTER_RE
+def _interpolation(axes: tuple[int, int], radii: tuple[float, ...], n_e: int, n_a: int) -> csr_array:
+    """Return (pixel, voxel): the trilinear weights of one plane's pixels. They are NaN outside the grid."""
+    xyz = np.zeros((3, len(_PIXELS) ** 2))
+    xyz[list(axes)] = np.reshape(np.meshgrid(_PIXELS, _PIXELS), (2, -1))
+    radius, shape = np.linalg.norm(xyz, axis=0), (len(radii), n_e, n_a)
+    shell, row = np.interp(radius, radii, np.arange(len(radii))), np.arccos(xyz[2] / radius) / np.pi * n_e - 0.5
+    where = np.array([shell, row, (np.arctan2(xyz[1], xyz[0]) / (2 * np.pi) + 0.5) * n_a - 0.5])
+    corners = np.floor(where).astype(int)[:, :, None] + np.array(list(product((0, 1), repeat=3))).T[:, None]
+    weights = (1 - abs(where[..., None] - corners)).prod(0) * np.where(radius <= PRODUCT_OUTER_RE, 1, np.nan)[:, None]
+    voxels = np.ravel_multi_index(tuple(corners), shape, ("clip", "clip", "wrap"))
+    parts = weights.astype(np.float32).ravel(), voxels.ravel(), np.arange(0, weights.size + 1, 8)
+    return csr_array(parts, (len(radius), np.prod(shape)))
 
 
 def _slice(field: xr.DataArray, axes: tuple[int, int]) -> np.ndarray:
-    """The field at the pixels of one plane; NaN outside the grid."""
-    where, inside = _places(axes, tuple(field["r"].values), *field.shape[1:])
-    values = map_coordinates(np.pad(field.values, ((0, 0), (0, 0), (1, 1)), "wrap"), where, order=1, mode="nearest")
-    return np.where(inside, values, np.nan)
+    """Return the field at the pixels of one plane, with NaN outside the grid."""
+    matrix = _interpolation(axes, tuple(field["r"].values), *field.shape[1:])
+    return (matrix @ field.values.ravel()).reshape(len(_PIXELS), -1)
 
 
 def draw_planes(
@@ -55,9 +56,9 @@ def draw_planes(
         ax.fill(INNER_RE * np.cos(angle), INNER_RE * np.sin(angle), color="0.85")
         ax.fill(np.cos(angle), np.sin(angle), color="0.35")
         first, second = ("XYZ"[k] for k in axes)
-        ax.set_xticks((-20, 0, 20))
-        ax.set_yticks((-20, 0, 20))
-        label(ax, f"GSE {first} (Re)", f"GSE {second} (Re)", digits=3)
+        fixed_ticks(ax.xaxis, (-20, 0, 20))
+        fixed_ticks(ax.yaxis, (-20, 0, 20))
+        label(ax, f"GSE {first} (Re)", f"GSE {second} (Re)")
     colour_bar(panels[-1], mesh, text)
 
 

@@ -28,7 +28,7 @@ from .provenance import Provenance, global_attributes, recorded_config, tables_o
 from .storms import strongest_variables
 
 _SPACE = ("r", "colatitude", "azimuth")
-_PACKED = {"zlib": True, "complevel": 3, "shuffle": True}
+_PACKED = {"zlib": True, "complevel": 1, "shuffle": True}
 _INDEX_BYTES = 4096  # about what the index of a packed variable takes, so a smaller one is left unpacked
 
 

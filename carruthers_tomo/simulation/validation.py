@@ -9,13 +9,13 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
-from matplotlib.figure import Figure
 
 from ..config import Config
 from ..config.schema import EXOBASE_KELVIN, changed
 from ..files import write_text
 from ..observations.detector import CAMERAS
 from ..physics.radiance import Density
+from ..products.canvas import panels
 from ..products.figures import save_figure
 from ..products.planes import REQUIRED_ABOVE_CM3, draw_planes
 from ..progress import log, track
@@ -162,12 +162,12 @@ def compare_with_paper(name: str, seed: int, config: Config, figure_path: Path |
     scores = {weight: Score.of(problem.density(weight).reshape(known.shape), sigma, known) for weight in _LAMBDAS}
     best = min(scores, key=lambda weight: scores[weight].worst)
     if figure_path:
-        figure = Figure((12, 7), dpi=90, layout="constrained")
+        figure, rows = panels(12, 7.4, 2, 3, right=1.1, top=0.2)
         fields = {"Default": density, f"Eq. 10, λ = {best:.0e}": problem.density(best).reshape(known.shape)}
         reference = xr.DataArray(known, {"r": grid.r.numpy()}, ("r", "colatitude", "azimuth"))
-        for panels, (label, field) in zip(figure.subplots(2, 3), fields.items(), strict=True):
+        for row, (label, field) in zip(rows, fields.items(), strict=True):
             error = 100 * (field / reference - 1)
-            draw_planes(panels, error, reference, f"{label}: error (%)", "lime", vmin=-30, vmax=30, cmap="berlin")
+            draw_planes(row, error, reference, f"{label}: error (%)", "lime", vmin=-30, vmax=30, cmap="berlin")
         figure.suptitle(f"Ten views in a month at 45 dB, {name}. Green contour: 25 cm$^{{-3}}$")
         save_figure(figure, figure_path)
     return Comparison(name, Score.of(density, sigma, known), scores[best].worst, scores[best].median, float(best))

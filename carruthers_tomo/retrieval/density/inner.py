@@ -27,6 +27,10 @@ def depth_of(radius_re: Tensor) -> Tensor:
     return (INNER_RE / radius_re).log().clamp(0, _DEEPEST)
 
 
+def _floored(continued: Tensor, mean_at_edge: Tensor) -> Tensor:
+    return continued.clamp_min((_LEAST * mean_at_edge).clamp_min(0))
+
+
 class _Parts(NamedTuple):
     """The density at some points, and the factors of its derivatives."""
 
@@ -78,6 +82,10 @@ class InnerBasis:
         """Return what is left of a departure from the mean at 3 Re."""
         return (1 + depth / self.fade) * (-depth / self.fade).exp()
 
+    def _bend(self, depth: Tensor) -> Tensor:
+        """Return what a unit slope at 3 Re adds."""
+        return depth * (-depth / self.fade).exp()
+
     def _blocks(self, depth: Tensor, directions: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """Yield each degree's harmonics (place, order) and splines."""
         low = harmonics(directions.roll(-1, -1), len(self.intervals) - 1).T
@@ -94,11 +102,9 @@ class InnerBasis:
             (y @ c.view(shape) * splines).sum(1) for (y, splines), c, shape in zip(blocks, own, shapes, strict=True)
         )
         scale = (self.outer.exponent * depth + sum(terms)).exp()
-        left, bend = self.fading(depth), depth * (-depth / self.fade).exp()
-        continued = (values[0] + left * (values[1:] @ angular[1:]) + bend * (slopes @ angular)).clamp_min(
-            _LEAST * values[0]
-        )
-        return _Parts(scale * continued.clamp_min(0), scale, left, bend, angular, blocks)
+        left, bend = self.fading(depth), self._bend(depth)
+        continued = values[0] + left * (values[1:] @ angular[1:]) + bend * (slopes @ angular)
+        return _Parts(scale * _floored(continued, values[0]), scale, left, bend, angular, blocks)
 
     def density(self, points_re: Tensor, parameters: Tensor) -> Tensor:
         """Return cm^-3 at points (n, 3) within 3 Re."""
@@ -110,3 +116,21 @@ class InnerBasis:
         by_edge = scale[:, None], (angular[1:] * (scale * left)).T, (angular * (scale * bend)).T
         by_own = (((y * density[:, None])[..., None] * splines[:, None]).flatten(1) for y, splines in blocks)
         return density, torch.cat([*by_edge, *by_own], 1)
+
+    def on_spheres(self, radius_re: Tensor, directions: Tensor, parameters: Tensor, factor: Tensor) -> Tensor:
+        """Return (2, sphere, direction): the density, and its variance from a factor of the parameters' covariance.
+
+        On one sphere the parameters act through far fewer amplitudes: one for each outer harmonic, and each own one.
+        """
+        angular, low = self.outer.angular(directions), harmonics(directions.roll(-1, -1), len(self.intervals) - 1)
+        covariance, eye, found = factor @ factor.T, torch.eye(len(angular), dtype=factor.dtype), []
+        for depth in depth_of(radius_re)[:, None]:
+            fading = torch.cat([depth.new_ones(1), self.fading(depth).expand(len(angular) - 1)])
+            own = (torch.block_diag(*[self.splines(n, depth)] * (2 * n + 1)) for n in range(len(self.intervals)))
+            amplitudes = torch.block_diag(torch.cat([eye * fading, eye * self._bend(depth)], 1), *own)
+            continued, logarithm = (amplitudes @ parameters).split([len(angular), len(low)])
+            scale = (self.outer.exponent * depth + logarithm @ low).exp()
+            density = scale * _floored(continued @ angular, parameters[0])
+            rows = torch.cat([scale * angular, density * low])
+            found.append(torch.stack([density, (amplitudes @ covariance @ amplitudes.T @ rows).mul_(rows).sum(0)]))
+        return torch.stack(found, 1)

@@ -132,11 +132,11 @@ class DensityEstimate:
         inside = (radius >= INNER_RE * (1 - 1e-12)) & (radius <= self.basis.outer_re * (1 + 1e-12))
         asked, below = radius, self._is_inner(radius)
         radius, outside = radius.where(inside, INNER_RE), torch.where(inside, 0, torch.nan)
-        rows = self.basis.on_shells(radius, torch.eye(self.basis.size, dtype=torch.float64))
-        by_change = None
+        harmonics = torch.arange(len(self.change.basis.degree_and_order) if self.change else 1)[:, None]
+        _, harmonic, _, radial = torch.from_numpy(self.basis.layout)
+        rows, by_change = self.basis.radial(radius.log())[:, None, radial] * (harmonic == harmonics), None
         if self.change is not None:  # the harmonics are orthonormal, so the mean of a product is a sum over them
             local = self.change.basis.on_shells(radius, torch.eye(self.change.basis.size, dtype=torch.float64))
-            rows, local = rows[:, : local.shape[1]], local[:, : rows.shape[1]]
             by_change = ((rows @ self.mean)[..., None] * local).sum(1)
         for step in steps:
             by_background = rows[:, 0]
@@ -196,13 +196,14 @@ class DensityEstimate:
         return value, sigma
 
     def background_sigma(self, grid: SphericalGrid, factor: Tensor) -> np.ndarray:
-        """At the voxels' centres, from a factor of some of the coefficients' covariance."""
+        """Return the 1 sigma at the voxels' centres from a factor of some of the covariance, in single precision."""
         angular = self.basis.angular(grid_directions(grid))
-        return self._variance(grid, angular, factor).clamp_min(0).sqrt().view(grid.shape).numpy()
+        return self._variance(grid, angular.float(), factor).clamp_min(0).sqrt().view(grid.shape).numpy()
 
     def _variance(self, grid: SphericalGrid, angular: Tensor, factor: Tensor) -> Tensor:
         """Summed over the pairs of splines that overlap, which are far fewer than the shells."""
-        splines, modes, weights, pairs = self.basis.finest(grid.r.log()), self.basis.refined(factor), [], []
+        splines, modes = (each.to(angular) for each in (self.basis.finest(grid.r.log()), self.basis.refined(factor)))
+        weights, pairs = [], []
         for j, k in (splines.T @ splines).triu().nonzero().tolist():
             weights.append(splines[:, j] * splines[:, k] * (1 + (j != k)))
             pairs.append((modes[j] @ modes[k].T @ angular).mul_(angular).sum(0))

@@ -19,7 +19,6 @@ from ..density.inner import InnerBasis, depth_of
 from ..inner import InnerSolution
 
 _DIRECTIONS, _SHARES = sphere_rule(23, torch.device("cpu"))
-_CHUNK = 4096  # points
 
 
 class Sums(NamedTuple):
@@ -71,11 +70,7 @@ class InnerEstimate:
         self, radius_re: Tensor, directions: Tensor, change: tuple[Basis, Tensor, Tensor] | None
     ) -> Iterator[tuple[Tensor, Tensor]]:
         """Yield the density (sphere, direction) and its variance, for each time of a change's mean and factor."""
-        covariance, parts = self.factor @ self.factor.T, []
-        for points in (radius_re[:, None, None] * directions).flatten(0, 1).split(_CHUNK):
-            density, rows = self.basis.linearised(points, self.mean)
-            parts.append(torch.stack([density, (rows @ covariance * rows).sum(1)]))
-        density, variance = torch.cat(parts, 1).view(2, len(radius_re), -1)
+        density, variance = self.basis.on_spheres(radius_re, directions, self.mean, self.factor)
         if not change:
             yield density, variance
             return
