@@ -79,7 +79,7 @@ class Cache:
     def __init__(self, folder: Path | None = None, max_bytes: float = 0.0) -> None:
         self._folder, self._max_bytes = folder, max_bytes
         self._recent: OrderedDict[str, Arrays] = OrderedDict()
-        self._held: OrderedDict[str, Any] = OrderedDict()
+        self._held: dict[str, OrderedDict[str, Any]] = {}
 
     def get(self, compute: Callable[[], Arrays], *inputs: Any, keep: bool = True) -> Arrays:
         """What `compute` gives, which `inputs` must fix. Do not change it. Only with `keep` is it stored."""
@@ -100,15 +100,15 @@ class Cache:
             excess -= _size(self._recent.popitem(last=False)[1])
         return found
 
-    def hold(self, build: Callable[[], T], *inputs: Any) -> T:
-        """The same for an object that only lives in memory."""
+    def hold(self, build: Callable[[], T], kind: str, *inputs: Any) -> T:
+        """Return what `build` gives, which `inputs` must fix. The latest two of each kind stay in memory."""
         if self._folder is None:
             return build()
-        key = content_key(*inputs)
-        if key not in self._held and len(self._held) == _HELD_OBJECTS:
-            self._held.popitem(last=False)
+        key, held = content_key(*inputs), self._held.setdefault(kind, OrderedDict())
+        if key not in held and len(held) == _HELD_OBJECTS:
+            held.popitem(last=False)
             _give_back_memory()
-        self._held[key] = found = self._held.pop(key, None) or build()
+        held[key] = found = held.pop(key) if key in held else build()
         return found
 
     @contextmanager

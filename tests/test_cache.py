@@ -112,5 +112,5 @@ def test_the_object_used_longest_ago_is_freed_before_another_is_built(tmp_path):
             alive.add(self)
 
     for name in "abacab":
-        assert store.hold(lambda name=name: Held(name), name).name == name
+        assert store.hold(lambda name=name: Held(name), "kind", name).name == name
     assert seen == [("a", set()), ("b", {"a"}), ("c", {"a"}), ("b", {"a"})]

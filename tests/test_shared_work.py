@@ -23,7 +23,7 @@ from carruthers_tomo.retrieval.solve.records import sigmas_apart
 from carruthers_tomo.simulation import Simulation, simulate
 from carruthers_tomo.times import DAY, HOUR
 
-CONFIG = quick("physics.optical_depth=true", "retrieval.inner=false")  # windows share nothing of the limb
+CONFIG = quick("physics.optical_depth=true")
 # Windows of six days from these have one anchor: the block of 14 to 16 March.
 FIRST, SECOND = START + 30 * HOUR, START + 54 * HOUR
 

@@ -123,7 +123,7 @@ def jeans_flux(exobase_cm3: float, exobase_kelvin: float) -> float:
     return exobase_cm3 * speed * (1 + well) * math.exp(-well) / (2 * math.sqrt(math.pi))
 
 
-@lru_cache(16)
+@lru_cache(256)
 def collisionless(exobase_kelvin: float, satellite_radius_re: float, hot_share: float, hot_kelvin: float) -> Motion:
     """The motion of ballistic, escaping and satellite atoms, of which `hot_share` leave the exobase at `hot_kelvin`."""
     root = np.sqrt(LOG_RADII - LOG_RADII[0])  # the moments are smooth in this, even at the exobase

@@ -12,13 +12,12 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
-from ..physics import Medium
 from ..physics.constants import NOMINAL_G_FACTOR
 from ..physics.transfer.validity import is_within_range
 from ..progress import log
 from .anchored import Nearby, invert_anchored
 from .hourly import Course, Sample, follow, hours_of
-from .inner import InnerSolution, LimbMisfit, fit_inner
+from .inner import InnerSolution, LimbMisfit, Start, fit_inner, limb_anchor
 from .inputs.measurements import Measurements
 from .paper import PaperProblem
 from .results.correction import transfer_correction
@@ -57,10 +56,21 @@ def _solve(data: Measurements, setup: Setup, lasting: Sequence[bool]) -> tuple[S
     return replace(invert(Problem.of(data.views, setup.settings)), fallback=fallback), None
 
 
-def _with_limb(data: Measurements, solution: Solution, medium: Medium) -> tuple[Solution, InnerSolution | None, str]:
+def _limb_start(data: Measurements, nearby: Nearby, setup: Setup) -> Start | None:
+    """Return the limb's anchor, which windows share as they do the outer one."""
+    anchor, outer = nearby.anchor, partial(nearby.block_solution, data.views, setup.held_sigmas)
+    place = {number: k for k, number in enumerate(view.number for view in data.views if anchor.holds(view))}
+    limbs = [replace(limb, number=place[limb.number]) for limb in data.limbs if limb.number in place]
+    return limb_anchor(limbs, outer, anchor.model.gas.basis, setup.medium, setup.cache, anchor.digest)
+
+
+def _with_limb(
+    data: Measurements, solution: Solution, nearby: Nearby | None, setup: Setup
+) -> tuple[Solution, InnerSolution | None, str]:
     """Return the outer and the inner solution, and why the limb's rays were dropped if they were."""
+    start = _limb_start(data, nearby, setup) if nearby and data.limbs else None
     try:
-        found = fit_inner(data.limbs, solution, medium)
+        found = fit_inner(data.limbs, solution, setup.medium, start)
     except LimbMisfit as why:
         log.info("The limb's rays are dropped: %s.", why)
         return solution, None, str(why)
@@ -109,7 +119,7 @@ def invert_rays(
                 course = follow(predict.calm.model, sample(predict), hours_of(*data.span))
         except torch.linalg.LinAlgError:
             raise InputError("no density explains these radiances: check their units, the pointing and g") from None
-        solution, inner, dropped = _with_limb(data, solution, medium)
+        solution, inner, dropped = _with_limb(data, solution, nearby, setup)
         result = replace(_from_solution(data, solution, predict, course, sample is view_samples), limb_dropped=dropped)
         if inner:
             result, moving = _with_inner(result, solution, inner), inner.medium
@@ -191,7 +201,7 @@ def _from_solution(
         fallback=solution.fallback,
         prior_sigma=partial(density.prior.anisotropy, end.widths),
         predict=predict,
-        correction=transfer_correction(predict, replace(estimate, mean=end.state.static[part])),
+        correction=transfer_correction(predict, estimate),
         by_scale=solution.by_scale[part],
         instrument=found,
         roll=next((term.mounting.roll for term in model.instrument if isinstance(term, Flat)), "none"),

@@ -27,11 +27,16 @@ class Anchor:
     digest: str  # of all that it was computed from
     model: ForwardModel
     values: Arrays
+    block: np.ndarray  # the start and end of its days
 
     @cached_property
     def scene(self) -> Scene:
         """With one view, whose own unknowns are zero."""
         return self.model.at(replace(self.model.zero(1), static=torch.from_numpy(self.values["static"])))
+
+    def holds(self, view: View) -> bool:
+        """Return whether a view is one of those that it was fitted to."""
+        return bool(self.block[0] <= view.time < self.block[1])
 
     @property
     def widths(self) -> Widths:
@@ -72,7 +77,7 @@ def find_anchor(views: list[View], settings: Settings, cache: Cache) -> Anchor |
 
         values = cache.get(fitted, "anchor", key)
         model = models[0] if models else problem.model(full_basis(settings.max_degree, *values["law"].tolist()))
-        return Anchor(key, model, values)
+        return Anchor(key, model, values, ends)
 
-    anchor = cache.hold(build, key)
+    anchor = cache.hold(build, "anchor", key)
     return anchor if all(term.covers(views) for term in anchor.model.instrument) else None

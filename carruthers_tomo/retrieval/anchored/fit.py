@@ -11,6 +11,7 @@ import torch
 
 from ...cache import Cache
 from ...progress import log, track
+from ..forward import Scene
 from ..inputs.views import View
 from ..solve import TOLERANCE_SIGMAS, Settings, Solution
 from ..solve.evidence import outlying_views
@@ -18,6 +19,7 @@ from ..solve.loop import diverges, take_round
 from ..solve.noise import ROUGH_FLOOR, discord, noise_sigma, robust_fit, stand_out, weigh
 from ..solve.records import Fit, Iterate
 from ..solve.solution import conclude, converge
+from ..terms.base import HeldSigmas
 from .anchor import Anchor, find_anchor
 from .kept import KeptJacobian
 from .tangent import Tangent, linearise
@@ -30,6 +32,13 @@ class Nearby:
     anchor: Anchor
     tangents: Sequence[Tangent]
     ratios: list[np.ndarray]  # for each view's rays: the radiance of the static unknowns, over the anchor's
+    lit: Scene  # the last in which the transfer was solved: within a sigma of the answer
+
+    def block_solution(self, views: list[View], held_sigmas: HeldSigmas) -> Solution:
+        """Return a linear fit to those of the views that the anchor holds, which no other frame affects."""
+        inside = [view for view in views if self.anchor.holds(view)]
+        block = [replace(view, number=k) for k, view in enumerate(inside)]
+        return conclude(*_first_round(self.anchor, block, [self.tangents[v.number] for v in inside]), held_sigmas)
 
 
 def _shared_tangent(anchor: Anchor, view: View, cache: Cache, keep: bool) -> Tangent:
@@ -52,6 +61,14 @@ def _odd_views(jacobian: KeptJacobian, now: Iterate) -> np.ndarray:
     return outlying_views(jacobian.fit, torch.from_numpy(np.array(own))) | stand_out(np.array(discords), cameras)
 
 
+def _first_round(anchor: Anchor, views: list[View], tangents: Sequence[Tangent]) -> tuple[KeptJacobian, Iterate]:
+    """Take a round that leaves no view out. Until they are fitted, those far from the anchor's days disagree."""
+    origin = replace(anchor.model.zero(len(views)), static=torch.tensor(anchor.values["static"]))
+    jacobian = KeptJacobian(Fit(anchor.model, views), origin, tangents)
+    now, predicted = Iterate(origin, np.zeros(len(views), bool), anchor.widths), jacobian.predict(origin, views)
+    return jacobian, take_round(jacobian, now, predicted, weigh(views, predicted.radiances, None), settled=None)
+
+
 def _fall_back(record: list[str], why: str) -> None:
     log.info("%s", why)
     record.append(why)
@@ -66,20 +83,17 @@ def invert_anchored(
     """
     if not (anchor := find_anchor(views, settings, cache)):
         return None
-    counted, fit = partial(track, description="Linearising stacks", total=len(views)), Fit(anchor.model, views)
-    origin = replace(fit.model.zero(len(views)), static=torch.tensor(anchor.values["static"]))
+    counted = partial(track, description="Linearising stacks", total=len(views))
     pairs = counted(zip(views, lasting, strict=True))
-    jacobian = KeptJacobian(fit, origin, [_shared_tangent(anchor, view, cache, keep) for view, keep in pairs])
-    # Until they are fitted, the views far from the anchor's days disagree, and coherently.
-    now, predicted = Iterate(origin, np.zeros(len(views), bool), anchor.widths), jacobian.predict(origin, views)
-    now = take_round(jacobian, now, predicted, weigh(views, predicted.radiances, None), settled=None)
+    jacobian, now = _first_round(anchor, views, [_shared_tangent(anchor, view, cache, keep) for view, keep in pairs])
+    fit, origin = jacobian.fit, jacobian.origin
     now, fallbacks = converge(jacobian, start := replace(now, excluded=_odd_views(jacobian, now))), list[str]()
     if diverges(now):  # it was chasing errors of the model, however small their residual
         _fall_back(fallbacks, "The fit diverged, and began again with lower weights.")
         jacobian = KeptJacobian(fit, origin, jacobian.tangents)
         now = converge(jacobian, replace(start, harmless=0.0))
     if (converged := now.step_sigmas < TOLERANCE_SIGMAS) and jacobian.serves(now.state):
-        nearby = Nearby(anchor, jacobian.tangents, jacobian.static_ratios(now.state))
+        nearby = Nearby(anchor, jacobian.tangents, jacobian.static_ratios(now.state), jacobian.lit)
         return replace(conclude(jacobian, now, settings.held_sigmas), fallback=" ".join(fallbacks)), nearby
 
     why = "ended far from" if converged else "did not converge about"

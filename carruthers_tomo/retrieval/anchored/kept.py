@@ -48,6 +48,7 @@ class KeptJacobian:
         self._remainders, self._renewed_at = [np.zeros(len(view)) for view in fit.views], origin
         self._samples = [view.of(each.sample) for view, each in zip(fit.views, tangents, strict=True)]
         self._linear = [each.radiance for each in tangents]  # along the tangents, at the state last predicted
+        self.lit = fit.model.at(origin)  # the scene of the remainders
         self._solved_from = self._linear  # the radiances in the last equations
 
     def _moves(self, static: Tensor, own: Tensor) -> list[np.ndarray]:
@@ -81,7 +82,7 @@ class KeptJacobian:
         if len(now.history) < 2:
             return
         if self.is_linear or sigmas_apart(self.fit, now.last, now.state, self._renewed_at) > _STALE_SIGMAS:
-            self._renewed_at, views = now.state, range(len(self._samples))
+            self._renewed_at, self.lit, views = now.state, scene, range(len(self._samples))
             for k in track(views, f"Solving, round {len(now.history) + 1}", len(views)):
                 self._remainders[k] = self.tangents[k].remainder(self._linear[k], scene.predict(self._samples[k]))
 

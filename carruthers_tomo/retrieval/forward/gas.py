@@ -10,6 +10,7 @@ the rays, which costs it little, to where it needs the least change, as the prio
 from __future__ import annotations
 
 import math
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from weakref import WeakKeyDictionary
@@ -95,24 +96,30 @@ class LitGas:
     def __init__(self, model: GasModel, state: State, guess: bool) -> None:
         self._model, self._change, self._guess, layout = model, state.own[:, -model.change.size :], guess, model.layout
         self._kept: WeakKeyDictionary[View, _Shone] = WeakKeyDictionary()  # for `columns`
-        self._coefficients, self._diffuse = (
+        self.coefficients, self._diffuse = (
             state.static[layout[term]].to(model.device) for term in (model.density, model.diffuse)
         )
         # The light depends on the density and the cross-section only through their product.
         self._opacity = math.exp(float(state.static[layout[model.opacity]].sum()))
 
+    def without_change(self) -> LitGas:
+        """Return the calm gas, which shares the light that has been solved for this one."""
+        calm = copy(self)
+        calm._change, calm._kept = torch.zeros_like(self._change), WeakKeyDictionary()
+        return calm
+
     @cached_property
     def _light(self) -> Light:
-        return self._model.transfer.illuminate(self._model.density.design.gas(self._opacity * self._coefficients))
+        return self._model.transfer.illuminate(self._model.density.design.gas(self._opacity * self.coefficients))
 
     @cached_property
     def _by_motion(self) -> MotionResponse:
-        return self._model.motion.in_gas(self._model.density.design.gas(self._coefficients))
+        return self._model.motion.in_gas(self._model.density.design.gas(self.coefficients))
 
     @cached_property
     def _own_depth(self) -> Tensor:
         shadows = self._model.shadows
-        return shadows.opacity * self._model.density.design.density(shadows.lines.nodes, self._coefficients)
+        return shadows.opacity * self._model.density.design.density(shadows.lines.nodes, self.coefficients)
 
     @cached_property
     def _depth(self) -> Tensor:
@@ -137,12 +144,12 @@ class LitGas:
             coupling[layout.size :, density] = self._shadow_couplings[0].cpu()
         if model.transfer.scatters_again:
             coupling[diffuse, density] = model.diffuse_by_density
-            coupling[diffuse, layout[model.opacity]] = model.diffuse_by_density @ self._coefficients.cpu()[:, None]
+            coupling[diffuse, layout[model.opacity]] = model.diffuse_by_density @ self.coefficients.cpu()[:, None]
         return coupling[density.stop :]
 
     def _shine(self, piece: View, slopes: bool) -> _Shone:
         model, diffuse, nodes = self._model, self._diffuse, self._model.nodes(piece)
-        density = background = model.density.design.density(nodes, self._coefficients)
+        density = background = model.density.design.density(nodes, self.coefficients)
         deepen = None
         if self._change[piece.number].any():
             change = self._change[piece.number].to(model.device)

@@ -5,6 +5,7 @@ reduced to their posterior, which is the a priori of this step (Rodgers 2000, on
 cannot be fitted, the outer fit stands as it was.
 """
 
-from .fit import InnerSolution, LimbMisfit, fit_inner
+from .anchor import limb_anchor
+from .fit import InnerSolution, LimbMisfit, Start, fit_inner
 
-__all__ = ["InnerSolution", "LimbMisfit", "fit_inner"]
+__all__ = ["InnerSolution", "LimbMisfit", "Start", "fit_inner", "limb_anchor"]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -44,7 +45,7 @@ class Errors:
         ]
         return cls(torch.stack(parts), torch.ones_like(_LEAST), torch.zeros_like(own))
 
-    @property
+    @cached_property
     def covariances(self) -> Tensor:
         """The parts as they count. An outlier has more noise."""
         parts = self.parts * self.sizes[:, None, None]
@@ -54,6 +55,11 @@ class Errors:
     @property
     def outliers(self) -> Tensor:
         return self.residuals.abs() > OUTLIER_SIGMAS
+
+    def is_like(self, other: Errors) -> bool:
+        """Return whether no variance differs from the other's by over a fifth."""
+        ours, theirs = (each.covariances.diagonal(dim1=1, dim2=2) for each in (self, other))
+        return bool((ours / theirs).log().abs().max() < 0.2)
 
     def excess(self, inverse: Tensor, pull: Tensor) -> Tensor:
         """Return each part's sum of squares over its degrees of freedom.

@@ -7,9 +7,10 @@ enters as further measurements, of the mean profile's departure from it.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -22,13 +23,15 @@ from ..solve import Solution
 from ..terms.base import Cause
 from ..terms.motion import STEPS
 from .errors import Errors
-from .forward import Gas, LimbModel
-from .prior import LAW_RE, THERMOSPHERE_SIGMA, first_guess, inner_factor, law_by_motion, law_covariance, log_law
+from .forward import Gas, LitGas
+from .jacobian import Differences, Linearisation, Tangent
+from .prior import LAW_RE, THERMOSPHERE_SIGMA, first_guess, inner_factor, law_covariance
 from .rays import LimbRays, sample_limbs
 
-_MOST_ROUNDS, _EVIDENCE_STEPS = 12, 3
-_TOLERANCE_SIGMAS = 1.0  # no function of the state moved by more in the last step. The next would be a third of it
-_STALE, _LONGEST_STEP = 0.4, 1.0  # moves of ln(density): the differences are taken again, and a step is cut short
+_MOST_ROUNDS, _EVIDENCE_STEPS = 12, 6
+# Moves of ln(density). A step within the first ends the fit: its second order is far below the transfer's own error.
+# Past the second the differences are taken again, and at the third a step is cut short.
+_LINEAR, _STALE, _LONGEST_STEP = 0.15, 0.4, 1.0
 _MOST_EXCESS = 3.0  # of any sum of squares over its degrees of freedom, with the errors as wide as they may be
 _MOST_OUTLIERS = 0.2
 
@@ -51,12 +54,20 @@ class InnerSolution:
     rounds: int
 
 
+class Start(NamedTuple):
+    """A first linearisation point, and the way to its tangent along a window's rays."""
+
+    point: Linearisation
+    tangent: Callable[[LimbRays], Tangent]
+
+
 @dataclass(frozen=True)
 class _Linear:
-    """The problem about one state. Its rows are the rays, and then the spheres of the law."""
+    """The problem about one gas. Its rows are the rays, and then the spheres of the law."""
 
+    point: Linearisation
     light: Tensor  # as it is measured
-    residual: Tensor
+    residual: Tensor  # that the a priori mean leaves, to first order about that gas
     jacobian: Tensor  # (row, unknown)
     prior_modes: Tensor  # the a priori state, which the inner gas moves by its light on the outer
 
@@ -66,8 +77,7 @@ class _Problem:
 
     def __init__(self, rays: LimbRays, solution: Solution, medium: Medium) -> None:
         model, posterior = solution.predicted.scene.model, solution.posterior
-        self.rays, self.static, self.basis = rays, model.layout.size, InnerBasis(model.gas.basis)
-        self.model = LimbModel(self.basis, medium, rays.starts, rays.rays)
+        self.rays, self.static, self.basis, self._medium = rays, model.layout.size, InnerBasis(model.gas.basis), medium
         self.origin = torch.cat([posterior.mean.static, first_guess(self.basis, medium), rays.gain.new_zeros(1)])
         thermosphere = rays.gain.new_full((1, 1), THERMOSPHERE_SIGMA)
         self.factor = torch.block_diag(posterior.factor, inner_factor(self.basis), thermosphere)
@@ -77,29 +87,27 @@ class _Problem:
         diffuse, last = layout[model.gas.diffuse], solution.end.last
         self._by_core = last.posterior.factor[diffuse].T @ last.precisions.static[diffuse, diffuse]
 
-    def gas(self, state: Tensor) -> Gas:
-        return Gas(*(state[part] for part in self.places))
+    def lit(self, state: Tensor) -> LitGas:
+        """Return the gas of a state."""
+        return LitGas(self.basis, self._medium, Gas(*(state[part] for part in self.places)))
 
-    def linearised(self, state: Tensor, differences: Tensor) -> _Linear:
-        rays, gas, model = self.rays, self.gas(state), self.model
-        (light, by_gas), medium, hot_share = model.light(gas, differences), model.medium(gas), gas.motion[-1]
-        light = rays.gain * light * (by_gas[:, -2] * hot_share).exp()
-        predicted = rays.offset + light + rays.by_static @ (state - self.origin)[: self.static]
-        (profile, by_density), by_motion = model.log_means(gas, LAW_RE), law_by_motion(medium)
-        departure = profile - log_law(medium) - by_motion[:, -1] * hot_share
+    def state_of(self, lit: LitGas) -> Tensor:
+        """Return the a priori state with this gas in it."""
+        return self.origin.index_copy(0, torch.cat(self.places), torch.cat(lit.gas))
 
-        jacobian = state.new_zeros(len(rays) + len(LAW_RE), len(state))
+    def linearised(self, point: Linearisation, tangent: Tangent) -> _Linear:
+        """Return the linear problem about a gas, given its tangent along the rays."""
+        rays, lit, origin = self.rays, point.lit, self.origin
+        light = rays.gain * tangent.light * (tangent.by_gas[:, -2] * lit.gas.motion[-1]).exp()
+        departure, by_gas = lit.departure
+        jacobian = origin.new_zeros(len(rays) + len(LAW_RE), len(origin))
         jacobian[: len(rays), : self.static] = rays.by_static
-        jacobian[: len(rays), torch.cat(self.places)] = light[:, None] * by_gas
-        jacobian[len(rays) :, torch.cat(self.places[:3])] = torch.cat([by_density, -by_motion], 1)
-        prior_modes = state.new_zeros(self.factor.shape[1])
-        prior_modes[: len(self._by_core)] = self._by_core @ model.core_effect(gas)
-        residual = torch.cat([rays.radiance - predicted, departure.mean() - departure])
-        return _Linear(light, residual, jacobian, prior_modes)
-
-    def log_density(self, state: Tensor) -> Tensor:
-        """Return (sphere, direction), by which the gas's moves are measured."""
-        return self.model.on_spheres(self.gas(state), LAW_RE[:-2:2])[0].log()
+        jacobian[: len(rays), torch.cat(self.places)] = light[:, None] * tangent.by_gas
+        jacobian[len(rays) :, torch.cat(self.places[:3])] = by_gas
+        prior_modes = origin.new_zeros(self.factor.shape[1])
+        prior_modes[: len(self._by_core)] = self._by_core @ lit.core_effect
+        residual = torch.cat([rays.radiance - rays.offset - light, departure.mean() - departure])
+        return _Linear(point, light, residual + jacobian @ (self.state_of(lit) - origin), jacobian, prior_modes)
 
 
 @dataclass(frozen=True)
@@ -131,12 +139,12 @@ class _Solved:
         return self.inverse[: -len(LAW_RE), : -len(LAW_RE)], self.pull[: -len(LAW_RE)]
 
     def reweighted(self) -> _Solved:
-        return replace(self, errors=self.errors.updated(*self._of_rays()))
-
-    def sigmas(self, step: Tensor) -> float:
-        """Return the length of a step of the modes, in the posterior's own measure."""
-        moved = self.jacobian @ step
-        return math.sqrt(float(step @ step + moved @ torch.linalg.solve(self.noise, moved)))
+        """Return it after the evidence has set the errors' sizes, and the outliers have lost their weight."""
+        for _ in range(_EVIDENCE_STEPS):
+            if (errors := self.errors.updated(*self._of_rays())).is_like(self.errors):
+                break
+            self = replace(self, errors=errors)
+        return self
 
     def misfit(self) -> str:
         """Return why the answer is no fit, or nothing if it is one."""
@@ -151,33 +159,48 @@ class _Solved:
         return ""
 
 
-def _converge(problem: _Problem) -> tuple[Tensor, _Linear, _Solved, int]:
-    """Return the state, the last linear problem with its solution, and the number of rounds."""
-    modes, errors, state = torch.zeros_like(problem.factor[0]), Errors.of(problem.rays), problem.origin
-    differenced = None
+class _End(NamedTuple):
+    """The last round of a fit."""
+
+    state: Tensor
+    linear: _Linear
+    solved: _Solved
+    rounds: int
+
+
+def _converge(problem: _Problem, start: Start | None) -> _End:
+    """Take rounds until a step is small, from the `start` or else from the a priori state."""
+    rays, errors, first = problem.rays, Errors.of(problem.rays), problem.lit(problem.origin)
+    point = start.point if start else Linearisation(first, Differences(first))
+    tangent = start.tangent(rays) if start else point.along(rays.starts, rays.rays)
     for done in track(range(_MOST_ROUNDS), "Fitting the limb", _MOST_ROUNDS):
-        now = problem.log_density(state)
-        if differenced is None or (now - differenced).square().mean(1).max() > _STALE**2:
-            differenced, differences = now, problem.model.differences(problem.gas(state))
-        linear = problem.linearised(state, differences)
+        linear = problem.linearised(point, tangent)
         jacobian = linear.jacobian @ problem.factor
-        innovation = linear.residual + jacobian @ (modes - linear.prior_modes)
-        solved = _Solved(jacobian, jacobian @ jacobian.T, innovation, errors)
-        for _ in range(_EVIDENCE_STEPS):
-            solved = solved.reweighted()
-        step, errors = linear.prior_modes + solved.pull @ jacobian - modes, solved.errors
-        moved = float((problem.log_density(state + problem.factor @ step) - now).square().mean(1).max().sqrt())
-        settled = solved.sigmas(step) < _TOLERANCE_SIGMAS
-        if (why := solved.misfit()) and (settled or done >= 2) or not math.isfinite(moved):
-            raise LimbMisfit(why or "no gas gives their light")
-        modes = modes + step * min(1.0, _LONGEST_STEP / max(moved, 1e-9))
-        state = problem.origin + problem.factor @ modes
-        if settled:
-            return state, linear, solved, done + 1
+        innovation = linear.residual - jacobian @ linear.prior_modes
+        solved = _Solved(jacobian, jacobian @ jacobian.T, innovation, errors).reweighted()
+        state, errors = problem.origin + problem.factor @ (linear.prior_modes + solved.pull @ jacobian), solved.errors
+        if not math.isfinite(moved := point.lit.distance(problem.lit(state))):
+            raise LimbMisfit("no gas gives their light")
+        if (why := solved.misfit()) and (moved < _LINEAR or done >= 2):
+            raise LimbMisfit(why)
+        if moved < _LINEAR:
+            return _End(state, linear, solved, done + 1)
+        lit = problem.lit(problem.state_of(point.lit).lerp(state, min(1.0, _LONGEST_STEP / moved)))
+        stale = lit.distance(point.differences.lit) > _STALE
+        point = Linearisation(lit, Differences(lit) if stale else point.differences)
+        tangent = point.along(rays.starts, rays.rays, None if stale else tangent.differences)
     raise LimbMisfit("their fit did not converge")
 
 
-def fit_inner(limbs: Sequence[View], solution: Solution, medium: Medium) -> tuple[Solution, InnerSolution] | None:
+def converged_point(limbs: Sequence[View], solution: Solution, medium: Medium) -> Linearisation | None:
+    """Return the last linearisation point of a fit like that of `fit_inner`."""
+    rays = sample_limbs(limbs, solution)
+    return _converge(_Problem(rays, solution, medium), None).linear.point if rays else None
+
+
+def fit_inner(
+    limbs: Sequence[View], solution: Solution, medium: Medium, start: Start | None = None
+) -> tuple[Solution, InnerSolution] | None:
     """Return the outer solution as the limb leaves it, and the inner one. Without rays for it, return None.
 
     Raises:
@@ -187,7 +210,7 @@ def fit_inner(limbs: Sequence[View], solution: Solution, medium: Medium) -> tupl
         return None
     problem = _Problem(rays, solution, medium)
     try:
-        state, linear, solved, rounds = _converge(problem)
+        state, linear, solved, rounds = _converge(problem, start)
     except torch.linalg.LinAlgError:
         raise LimbMisfit("no gas gives their light") from None
 
@@ -214,6 +237,6 @@ def fit_inner(limbs: Sequence[View], solution: Solution, medium: Medium) -> tupl
         solution, posterior=posterior, by_scale=by_scale[:static], errors=errors, held_left=from_held, further=further
     )
     own = torch.cat([problem.places.inner, problem.places.motion])
-    rms = float((linear.residual[: len(rays)] / linear.light)[~solved.errors.outliers].square().mean().sqrt())
-    medium = problem.model.medium(problem.gas(state))
+    left = (linear.residual - linear.jacobian @ (state - problem.origin))[: len(rays)] / linear.light
+    rms, medium = float(left[~solved.errors.outliers].square().mean().sqrt()), problem.lit(state).medium
     return joint, InnerSolution(problem.basis, state[own], factor[own], by_scale[own], medium, len(rays), rms, rounds)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -15,7 +16,8 @@ from ..terms.base import Image
 from ..terms.change import size_of
 from ..terms.picture import Picture
 
-_RAYS, _MOST_VIEWS = 600, 24  # the model's own error is smooth and far above the noise, so more would tell no more
+_RAYS, _MOST_VIEWS = 640, 22  # the model's own error is smooth and far above the noise, so more would tell no more
+_FEW_VIEWS = 10
 _FEWEST_RAYS = 100  # of a view, for its picture
 
 
@@ -41,7 +43,8 @@ def _sampled(view: View, count: int, solution: Solution) -> list[np.ndarray]:
     """Return the fields of `LimbRays` for a choice of one view's rays, which differs from view to view."""
     scene, own = solution.predicted.scene, solution.end.state.own[view.number].numpy()
     model = scene.model
-    few = view.of(np.sort(np.random.default_rng(view.number).permutation(len(view))[:count]))
+    seed = view.number if np.isnat(view.time) else abs(int(view.time.astype("M8[m]").astype(int)))
+    few = view.of(np.sort(np.random.default_rng(seed).permutation(len(view))[:count]))
     image, ones = Image(few, few.radiance, Picture(view, view.radiance)), np.ones(len(few))
     found, by_static = scene.derivatives(image, own, ones), np.zeros((len(few), model.layout.size))
     by_static[:, model.chains[view.camera].unknowns[model.gas.layout.size :]] = found.by_values
@@ -65,6 +68,8 @@ def sample_limbs(limbs: Sequence[View], solution: Solution) -> LimbRays | None:
     views = [view for view in limbs if len(view) >= _FEWEST_RAYS and not solution.weights.discordant[view.number]]
     if not views:
         return None
+    # Windows that overlap then have the same rays: their first and last stacks differ, and so may their number.
+    views = views[1:-1] if len(views) > _FEW_VIEWS else views
     chosen = np.unique(np.linspace(0, len(views) - 1, _MOST_VIEWS).round().astype(int))
-    parts = [_sampled(views[k], _RAYS // len(chosen), solution) for k in chosen]
+    parts = [_sampled(views[k], _RAYS >> round(math.log2(len(chosen))), solution) for k in chosen]
     return LimbRays(*(torch.from_numpy(np.concatenate(field)) for field in zip(*parts, strict=True)))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -34,8 +34,11 @@ def transfer_correction(predict: Predictor, estimate: DensityEstimate) -> Correc
     rays = polar_rays(position, _IMPACTS_RE[:, None], _ANGLES)
     ones = np.ones(rays.shape[:-1])
     view = View.select(0, position, rays, ones, ones, ones)
-    light = predict.calm.gas.radiance(view)
-    column = estimate.column(ViewGeom(view.starts, view.rays))[0]
+    gas = (predict.nearby.lit if predict.nearby else predict.scene).gas.without_change()
+    light, column = (
+        gas.radiance(view),
+        replace(estimate, mean=gas.coefficients.cpu()).column(ViewGeom(view.starts, view.rays))[0],
+    )
     thin = 1e-6 * phase_function(torch.from_numpy(view.rays)).numpy() * column
     ratio = np.full(ones.shape, np.nan)
     ratio.flat[view.index] = light / np.where(thin > 0, thin, np.nan)
