@@ -10,7 +10,7 @@ $(INSTALLED): pyproject.toml requirements-dev.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet -r requirements-dev.txt
 	$(BIN)/pip install --quiet --no-deps --editable .
-	$(BIN)/python -m carruthers_tomo.pipeline.precompile
+	$(BIN)/python -m carruthers_tomo.simulation.precompile
 	touch $@
 
 demo: install

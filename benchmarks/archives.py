@@ -15,9 +15,9 @@ import numpy as np
 import torch
 
 from carruthers_tomo.config import load_config
+from carruthers_tomo.converters.utc import DAY, duration
 from carruthers_tomo.observations import find_l1c
 from carruthers_tomo.simulation import Simulation, simulate
-from carruthers_tomo.times import DAY, duration
 
 G = "physics.g_factor=2e-3"
 FIRST_DAY = np.datetime64("2026-03-01", "ms")

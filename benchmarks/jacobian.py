@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from carruthers_tomo.converters.utc import DAY
 from carruthers_tomo.observations.detector import Detector
 from carruthers_tomo.observations.polar import polar_rays
 from carruthers_tomo.physics import Medium
@@ -20,7 +21,6 @@ from carruthers_tomo.retrieval.terms.base import InstrumentTerm
 from carruthers_tomo.retrieval.terms.instrument import instrument_terms
 from carruthers_tomo.retrieval.terms.motion import STEPS, moved
 from carruthers_tomo.retrieval.terms.survey import Stated
-from carruthers_tomo.times import DAY
 
 PLACES_RE = {"middle": (190.0, 5.0, -22.0), "end": (214.0, -112.0, 4.0)}  # of the swing
 _BASIS = Basis((16, 16, 16, 8, 8, 8, 4, 4, 4), 2.75, 820.0)  # its power law is the solar maximum's

@@ -13,7 +13,7 @@ from pathlib import Path
 import psutil
 
 from carruthers_tomo.observations import BinnedFile
-from carruthers_tomo.pipeline.launch import default_workers
+from carruthers_tomo.pipeline.orchestration.launch import default_workers
 
 from .archives import G, archive, first_days
 from .measure import peak_mb, verdict

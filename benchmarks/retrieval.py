@@ -11,6 +11,7 @@ import torch
 from scipy.interpolate import CubicSpline
 
 from carruthers_tomo.config import Config, load_config
+from carruthers_tomo.converters.utc import DAY
 from carruthers_tomo.observations import BinnedFile, FrameInfo
 from carruthers_tomo.observations.binned import write_binned
 from carruthers_tomo.observations.binning import Bins
@@ -22,7 +23,6 @@ from carruthers_tomo.retrieval.results.estimate import grid_directions
 from carruthers_tomo.simulation import make_truth
 from carruthers_tomo.simulation.camera import Attitude, Camera
 from carruthers_tomo.simulation.experiments import Experiment, Score, observe, on_grid
-from carruthers_tomo.times import DAY
 
 from .measure import isolated, peak_mb, seconds, verdict
 

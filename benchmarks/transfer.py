@@ -15,6 +15,7 @@ from scipy.optimize import brentq
 from torch import Tensor
 
 from carruthers_tomo import ViewGeom
+from carruthers_tomo.converters.utc import DAY
 from carruthers_tomo.observations.masks import is_modelled
 from carruthers_tomo.observations.polar import polar_rays
 from carruthers_tomo.physics import Medium, radiance, zoennchen2015
@@ -30,7 +31,6 @@ from carruthers_tomo.physics.transfer.modes import solar_harmonics
 from carruthers_tomo.physics.transfer.spectra import IsothermalSpectra
 from carruthers_tomo.physics.transfer.spheres import Spheres
 from carruthers_tomo.simulation.orbit import halo_position_re
-from carruthers_tomo.times import DAY
 
 from .lyao import lyao_errors, moving
 from .monte_carlo import source_functions

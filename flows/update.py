@@ -11,8 +11,8 @@ from prefect.states import Failed
 from carruthers_tomo.config import load_config
 from carruthers_tomo.converters.paths import as_paths
 from carruthers_tomo.errors import TomoError
-from carruthers_tomo.pipeline.flows import process
 from carruthers_tomo.pipeline.job import Job
+from carruthers_tomo.pipeline.orchestration.flows import process
 
 
 @flow(name="carruthers-tomo-update", flow_run_name="update {out}")

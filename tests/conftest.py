@@ -15,14 +15,14 @@ from threadpoolctl import threadpool_limits
 
 from carruthers_tomo.cli import main
 from carruthers_tomo.config import load_config
+from carruthers_tomo.converters.utc import DAY
 from carruthers_tomo.pipeline.job import Job
-from carruthers_tomo.pipeline.launch import prefect_api, run
+from carruthers_tomo.pipeline.orchestration.launch import prefect_api, run
 from carruthers_tomo.pipeline.single import retrieve
 from carruthers_tomo.products import report
 from carruthers_tomo.retrieval.paper import product_grid
 from carruthers_tomo.simulation import Simulation, simulate
 from carruthers_tomo.simulation.experiments import Score, on_grid
-from carruthers_tomo.times import DAY
 
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)

@@ -8,6 +8,7 @@ import pytest
 import torch
 from conftest import quick
 
+from carruthers_tomo.converters.utc import DAY
 from carruthers_tomo.errors import InputError
 from carruthers_tomo.products import open_product, write_product
 from carruthers_tomo.retrieval.priors import Profiles
@@ -15,7 +16,6 @@ from carruthers_tomo.retrieval.solve import probe_points
 from carruthers_tomo.simulation import make_truth
 from carruthers_tomo.simulation.experiments import observe
 from carruthers_tomo.simulation.orbit import SWING_END
-from carruthers_tomo.times import DAY
 
 FIRST, POINTS = make_truth("solar_max"), probe_points()[probe_points().norm(dim=1) < 10].numpy()
 

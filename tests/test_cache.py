@@ -9,9 +9,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from carruthers_tomo import cache
-from carruthers_tomo.cache import Cache, content_key
 from carruthers_tomo.physics import Medium
+from carruthers_tomo.system import cache
+from carruthers_tomo.system.cache import Cache, content_key
 
 
 def counted(calls, value, size=1000):
@@ -89,7 +89,7 @@ def test_processes_that_want_one_entry_compute_it_once(tmp_path):
     program = """
 import sys, time, numpy as np
 from pathlib import Path
-from carruthers_tomo.cache import Cache
+from carruthers_tomo.system.cache import Cache
 def compute():
     print("computed")
     time.sleep(3)

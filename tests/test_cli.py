@@ -8,9 +8,9 @@ import xarray as xr
 from conftest import START, flags, quick
 
 from carruthers_tomo import __version__
+from carruthers_tomo.converters.utc import DAY
 from carruthers_tomo.simulation import Simulation, simulate
 from carruthers_tomo.simulation.archive import SPK_NAME
-from carruthers_tomo.times import DAY
 
 NAME = "CARRUTHERS_GCI-NFI_L1C_20260310_v1.3.nc"
 

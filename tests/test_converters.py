@@ -19,6 +19,7 @@ from carruthers_tomo import ConeRectGeom, Operator, ParallelGeom, SphericalGrid,
 from carruthers_tomo.config import Config, load_config
 from carruthers_tomo.converters.arrays import RE, as_floats
 from carruthers_tomo.converters.times import as_times
+from carruthers_tomo.converters.utc import DAY
 from carruthers_tomo.errors import ConfigError, InputError
 from carruthers_tomo.observations import bin_file, find_l1c
 from carruthers_tomo.physics import Medium, radiance, zoennchen2015
@@ -26,7 +27,6 @@ from carruthers_tomo.projector.loss import SquareLoss
 from carruthers_tomo.projector.raytracer import sph2cart
 from carruthers_tomo.retrieval import retrieve_rays
 from carruthers_tomo.simulation.experiments import observe
-from carruthers_tomo.times import DAY
 
 KM, THIN, NAN = 6371 * u.km, Medium(False), np.nan
 close = np.testing.assert_allclose

@@ -8,6 +8,7 @@ import pytest
 import torch
 from conftest import QUICK, START, flags, quick
 
+from carruthers_tomo.converters.utc import DAY
 from carruthers_tomo.errors import ConfigError, TomoError
 from carruthers_tomo.pipeline.single import check_resources, retrieve
 from carruthers_tomo.projector import _portable, devices
@@ -18,7 +19,6 @@ from carruthers_tomo.retrieval.paper import PaperProblem
 from carruthers_tomo.retrieval.rays import invert_rays
 from carruthers_tomo.simulation import device_check, make_truth
 from carruthers_tomo.simulation.experiments import observe
-from carruthers_tomo.times import DAY
 
 TRUTH = make_truth("solar_max")
 

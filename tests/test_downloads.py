@@ -13,18 +13,18 @@ import xarray as xr
 from astropy.time import Time
 from conftest import START, WINDOWS, quick
 
-from carruthers_tomo import locks
+from carruthers_tomo.converters.utc import DAY, HOUR
 from carruthers_tomo.errors import InputError
 from carruthers_tomo.observations import L1CFile, bin_file, find_l1c
 from carruthers_tomo.observations.classic import is_cut_short
 from carruthers_tomo.observations.solar import read_solar_flux
 from carruthers_tomo.pipeline.job import Job
-from carruthers_tomo.pipeline.plan import Plan
+from carruthers_tomo.pipeline.planning.plan import Plan
 from carruthers_tomo.pipeline.single import retrieve
 from carruthers_tomo.pipeline.stages import is_passing, perform
 from carruthers_tomo.retrieval import QualityFlag
 from carruthers_tomo.simulation import Simulation, simulate
-from carruthers_tomo.times import DAY, HOUR
+from carruthers_tomo.system import locks
 
 NAME = "CARRUTHERS_GCI-WFI_L1C_20260310_v1.3.nc"
 TIMES = np.array([START, START + 12 * HOUR])

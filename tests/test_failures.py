@@ -21,7 +21,7 @@ from conftest import flags, quick
 from carruthers_tomo import open_product
 from carruthers_tomo.observations import BinnedFile
 from carruthers_tomo.pipeline.job import Job
-from carruthers_tomo.pipeline.launch import run
+from carruthers_tomo.pipeline.orchestration.launch import run
 
 WINDOWS = "windows.length_days=6", "windows.step_hours=24"
 

@@ -8,9 +8,9 @@ from conftest import START
 from sunpy.coordinates import frames
 
 from carruthers_tomo.converters.times import offline_astropy
+from carruthers_tomo.converters.utc import HOUR
 from carruthers_tomo.observations.geomagnetic import dipole_gse, to_gse
 from carruthers_tomo.products import open_product
-from carruthers_tomo.times import HOUR
 
 PEERS = {"GSM": frames.GeocentricSolarMagnetospheric, "SM": frames.SolarMagnetic}
 

@@ -12,6 +12,7 @@ import torch
 import xarray as xr
 from conftest import START, errors, flags, quick
 
+from carruthers_tomo.converters.utc import DAY, HOUR
 from carruthers_tomo.errors import InputError
 from carruthers_tomo.observations import BinnedFile, FrameInfo
 from carruthers_tomo.observations.binned import write_binned
@@ -24,7 +25,6 @@ from carruthers_tomo.retrieval.solve import probe_points
 from carruthers_tomo.simulation import Simulation, make_truth, simulate
 from carruthers_tomo.simulation.experiments import observe
 from carruthers_tomo.simulation.truths import stormy
-from carruthers_tomo.times import DAY, HOUR
 
 TRUTH, FIRST = make_truth("solar_max"), np.datetime64("2026-04-01", "ms")
 POINTS = probe_points()[probe_points().norm(dim=1) < 10]

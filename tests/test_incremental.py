@@ -12,19 +12,20 @@ import numpy as np
 import xarray as xr
 from conftest import FIRST, SECOND, START, WINDOWS, flags, quick, snapshot
 
-from carruthers_tomo import locks
 from carruthers_tomo.config import load_config
+from carruthers_tomo.converters.utc import HOUR
 from carruthers_tomo.errors import InputError
 from carruthers_tomo.observations import Ephemeris
 from carruthers_tomo.observations.spice import write_spk
-from carruthers_tomo.pipeline import flows, stages
-from carruthers_tomo.pipeline.agenda import Agenda
-from carruthers_tomo.pipeline.index import Index
+from carruthers_tomo.pipeline import stages
 from carruthers_tomo.pipeline.job import Job
-from carruthers_tomo.pipeline.launch import run
-from carruthers_tomo.pipeline.plan import Plan, WindowItem, plan_files
+from carruthers_tomo.pipeline.orchestration import flows
+from carruthers_tomo.pipeline.orchestration.launch import run
+from carruthers_tomo.pipeline.planning.plan import Plan, WindowItem, plan_files
+from carruthers_tomo.pipeline.planning.planner import Planner
 from carruthers_tomo.pipeline.stages import perform
-from carruthers_tomo.times import HOUR
+from carruthers_tomo.pipeline.store.index import Index
+from carruthers_tomo.system import locks
 
 LATE = "CARRUTHERS_GCI-WFI_L1C_20260315_v1.3.nc"
 
@@ -79,12 +80,12 @@ def test_a_run_remembers_of_a_new_product_what_it_would_read_from_it(finished, t
 
 
 def test_in_parallel_each_anchors_first_window_goes_early(archive, tmp_path):
-    agenda = Agenda(Job(inputs=(archive,), out=tmp_path, config=quick("windows.length_days=4")))
+    planner = Planner(Job(inputs=(archive,), out=tmp_path, config=quick("windows.length_days=4")))
     starts = START + 6 * HOUR * np.arange(24)  # three anchors of two days
     windows = [WindowItem(key=str(k), start=t, end=t + 96 * HOUR, product=tmp_path) for k, t in enumerate(starts)]
-    agenda.plan = Plan([], windows)
-    assert agenda.due_windows(parallel=False) == windows
-    order = [int(window.key) for window in agenda.due_windows(parallel=True)]
+    planner.plan = Plan([], windows)
+    assert planner.due_windows(parallel=False) == windows
+    order = [int(window.key) for window in planner.due_windows(parallel=True)]
     assert order == [0, 8, *range(1, 8), 16, *range(9, 16), *range(17, 24)]
 
 

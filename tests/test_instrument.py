@@ -10,6 +10,7 @@ from conftest import START, errors, quick
 from scipy.ndimage import shift
 
 from benchmarks.jacobian import INSTRUMENT, Differences
+from carruthers_tomo.converters.utc import DAY
 from carruthers_tomo.observations import bin_file, find_l1c
 from carruthers_tomo.observations.detector import CAMERAS, Detector, light_places, rays_through
 from carruthers_tomo.observations.polar import polar_rays
@@ -27,7 +28,6 @@ from carruthers_tomo.simulation.camera import Camera
 from carruthers_tomo.simulation.experiments import observe
 from carruthers_tomo.simulation.orbit import halo_position_re
 from carruthers_tomo.simulation.render import Renderer
-from carruthers_tomo.times import DAY
 
 TRUTH = make_truth("solar_max")
 TIMES = np.datetime64("2026-04-01", "ms") + 3 * DAY * np.arange(6)

@@ -10,11 +10,11 @@ from conftest import START
 from hypothesis import given
 from hypothesis import strategies as st
 
+from carruthers_tomo.converters.utc import DAY
 from carruthers_tomo.errors import InputError
 from carruthers_tomo.observations import Ephemeris, find_l1c
 from carruthers_tomo.observations.metakernel import _variables
 from carruthers_tomo.observations.spice import write_spk
-from carruthers_tomo.times import DAY
 
 
 @pytest.fixture(autouse=True)

@@ -14,6 +14,7 @@ from scipy import special
 from benchmarks.lyao import lyao_errors
 from benchmarks.transfer import EXOSPHERES, kinetic_errors, reference_modules
 from carruthers_tomo import ViewGeom, open_product
+from carruthers_tomo.converters.utc import DAY
 from carruthers_tomo.observations.polar import polar_rays
 from carruthers_tomo.physics import Medium, radiance, zoennchen2015
 from carruthers_tomo.physics.constants import EXOBASE_RE
@@ -32,7 +33,6 @@ from carruthers_tomo.retrieval.terms.base import Cause
 from carruthers_tomo.retrieval.terms.motion import MotionError, moved
 from carruthers_tomo.simulation import make_truth
 from carruthers_tomo.simulation.experiments import observe
-from carruthers_tomo.times import DAY
 
 CPU, RE_CM, SIGMA_CM2 = torch.device("cpu"), 6.371e8, 5.9e-12 / np.sqrt(1000)
 RADII, TRACE = np.exp(LOG_RADII), ShellTracer(np.geomspace(3, 100, 20), CPU)

@@ -12,17 +12,17 @@ import pytest
 import xarray as xr
 from conftest import START, quick
 
-from carruthers_tomo import locks
+from carruthers_tomo.converters.utc import HOUR
 from carruthers_tomo.errors import InputError
 from carruthers_tomo.observations import L1CFile, bin_file, find_l1c
 from carruthers_tomo.observations.packing import Packing
 from carruthers_tomo.observations.units import in_rayleighs
-from carruthers_tomo.pipeline.arrival import still_arriving
+from carruthers_tomo.pipeline.planning.arrival import still_arriving
 from carruthers_tomo.pipeline.stages import is_passing
 from carruthers_tomo.retrieval import retrieve_frames
 from carruthers_tomo.retrieval.inputs.stacks.selection import DUPLICATE
 from carruthers_tomo.simulation import Simulation, simulate
-from carruthers_tomo.times import HOUR
+from carruthers_tomo.system import locks
 
 NAME = "CARRUTHERS_GCI-WFI_L1C_20260310_v1.3.nc"
 NAN = np.nan

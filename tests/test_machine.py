@@ -9,8 +9,8 @@ import pytest
 import torch
 from conftest import quick
 
-from carruthers_tomo import machine
-from carruthers_tomo.pipeline import cluster, launch
+from carruthers_tomo.pipeline.orchestration import cluster, launch
+from carruthers_tomo.system import machine
 
 GROUPS = {
     "a container": ("0::/", {"memory.max": "9000000000", "memory.stat": "anon 500000000", "cpu.max": "550000 100000"}),

@@ -14,6 +14,7 @@ from conftest import START, errors, flags, quick
 
 from carruthers_tomo import open_product
 from carruthers_tomo.config import Config, load_config, to_toml
+from carruthers_tomo.converters.utc import DAY
 from carruthers_tomo.errors import ConfigError
 from carruthers_tomo.physics import Medium
 from carruthers_tomo.physics.transfer.validity import is_within_range
@@ -25,7 +26,6 @@ from carruthers_tomo.retrieval import QualityFlag
 from carruthers_tomo.simulation import make_truth
 from carruthers_tomo.simulation.experiments import observe
 from carruthers_tomo.simulation.truths import enhanced
-from carruthers_tomo.times import DAY
 
 FORMAT1 = Path(__file__).parent / "data/format1"
 TRUTH, FULL = make_truth("solar_max"), "physics.optical_depth=true"

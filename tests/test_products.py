@@ -13,8 +13,8 @@ from scipy import integrate
 
 from carruthers_tomo import __version__, open_product
 from carruthers_tomo.config import load_config
+from carruthers_tomo.converters.utc import DAY, HOUR
 from carruthers_tomo.errors import InputError, WriteError
-from carruthers_tomo.files import atomic
 from carruthers_tomo.observations import BinnedFile
 from carruthers_tomo.observations.polar import unit
 from carruthers_tomo.pipeline.job import Job
@@ -22,7 +22,7 @@ from carruthers_tomo.products import write_product
 from carruthers_tomo.retrieval import retrieve_frames
 from carruthers_tomo.retrieval.terms.base import Cause
 from carruthers_tomo.simulation.orbit import halo_position_re
-from carruthers_tomo.times import DAY, HOUR
+from carruthers_tomo.system.files import atomic
 
 
 def centres(product):

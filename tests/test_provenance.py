@@ -14,12 +14,12 @@ from conftest import START, flags, quick
 
 from carruthers_tomo import open_product
 from carruthers_tomo.config import Config, load_config
+from carruthers_tomo.converters.utc import DAY, HOUR
 from carruthers_tomo.observations import bin_file
 from carruthers_tomo.products import write_product
 from carruthers_tomo.retrieval import retrieve_frames, retrieve_rays
 from carruthers_tomo.simulation import make_truth
 from carruthers_tomo.simulation.experiments import observe
-from carruthers_tomo.times import DAY, HOUR
 
 
 def recorded(path):
@@ -86,7 +86,8 @@ def test_a_read_only_installation_without_a_home(tmp_path):
         source.with_name("__pycache__").touch()
     environment = {"HOME": os.devnull, "TMPDIR": str(tmp_path), "PATH": os.environ["PATH"]}
     code = (
-        "import numba, numpy as np, carruthers_tomo.pipeline.flows, carruthers_tomo.retrieval.anchored.tangent as t;"
+        "import numba, numpy as np, carruthers_tomo.pipeline.orchestration.flows;"
+        "import carruthers_tomo.retrieval.anchored.tangent as t;"
         "print(t.__file__, t._transposed(np.ones((2, 1)), np.ones(2))[0])"
     )
     done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=environment, capture_output=True, text=True)

@@ -14,6 +14,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import LogNorm
 
 from carruthers_tomo import ViewGeom, open_product
+from carruthers_tomo.converters.utc import DAY
 from carruthers_tomo.observations.masks import is_modelled
 from carruthers_tomo.observations.polar import polar_rays
 from carruthers_tomo.physics import Medium, radiance
@@ -22,7 +23,6 @@ from carruthers_tomo.products.figures import Figures
 from carruthers_tomo.products.planes import over_sphere
 from carruthers_tomo.simulation import make_truth
 from carruthers_tomo.simulation.experiments import observe
-from carruthers_tomo.times import DAY
 
 TRUTH = make_truth("solar_max")
 

@@ -10,6 +10,7 @@ from conftest import START, errors, needs_cuda, quick
 
 from carruthers_tomo import Operator, ViewGeom
 from carruthers_tomo.config import load_config
+from carruthers_tomo.converters.utc import DAY, HOUR
 from carruthers_tomo.observations import bin_file, find_l1c
 from carruthers_tomo.physics import Medium, radiance
 from carruthers_tomo.physics.harmonics import harmonics
@@ -24,7 +25,6 @@ from carruthers_tomo.simulation import Simulation, make_truth, simulate
 from carruthers_tomo.simulation.camera import Camera
 from carruthers_tomo.simulation.experiments import Score, observe, on_grid
 from carruthers_tomo.simulation.truths import enhanced
-from carruthers_tomo.times import DAY, HOUR
 
 TRUTH = make_truth("solar_max")
 MONTH = np.datetime64("2026-04-01", "ms") + 4 * DAY * np.arange(8)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from conftest import errors, quick
 
+from carruthers_tomo.converters.utc import DAY
 from carruthers_tomo.errors import InputError
 from carruthers_tomo.observations import BinnedFile, bin_file, find_l1c
 from carruthers_tomo.products import open_product, write_product
@@ -17,7 +18,6 @@ from carruthers_tomo.simulation.camera import Camera
 from carruthers_tomo.simulation.experiments import observe
 from carruthers_tomo.simulation.orbit import SWING_END
 from carruthers_tomo.simulation.readout import Readout
-from carruthers_tomo.times import DAY
 
 START = np.datetime64("2026-03-26", "ms")
 FINER = ("binning.radial=40", "binning.angular=45")

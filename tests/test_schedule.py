@@ -11,8 +11,8 @@ from prefect.client.orchestration import get_client
 from prefect.states import Scheduled
 
 from carruthers_tomo.errors import ConfigError
-from carruthers_tomo.pipeline import flows, schedule, server
 from carruthers_tomo.pipeline.job import Job
+from carruthers_tomo.pipeline.orchestration import flows, schedule, server
 
 
 def test_a_run_takes_the_servers_settings_and_stands_for_those_missed(tmp_path, prefect_url, monkeypatch):

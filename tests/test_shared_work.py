@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from conftest import START, quick
 
-from carruthers_tomo.cache import Cache
+from carruthers_tomo.converters.utc import DAY, HOUR
 from carruthers_tomo.observations import BinnedFile, bin_file, find_l1c
 from carruthers_tomo.retrieval import retrieve_frames
 from carruthers_tomo.retrieval.anchored import anchor, fit, kept
@@ -21,7 +21,7 @@ from carruthers_tomo.retrieval.solve.jacobian import FreshJacobian
 from carruthers_tomo.retrieval.solve.normal import solve
 from carruthers_tomo.retrieval.solve.records import sigmas_apart
 from carruthers_tomo.simulation import Simulation, simulate
-from carruthers_tomo.times import DAY, HOUR
+from carruthers_tomo.system.cache import Cache
 
 CONFIG = quick("physics.optical_depth=true")
 # Windows of six days from these have one anchor: the block of 14 to 16 March.

@@ -6,12 +6,12 @@ import pytest
 import spiceypy
 from conftest import START
 
+from carruthers_tomo.converters.utc import DAY, HOUR, tt_seconds
 from carruthers_tomo.errors import InputError
 from carruthers_tomo.observations import Ephemeris, L1CFile, find_l1c
 from carruthers_tomo.observations.polar import unit
 from carruthers_tomo.simulation.archive import SPK_NAME
 from carruthers_tomo.simulation.orbit import halo_position_re
-from carruthers_tomo.times import DAY, HOUR, tt_seconds
 
 TIMES = START + HOUR * np.array([0, 12])
 

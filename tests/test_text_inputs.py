@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 from carruthers_tomo.config import Config, load_config, to_toml
+from carruthers_tomo.converters.text import Table
 from carruthers_tomo.errors import ConfigError, InputError
 from carruthers_tomo.observations.solar import read_solar_flux
 from carruthers_tomo.physics.albedo import read_albedo
-from carruthers_tomo.text import Table
 
 NOON = np.array(["2026-03-12T12:00", "2026-03-13T12:00"], "datetime64[ms]")
 HEAD = "time,irradiance (W/m^2)\n"

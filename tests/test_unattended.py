@@ -14,12 +14,13 @@ from markdown_it import MarkdownIt
 from carruthers_tomo import open_product
 from carruthers_tomo.config import load_config
 from carruthers_tomo.errors import TomoError
-from carruthers_tomo.pipeline import flows, shelf
-from carruthers_tomo.pipeline.agenda import Agenda
 from carruthers_tomo.pipeline.job import Job
-from carruthers_tomo.pipeline.launch import prefect_api, run
-from carruthers_tomo.pipeline.plan import Plan, WindowItem
+from carruthers_tomo.pipeline.orchestration import flows
+from carruthers_tomo.pipeline.orchestration.launch import prefect_api, run
+from carruthers_tomo.pipeline.planning.plan import Plan, WindowItem
+from carruthers_tomo.pipeline.planning.planner import Planner
 from carruthers_tomo.pipeline.stages import perform
+from carruthers_tomo.pipeline.store import replaced as replaced_folder
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 
@@ -130,7 +131,7 @@ def test_replaced_products_are_bounded_but_the_latest_stay(job):
         (job.replaced / name).mkdir(parents=True)
         (job.replaced / name / "p.nc").write_bytes(bytes(1000))
     for bound, left in ((3e-6, "123e"), (2.5e-6, "23e"), (0, "3e")):
-        shelf.trim(with_settings(job, f"pipeline.keep_replaced_gb={bound}"))
+        replaced_folder.trim(with_settings(job, f"pipeline.keep_replaced_gb={bound}"))
         assert "".join(sorted(path.name[:8][-1] for path in job.replaced.iterdir())) == left
 
 
@@ -193,9 +194,9 @@ def test_the_summary_shows_users_text_as_it_is(job, monkeypatch):
     pages, text = [], "a_b_c: ```\n# <b>x</b> [y](z) &amp; *\n````"
     monkeypatch.setattr(flows, "create_markdown_artifact", lambda page, key: pages.append(page))
     monkeypatch.setattr(flows, "create_image_artifact", lambda *_: None)
-    agenda = Agenda(job)
-    agenda.plan = replace(agenda.plan, files=[])
-    flows._publish(agenda, [text])
+    planner = Planner(job)
+    planner.plan = replace(planner.plan, files=[])
+    flows._publish(planner, [text])
     blocks = [token.content for token in MarkdownIt().parse(pages[0]) if token.type == "fence"]
     assert blocks == [f"{text}\n", f"{job.products / SECOND}\n"] and pages[0].startswith("# Files: none. Windows: 2")
 

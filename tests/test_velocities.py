@@ -14,13 +14,13 @@ from carruthers_tomo import open_product
 from carruthers_tomo.config import Config, load_config, to_toml
 from carruthers_tomo.config.schema import MOTION_KEYS, changed
 from carruthers_tomo.errors import ConfigError
-from carruthers_tomo.files import stamp
 from carruthers_tomo.physics import Medium
 from carruthers_tomo.pipeline import campaign
-from carruthers_tomo.pipeline.index import Index
 from carruthers_tomo.pipeline.job import Job
+from carruthers_tomo.pipeline.store.index import Index
 from carruthers_tomo.products.settings import effective, signature, stored_signature
 from carruthers_tomo.retrieval.configured import load_setup, medium_of
+from carruthers_tomo.system.files import stamp
 
 FORMAT1 = Path(__file__).parent / "data/format1"
 

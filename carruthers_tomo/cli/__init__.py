@@ -11,7 +11,7 @@ import typer
 
 from .. import __version__
 from ..errors import TomoError
-from ..machine import core_quota
+from ..system.machine import core_quota
 from . import operations, science
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)

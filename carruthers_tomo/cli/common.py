@@ -38,7 +38,7 @@ def configure(
 
 
 def time_range(start: str | None, end: str | None) -> tuple[np.datetime64 | None, np.datetime64 | None]:
-    from ..times import parse_utc
+    from ..converters.utc import parse_utc
 
     first = None if start is None else parse_utc(start, "--start")
     last = None if end is None else parse_utc(end, "--end")
@@ -55,7 +55,7 @@ class _Lines(logging.Handler):
         self._warned: set[str] = set()
 
     def emit(self, record: logging.LogRecord) -> None:
-        from ..progress import console
+        from ..system.progress import console
 
         message = record.getMessage()
         if record.levelno < logging.WARNING:
@@ -68,7 +68,7 @@ class _Lines(logging.Handler):
 @contextmanager
 def reporting(quiet_prefect: bool = True) -> Iterator[None]:
     """Show progress and log lines on the standard error. A quiet Prefect sends its own to its server only."""
-    from ..progress import bars, log
+    from ..system.progress import bars, log
 
     if quiet_prefect:
         os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")

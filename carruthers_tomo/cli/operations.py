@@ -16,7 +16,7 @@ from .common import ConfigFile, End, Folder, Inputs, Kernels, Settings, Start, c
 if TYPE_CHECKING:
     from ..config import Config
     from ..pipeline.job import Job
-    from ..pipeline.plan import Plan
+    from ..pipeline.planning.plan import Plan
 
 Scheduler = Annotated[str | None, Option("--scheduler", metavar="ADDRESS", help="An existing Dask cluster.")]
 Retry = Annotated[bool, Option("--retry-failed", help="Try again what failed, although its inputs are unchanged.")]
@@ -55,7 +55,7 @@ def _print_plan(job: Job, plan: Plan) -> None:
 
 
 def _print_outcome(job: Job, plan: Plan) -> None:
-    from ..pipeline.index import Index
+    from ..pipeline.store.index import Index
     from ..products.bias import corrections
     from ..retrieval.configured import medium_of
 
@@ -96,7 +96,7 @@ def run(
     """
     job = _job(inputs, out, configure(config, settings, kernels), start, end)
     with reporting():
-        from ..pipeline.launch import run
+        from ..pipeline.orchestration.launch import run
 
         plan = run(job, workers, scheduler, retry_failed, accept_loss)
     _print_outcome(job, plan)
@@ -115,7 +115,7 @@ def serve(
 ) -> None:
     """Run the flow now and on a schedule, with the Prefect UI, until interrupted."""
     job = _job(inputs, out, configure(config, settings, kernels), start, end)
-    from ..pipeline.launch import serve
+    from ..pipeline.orchestration.launch import serve
 
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with reporting(quiet_prefect=False):
@@ -148,8 +148,8 @@ def reprocess(
     with reporting():
         from ..observations import find_l1c
         from ..pipeline import campaign
-        from ..pipeline.launch import default_workers, run
-        from ..pipeline.plan import Plan
+        from ..pipeline.orchestration.launch import default_workers, run
+        from ..pipeline.planning.plan import Plan
         from ..pipeline.single import check_resources
 
         job = campaign.define(_resolved(out), name, _absolute(inputs), chosen, start, end)
@@ -188,8 +188,8 @@ def status(
         if not paths or len(paths) > 1:
             raise ConfigError("give the folder of a run, as DIR or as --out DIR")
         out, paths = paths[0], None
-    from ..pipeline.agenda import Agenda
     from ..pipeline.job import Job
+    from ..pipeline.planning.planner import Planner
 
     job = Job.load(_resolved(out), name)
     if job is None and not paths:
@@ -198,7 +198,7 @@ def status(
     chosen = configure(config, settings, kernels, None if config else job.config)
     given = {"inputs": _absolute(paths), "config": chosen, "start": start, "end": end}
     job = job.model_copy(update={key: value for key, value in given.items() if value})
-    plan = Agenda(job).plan
+    plan = Planner(job).plan
     if as_json:
         print(json.dumps(plan.as_json(), indent=1))
     else:

@@ -17,7 +17,7 @@ Products = Annotated[list[Path], Argument(metavar="PRODUCT...", help="Product fi
 def demo(out: Folder = Path("demo-output")) -> None:
     """Simulate two weeks of images, run the flow, and score the result."""
     with reporting():
-        from ..pipeline.demo import demo
+        from ..demo import demo
 
         text = demo(as_path(out))
     print(text)
@@ -37,7 +37,7 @@ def retrieve(
     with reporting():
         from ..pipeline.single import retrieve
         from ..products.inner import exobase_lines
-        from ..progress import log
+        from ..system.progress import log
 
         product = retrieve(inputs, out, chosen, *limits)
         for meaning in product.quality[0].meanings():
@@ -80,9 +80,9 @@ def simulate(
         raise ConfigError("give one folder to write in, as DIR or as --out DIR")
     chosen, (first, last), target = configure(config, settings), time_range(start, end), folder or out or Path()
     with reporting():
+        from ..converters.utc import DAY
         from ..simulation import Simulation, simulate
         from ..simulation.archive import SPK_NAME
-        from ..times import DAY
 
         assert first is not None
         days = days if last is None else float((last - first) / DAY)
@@ -101,8 +101,8 @@ def validate(
     """Test the retrieval against the mission's requirements and the paper's method."""
     chosen = configure(config, settings)
     with reporting():
-        from ..files import check_writable
         from ..simulation.validation import validate
+        from ..system.files import check_writable
 
         check_writable(as_path(out) / "validation.md")
         text, passed = validate(as_path(out), chosen, trials, seed)
@@ -187,8 +187,8 @@ def export(
 ) -> None:
     """Write the density as another program reads it."""
     with reporting():
+        from ..converters.utc import parse_utc
         from ..products.exports import export
-        from ..times import parse_utc
 
         what = export(products, form, as_path(out), None if time is None else parse_utc(time, "--time"))
     print(f"Wrote {what} in {out}")

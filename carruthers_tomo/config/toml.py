@@ -14,8 +14,8 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 
 from ..converters.paths import one_match
+from ..converters.text import read_text
 from ..errors import ConfigError
-from ..text import read_text
 from .schema import Config
 
 _SECTIONS = {name: type(value) for name, value in Config() if isinstance(value, BaseModel)}

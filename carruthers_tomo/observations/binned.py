@@ -15,9 +15,9 @@ import numpy as np
 from .. import __version__
 from ..converters.paths import one_match
 from ..errors import BinnedFileError, InputError
-from ..files import atomic, file_digest
-from ..locks import open_netcdf
 from ..projector import ViewGeom, ViewGeomCollection
+from ..system.files import atomic, file_digest
+from ..system.locks import open_netcdf
 from .binning import LIMB_SHAPE, Bins
 from .detector import LIGHT_CELLS, Detector, Raster
 

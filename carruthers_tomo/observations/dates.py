@@ -6,8 +6,8 @@ import re
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 
+from ..converters.text import Table
 from ..errors import InputError
-from ..text import Table
 
 _TIME = re.compile(r"\b(time|date|day|datetime|timestamp|epoch|utc|m?jd|yyyy\w*)\b|^(time|date)_")
 _EPOCH = datetime(1970, 1, 1)

@@ -13,9 +13,9 @@ import numpy as np
 
 from ..converters.paths import as_paths, matches
 from ..converters.times import as_limits
+from ..converters.utc import DAY, HOUR
 from ..errors import InputError
-from ..progress import log
-from ..times import DAY, HOUR
+from ..system.progress import log
 from .folders import check_exists, files_in
 
 PATTERN = "CARRUTHERS_GCI-{NFI|WFI}_L1C_YYYYMMDD_vN.N.nc"

@@ -11,7 +11,7 @@ from typing import Any
 import erfa
 import numpy as np
 
-from ..times import DAY, TT_AHEAD_OF_UTC
+from ..converters.utc import DAY, TT_AHEAD_OF_UTC
 from .polar import unit
 
 FRAMES = ("GSE", "GSM", "SM")

@@ -11,10 +11,10 @@ import numpy as np
 from ..config import Config
 from ..converters.paths import as_path
 from ..converters.times import as_limits
+from ..converters.utc import iso
 from ..errors import InputError
 from ..physics.constants import RE_KM
-from ..progress import log, track
-from ..times import iso
+from ..system.progress import log, track
 from .binned import BinnedFile, FrameInfo, write_binned
 from .binning import Bins, bin_frame
 from .l1c import Frame, L1CFile

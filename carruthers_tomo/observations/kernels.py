@@ -7,8 +7,8 @@ import struct
 from contextlib import suppress
 from pathlib import Path
 
+from ..converters.text import read_text
 from ..errors import InputError
-from ..text import read_text
 from .folders import check_exists, files_in
 from .metakernel import read_meta_kernel
 

@@ -13,8 +13,8 @@ from scipy.spatial.transform import Rotation
 
 from ..converters.paths import one_match
 from ..errors import InputError
-from ..locks import open_netcdf, read_lock
-from ..progress import log
+from ..system.locks import open_netcdf, read_lock
+from ..system.progress import log
 from .classic import is_cut_short
 from .discovery import L1CName
 from .packing import Packing

@@ -9,8 +9,8 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
+from ..converters.text import read_text
 from ..errors import InputError
-from ..text import read_text
 
 _TOKEN = re.compile(r"'(?:[^']|'')*'|\+?=|[()]|(?:[^\s,()='+]|\+(?!=))+|'")
 _READ = ("KERNELS_TO_LOAD", "PATH_SYMBOLS", "PATH_VALUES")

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
+from ..converters.text import read_table
 from ..errors import InputError
-from ..text import read_table
 
 MAX_PIXELS_ACROSS = 4096
 _MOST_WIDTH_PIXELS = 10.0  # of the radius that holds half the light

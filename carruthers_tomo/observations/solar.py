@@ -9,9 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
+from ..converters.text import Table, read_table
+from ..converters.utc import DAY, iso
 from ..errors import InputError
-from ..text import Table, read_table
-from ..times import DAY, iso
 from .dates import read_dates, time_columns, time_text
 
 _PHOTON_JOULES = 6.62607015e-34 * 299_792_458 / 121.567e-9

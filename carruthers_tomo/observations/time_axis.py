@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..converters.times import offline_astropy
-from ..times import DAY, HOUR, iso, to_utc
+from ..converters.utc import DAY, HOUR, iso, to_utc
 from .packing import Packing
 
 _SECOND = 10**9  # nanoseconds, as are all counts here

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
+from ..converters.text import Table, read_table
 from ..errors import InputError
 from ..physics.constants import RE_KM
-from ..text import Table, read_table
 from .dates import read_dates, time_columns, time_text
 from .geomagnetic import FRAMES
 

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..converters.text import read_table
 from ..errors import InputError
-from ..text import read_table
 
 _COLUMNS = ("r_re", "sza_deg", "albedo")
 

@@ -1,4 +1,4 @@
-"""The stages as plain functions, and the Prefect flows over them. Only the flow modules import Prefect."""
+"""The stages as plain functions, and the Prefect flows over them. Only `orchestration` imports Prefect."""
 
 import os
 

@@ -13,10 +13,10 @@ import numpy as np
 from ..config import Config
 from ..config.schema import AUXILIARY_KEYS, EARLIER_SETTINGS, changed
 from ..errors import ConfigError
-from ..files import atomic, file_digest
 from ..products.planes import REQUIRED_ABOVE_CM3
 from ..products.stored import ProductFile
-from ..progress import track
+from ..system.files import atomic, file_digest
+from ..system.progress import track
 from .job import Job, write_record
 
 _PRODUCT = re.compile(r".*_(\d{8}T\d{6})_v([\d.]+)\.nc")

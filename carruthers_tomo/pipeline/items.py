@@ -49,7 +49,7 @@ class WindowItem(Item):
     binned: tuple[Path, ...] = ()
     missing: list[dict[str, str]] = field(default_factory=list)
     losses: tuple[str, ...] = ()  # the files whose absence holds it back, as its product had their frames
-    shelf: Path | None = None  # where the product that it replaces goes
+    replaced_folder: Path | None = None  # where the product that it replaces goes
 
     @property
     def label(self) -> str:

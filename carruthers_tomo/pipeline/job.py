@@ -14,11 +14,11 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 
 from ..config import Config
 from ..config.schema import EARLIER_SETTINGS
+from ..converters.utc import parse_utc
 from ..errors import ConfigError, InputError, WriteError
-from ..files import PARTIAL, write_text
-from ..locks import lacks_locks
-from ..progress import log
-from ..times import parse_utc
+from ..system.files import PARTIAL, write_text
+from ..system.locks import lacks_locks
+from ..system.progress import log
 
 STATE_VERSION = 1
 _SERVED = "served.json"

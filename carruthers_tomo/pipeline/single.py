@@ -13,19 +13,19 @@ from ..config import Config
 from ..config.schema import changed
 from ..converters.paths import as_path, as_paths
 from ..converters.times import as_limits
+from ..converters.utc import DAY
 from ..errors import ConfigError, InputError
-from ..files import check_writable
 from ..observations import Ephemeris, L1CName, bin_file, find_l1c
 from ..observations.discovery import find_versions
 from ..products import Product, open_product, write_product
 from ..products.figures import Figures, is_our_figure, save_figure
 from ..products.provenance import Provenance
 from ..products.stored import ProductFile
-from ..progress import log, track
 from ..retrieval.configured import load_setup
 from ..retrieval.frames import check_span, dated_by_data, invert_frames
 from ..retrieval.setup import Setup
-from ..times import DAY
+from ..system.files import check_writable
+from ..system.progress import log, track
 
 
 def check_resources(config: Config, on_workers: bool = False) -> Setup:

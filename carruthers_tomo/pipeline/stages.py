@@ -13,9 +13,8 @@ from typing import Any
 import dask.config
 import numpy as np
 
-from ..cache import Cache
+from ..converters.utc import duration
 from ..errors import BinnedFileError, InputError, TomoError, WriteError
-from ..files import PARTIAL, stamp
 from ..observations import BinnedFile, Ephemeris, bin_file
 from ..products import open_product, write_product
 from ..products.figures import Figures, save_figure
@@ -24,12 +23,13 @@ from ..products.report import write_report
 from ..retrieval import Retrieval
 from ..retrieval.configured import load_setup
 from ..retrieval.frames import invert_frames
-from ..times import duration
-from .index import entry_of, stored_key
-from .inputs import ephemeris_key
+from ..system.cache import Cache
+from ..system.files import PARTIAL, stamp
 from .items import SIDECARS, FileItem, WindowItem
 from .job import Job, write_record
-from .shelf import keep, new_shelf
+from .planning.inputs import ephemeris_key
+from .store.index import entry_of, stored_key
+from .store.replaced import keep, new_replaced_folder
 
 _ONE_AT_A_TIME = threading.Lock()  # neither HDF5 nor SPICE is thread-safe, and a cluster's workers may have threads
 
@@ -106,7 +106,7 @@ def _retrieve(job: Job, window: WindowItem) -> dict[str, Any]:
             raise
         if config.retrieval.mode == "storm":
             result = _middle_hours(result, window, duration(config.windows.step_hours))
-        keep(window.product, window.shelf or new_shelf(job))
+        keep(window.product, window.replaced_folder or new_replaced_folder(job))
         for outdated in (figure, report):
             outdated.unlink(missing_ok=True)
         write_product(window.product, result, config, Provenance.of(files, config, window.missing, window.key))

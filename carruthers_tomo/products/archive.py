@@ -13,11 +13,11 @@ import numpy as np
 import xarray as xr
 
 from ..converters.paths import as_path
+from ..converters.utc import compact, milliseconds
 from ..errors import ConfigError, InputError
-from ..files import atomic
-from ..locks import open_netcdf
-from ..progress import log, track
-from ..times import compact, milliseconds
+from ..system.files import atomic
+from ..system.locks import open_netcdf
+from ..system.progress import log, track
 from . import istp
 from .reader import product_paths
 from .stored import COPY_OF, ProductFile

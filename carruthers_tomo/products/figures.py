@@ -15,14 +15,14 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from ..files import atomic
+from ..converters.utc import iso
 from ..observations.polar import OUTER_RING_RE
 from ..physics import zoennchen2015
 from ..physics.constants import EXOBASE_RE, INNER_RE, PRODUCT_OUTER_RE
 from ..physics.harmonics import harmonic_index
 from ..projector import SphericalGrid
 from ..retrieval.results.estimate import grid_directions
-from ..times import iso
+from ..system.files import atomic
 from .canvas import (
     as_panel,
     band,

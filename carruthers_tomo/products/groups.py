@@ -13,6 +13,7 @@ import torch
 import xarray as xr
 
 from ..config.schema import Config, Physics
+from ..converters.utc import milliseconds
 from ..physics import Medium
 from ..physics.constants import EXOBASE_RE, PRODUCT_OUTER_RE, UNIT_KELVIN, UNIT_KM_S
 from ..retrieval import DensityEstimate, Retrieval
@@ -20,7 +21,6 @@ from ..retrieval.hourly import BASIS, Course
 from ..retrieval.results.kernel import AveragingKernel
 from ..retrieval.results.reporting import Quantity
 from ..retrieval.solve import Round
-from ..times import milliseconds
 from .inner import inner_variables
 from .provenance import ATTRIBUTES
 from .series import SERIES_RE, shell_series

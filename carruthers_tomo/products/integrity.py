@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..converters.utc import HOUR
 from ..physics.constants import INNER_RE, PRODUCT_OUTER_RE
 from ..retrieval import DensityEstimate
-from ..times import HOUR
 
 _SPACE = ("r", "colatitude", "azimuth")
 

@@ -15,14 +15,14 @@ import numpy as np
 from .. import __version__
 from ..config import Config, to_toml
 from ..config.schema import AUXILIARY_KEYS, changed
-from ..files import file_digest
+from ..converters.utc import compact, iso
 from ..observations import BinnedFile
 from ..observations.kernels import list_kernels
 from ..observations.spice import BUILT_IN_KERNELS
 from ..physics.constants import NOMINAL_G_FACTOR
 from ..retrieval import Retrieval
 from ..retrieval.configured import medium_of
-from ..times import compact, iso
+from ..system.files import file_digest
 from . import istp
 from .bias import corrections
 from .storms import SUN_OR_GAS

@@ -16,6 +16,7 @@ import xarray as xr
 from ..converters.arrays import ANY, RE, as_floats, as_points
 from ..converters.paths import as_paths, matches
 from ..converters.times import as_times
+from ..converters.utc import iso
 from ..errors import InputError
 from ..observations.geomagnetic import as_frame, to_gse
 from ..physics.constants import EXOBASE_RE, INNER_RE, PRODUCT_OUTER_RE
@@ -23,7 +24,6 @@ from ..projector import ViewGeom
 from ..retrieval import DensityEstimate, QualityFlag, Storm
 from ..retrieval.results.estimate import Pair
 from ..retrieval.results.kernel import Model
-from ..times import iso
 from .settings import differences, stored_signature
 from .stored import Hourly, ProductFile
 from .storms import distinct

@@ -12,10 +12,10 @@ import numpy as np
 import xarray as xr
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from ..files import write_text
+from ..converters.utc import iso
 from ..retrieval import QualityFlag
 from ..retrieval.terms.base import Cause
-from ..times import iso
+from ..system.files import write_text
 from . import diagnostics
 from .figures import Figures, png_bytes
 from .inner import exobase_lines

@@ -17,12 +17,12 @@ from xarray.backends import NetCDF4DataStore
 
 from ..converters.paths import as_path
 from ..errors import InputError
-from ..files import stamp
-from ..locks import open_netcdf
 from ..retrieval import DensityEstimate
 from ..retrieval.density.basis import Basis
 from ..retrieval.results.estimate import Change, Pair
 from ..retrieval.results.kernel import AveragingKernel
+from ..system.files import stamp
+from ..system.locks import open_netcdf
 from . import integrity
 from .bias import bias
 from .inner import read_inner

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..converters.utc import iso, milliseconds
 from ..retrieval import Retrieval, Storm
-from ..times import iso, milliseconds
 
 SUN_OR_GAS = "Without physics.solar_flux, a change of the Sun cannot be told from one of the gas."
 _TIMES, _NUMBERS = ("start", "peak", "end"), ("size", "size_uncertainty", "radius_re")

@@ -10,13 +10,13 @@ from pathlib import Path
 
 import numpy as np
 
+from ..converters.utc import HOUR, iso
 from ..errors import ConfigError, InputError
-from ..files import atomic, check_writable
 from ..observations.geomagnetic import as_frame
 from ..observations.trajectory import Trajectory, read_trajectory
-from ..progress import log, track
 from ..retrieval import QualityFlag
-from ..times import HOUR, iso
+from ..system.files import atomic, check_writable
+from ..system.progress import log, track
 from .reader import Product, open_product
 from .series import SUBSOLAR_RE
 

@@ -13,14 +13,14 @@ from xarray.backends import NetCDF4DataStore
 
 from ..config import Config
 from ..converters.paths import as_path
-from ..files import atomic
-from ..progress import track
+from ..converters.utc import HOUR, milliseconds
 from ..projector import SphericalGrid
 from ..retrieval import QualityFlag, Retrieval
 from ..retrieval.paper import product_grid
 from ..retrieval.results.budget import Budget
 from ..retrieval.results.estimate import grid_directions
-from ..times import HOUR, milliseconds
+from ..system.files import atomic
+from ..system.progress import track
 from . import istp
 from .groups import described, groups, rounded
 from .inner import inner_radii, inner_steps

@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import torch
 
-from ..machine import free_bytes
+from ..system.machine import free_bytes
 from .jit import use_torch_threads as use_torch_threads
 
 T = TypeVar("T")

@@ -17,9 +17,9 @@ from ..observations.psf import read_psf
 from ..observations.solar import read_solar_flux
 from ..physics import Medium
 from ..physics.albedo import read_albedo
-from ..progress import log
 from ..projector import ViewGeom
 from ..projector.devices import as_device
+from ..system.progress import log
 from .frames import dated_by_data, invert_frames
 from .inputs.measurements import prepare
 from .paper import product_grid

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from ..config.schema import MAX_STORM_DAYS, MAX_WINDOW_DAYS
+from ..converters.utc import DAY, iso
 from ..errors import ConfigError, InputError
 from ..observations import BinnedFile
-from ..progress import track
 from ..projector import ViewGeomCollection
-from ..times import DAY, iso
+from ..system.progress import track
 from .hourly import Sample
 from .inputs.measurements import Measurements, prepare
 from .inputs.stacks.selection import Entry, select

@@ -14,7 +14,7 @@ from torch import Tensor
 from ..errors import InputError
 from ..physics.constants import NOMINAL_G_FACTOR
 from ..physics.transfer.validity import is_within_range
-from ..progress import log
+from ..system.progress import log
 from .anchored import Nearby, invert_anchored
 from .hourly import Course, Sample, follow, hours_of
 from .inner import InnerSolution, LimbMisfit, Start, fit_inner, limb_anchor

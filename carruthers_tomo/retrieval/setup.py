@@ -9,7 +9,6 @@ from typing import TypeVar
 import numpy as np
 import torch
 
-from ..cache import Cache
 from ..config import Config
 from ..errors import TomoError
 from ..observations import FrameInfo
@@ -18,6 +17,7 @@ from ..physics import Medium
 from ..physics.constants import NOMINAL_G_FACTOR
 from ..projector import SphericalGrid
 from ..projector.devices import first_line, is_device_fault, or_on_cpu
+from ..system.cache import Cache
 from .solve import Settings
 from .terms.base import HeldSigmas
 from .terms.survey import Stated

@@ -15,17 +15,17 @@ from scipy.spatial.transform import Rotation
 from ..config import Config
 from ..converters.paths import as_path
 from ..converters.times import as_time, as_times
+from ..converters.utc import DAY, HOUR, duration, tt_seconds
 from ..errors import ConfigError
-from ..files import atomic
 from ..observations import Ephemeris, FrameInfo
 from ..observations.detector import CAMERAS
 from ..observations.l1c import SYNTHETIC
 from ..observations.polar import unit
 from ..observations.spice import write_spk
 from ..physics.constants import RE_KM
-from ..progress import track
 from ..retrieval.configured import medium_of, sunlight_of
-from ..times import DAY, HOUR, duration, tt_seconds
+from ..system.files import atomic
+from ..system.progress import track
 from .camera import Attitude, Camera, Exposure, Light, registered
 from .orbit import halo_position_re
 from .readout import sun_on_raster_rad

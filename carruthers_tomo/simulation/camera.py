@@ -14,10 +14,10 @@ from scipy.interpolate import RectBivariateSpline
 from scipy.ndimage import map_coordinates
 from scipy.spatial.transform import Rotation
 
+from ..converters.utc import DAY
 from ..observations.detector import CAMERAS, Raster, field_rad, pixel_rad
 from ..observations.polar import closest_points, polar_rays, sky_axes, unit
 from ..physics.constants import INNER_RE
-from ..times import DAY
 from .readout import Readout, sun_on_raster_rad, turned
 
 Light = Callable[[np.ndarray], np.ndarray]  # Rayleighs along unit GSE rays

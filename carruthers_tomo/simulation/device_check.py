@@ -12,12 +12,12 @@ import torch
 
 from ..config import Config
 from ..config.schema import changed
+from ..converters.utc import duration
 from ..observations.detector import CAMERAS
-from ..progress import log
 from ..projector import ConeRectGeom, Operator, SphericalGrid, ViewGeomCollection
 from ..retrieval.configured import retrieval_device
 from ..retrieval.paper import product_grid
-from ..times import duration
+from ..system.progress import log
 from .camera import Camera
 from .experiments import observe
 from .truths import make_truth

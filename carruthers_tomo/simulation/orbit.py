@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..times import DAY
+from ..converters.utc import DAY
 
 PERIOD_DAYS = 178.0
 SWING_END = np.datetime64("2026-11-17T00:00", "ms")  # the spacecraft is furthest toward dawn

@@ -12,19 +12,19 @@ import xarray as xr
 
 from ..config import Config
 from ..config.schema import EXOBASE_KELVIN, changed
-from ..files import write_text
+from ..converters.utc import DAY, HOUR, duration, iso
 from ..observations.detector import CAMERAS
 from ..physics.radiance import Density
 from ..products.canvas import panels
 from ..products.figures import save_figure
 from ..products.planes import REQUIRED_ABOVE_CM3, draw_planes
-from ..progress import log, track
 from ..retrieval import QualityFlag
 from ..retrieval.configured import medium_of, retrieval_device
 from ..retrieval.hourly import BASIS
 from ..retrieval.inputs.measurements import prepare
 from ..retrieval.paper import PaperProblem, product_grid
-from ..times import DAY, HOUR, duration, iso
+from ..system.files import write_text
+from ..system.progress import log, track
 from .camera import Camera
 from .experiments import Experiment, Score, observe, on_grid
 from .inner_score import InnerScore, exobase_rows

@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
+from ...converters.utc import iso
 from ...errors import ConfigError, InputError
-from ...files import check_writable, write_text
-from ...progress import log
 from ...retrieval import QualityFlag
-from ...times import iso
+from ...system.files import check_writable, write_text
+from ...system.progress import log
 from ..reader import Product, open_product
 from . import heidi
 

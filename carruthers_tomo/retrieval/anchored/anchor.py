@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 import torch
 
-from ...cache import Arrays, Cache, content_key
-from ...times import DAY
+from ...converters.utc import DAY
+from ...system.cache import Arrays, Cache, content_key
 from ..forward import ForwardModel, Scene
 from ..inputs.views import View
 from ..priors import Widths

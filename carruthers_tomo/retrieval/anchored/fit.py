@@ -9,8 +9,8 @@ from functools import partial
 import numpy as np
 import torch
 
-from ...cache import Cache
-from ...progress import log, track
+from ...system.cache import Cache
+from ...system.progress import log, track
 from ..forward import Scene
 from ..inputs.views import View
 from ..solve import TOLERANCE_SIGMAS, Settings, Solution

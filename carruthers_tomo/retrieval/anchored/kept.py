@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...progress import track
+from ...system.progress import track
 from ..forward import ForwardModel, Scene, State
 from ..inputs.views import View
 from ..solve.equations import NormalEquations, add_gram

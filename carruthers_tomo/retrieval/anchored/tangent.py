@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...cache import Arrays
 from ...projector.jit import kernel
+from ...system.cache import Arrays
 from ..forward import Scene
 from ..inputs.sampling import interpolation, spread_sample
 from ..inputs.views import View

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from ...config.schema import MAX_STORM_DAYS
+from ...converters.utc import DAY, HOUR
 from ...observations.binning import finite_median
-from ...times import DAY, HOUR
 from ..forward import ForwardModel
 from ..priors import Bands, Widths
 from ..solve import TOLERANCE_SIGMAS

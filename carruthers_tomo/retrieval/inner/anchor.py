@@ -10,8 +10,8 @@ from functools import partial
 import numpy as np
 import torch
 
-from ...cache import Arrays, Cache, content_key
 from ...physics import Medium
+from ...system.cache import Arrays, Cache, content_key
 from ..density.basis import Basis
 from ..density.inner import InnerBasis
 from ..inputs.views import View

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from ...physics import Medium
-from ...progress import track
+from ...system.progress import track
 from ..density.inner import InnerBasis
 from ..inputs.views import View
 from ..solve import Solution

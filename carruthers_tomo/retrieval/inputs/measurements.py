@@ -11,10 +11,10 @@ import numpy as np
 from ...config.schema import MAX_STORM_DAYS
 from ...converters.arrays import PER_SECOND, RAYLEIGH, as_floats
 from ...converters.times import as_times
+from ...converters.utc import DAY
 from ...errors import ConfigError, InputError
 from ...observations.detector import CAMERAS, Detector
 from ...projector import ViewGeom, ViewGeomCollection
-from ...times import DAY
 from .views import View
 
 MAX_VIEWS = 2000

@@ -8,9 +8,9 @@ from functools import partial
 
 import numpy as np
 
-from ...cache import Arrays, Cache
+from ...converters.utc import DAY
 from ...observations.polar import unit
-from ...times import DAY
+from ...system.cache import Arrays, Cache
 from ..forward import Scene
 from ..hourly import Sample
 from ..inputs.stacks.reading import Reader

@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 import torch
 
-from ...progress import track
+from ...system.progress import track
 from ..forward import Scene, State
 from ..inputs.views import View
 from .equations import NormalEquations

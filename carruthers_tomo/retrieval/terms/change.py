@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...times import DAY
+from ...converters.utc import DAY
 from ..density.basis import Basis
 from ..density.design import Design
 from ..priors import Bounds, Profiles

@@ -13,8 +13,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from ...converters.utc import DAY
 from ...observations.polar import unit
-from ...times import DAY
 from ..inputs.views import View
 from ..priors import Band, Bands
 from .base import RAYLEIGH, Derivatives, Image, InstrumentTerm, Report

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ....converters.utc import DAY
 from ....observations import BinnedFrame, FrameInfo
 from ....observations.binning import finite_median
 from ....observations.polar import FALL_OFF, closest_points, unit
-from ....times import DAY
 from .stacking import block_sums
 
 _REACH = 4  # frames on each side

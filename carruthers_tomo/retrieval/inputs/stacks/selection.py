@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ....converters.utc import TT_AHEAD_OF_UTC
 from ....observations import BinnedFile, FrameInfo
 from ....observations.detector import Detector
-from ....times import TT_AHEAD_OF_UTC
 
 _SAME_OBSERVATION = np.timedelta64(1, "s")
 DUPLICATE = "a copy of another frame"

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ....cache import Arrays
 from ....observations import BinnedFrame, FrameInfo
 from ....observations.detector import Detector, field_rad, mean_light
 from ....observations.polar import FALL_OFF, aim, closest_points, unit
+from ....system.cache import Arrays
 
 MAX_RAYS = 120_000  # neighbouring bins are merged to stay under this
 _MOST_TURN_DEG = 1.5  # the mean over so short an arc errs by about 1e-5

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from ....cache import Arrays, Cache
 from ....observations import BinnedFile
 from ....observations.detector import Detector
 from ....observations.polar import sun_angle_rad
-from ....progress import track
 from ....projector import ViewGeom
+from ....system.cache import Arrays, Cache
+from ....system.progress import track
 from ..views import View
 from .reading import BLOCK_FRAMES, Reader
 from .screening import screen, signature

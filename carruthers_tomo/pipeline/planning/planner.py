@@ -8,47 +8,47 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import replace
 
-from ..progress import log
-from ..retrieval.anchored import block_of
-from .holdings import Holdings
-from .index import Index
+from ...retrieval.anchored import block_of
+from ...system.progress import log
+from ..items import WindowItem
+from ..job import Job
+from ..store.index import Index
+from ..store.inventory import Inventory
+from ..store.replaced import new_replaced_folder, retire
 from .inputs import settled
-from .items import WindowItem
-from .job import Job
 from .plan import Plan
-from .shelf import new_shelf, retire
 from .windows import judge_window, plan_windows
 
 
-class Agenda:
+class Planner:
     def __init__(self, job: Job, accept_loss: bool = False) -> None:
         """Only `accept_loss` writes anything, so without it the folder need not be locked."""
         self.job, self.index, self._accept_loss = job, Index(job), accept_loss
-        self.shelf, self.has_retrieved = new_shelf(job), False
+        self.replaced_folder, self.has_retrieved = new_replaced_folder(job), False
         self.replan()
 
     def replan(self) -> None:
         files = settled(self.job, self.index)
-        windows, holdings = plan_windows(self.job, files, self.index), Holdings(self.job, self.index, files)
+        windows, inventory = plan_windows(self.job, files, self.index), Inventory(self.job, self.index, files)
         if self._accept_loss:
-            holdings.accept(windows)
-        self.plan = Plan(files, *holdings.guard(windows))
+            inventory.accept(windows)
+        self.plan = Plan(files, *inventory.guard(windows))
 
     @property
-    def holdings(self) -> Holdings:
-        return Holdings(self.job, self.index, self.plan.files)
+    def inventory(self) -> Inventory:
+        return Inventory(self.job, self.index, self.plan.files)
 
     def make_room(self) -> None:
         """Before the windows are retrieved."""
         plan = self.plan
-        self.holdings.remember(plan.windows)
+        self.inventory.remember(plan.windows)
         if plan.outdated or any(window.runnable for window in plan.windows):
             (self.job.home / "report.html").unlink(missing_ok=True)
         if plan.outdated:
-            log.warning("Moving %d products of other settings to %s", len(plan.outdated), self.shelf)
+            log.warning("Moving %d products of other settings to %s", len(plan.outdated), self.replaced_folder)
         for product in plan.outdated:
-            retire(product, self.shelf)
-        self.plan = Plan(plan.files, [replace(window, shelf=self.shelf) for window in plan.windows])
+            retire(product, self.replaced_folder)
+        self.plan = Plan(plan.files, [replace(window, replaced_folder=self.replaced_folder) for window in plan.windows])
 
     def after_retrieving(self) -> None:
         windows = [judge_window(self.job, w, self.index) if w.runnable else w for w in self.plan.windows]
@@ -70,22 +70,22 @@ class Agenda:
         return order
 
 
-_held: ContextVar[Agenda | None] = ContextVar("agenda", default=None)
+_held: ContextVar[Planner | None] = ContextVar("planner", default=None)
 
 
 @contextmanager
-def agenda_of(job: Job, retry_failed: bool = False, accept_loss: bool = False) -> Iterator[Agenda]:
-    """Lock the folder and plan. A flow that is started within the block takes the same agenda."""
-    if (agenda := _held.get()) and agenda.job == job:
-        yield agenda
+def planner_of(job: Job, retry_failed: bool = False, accept_loss: bool = False) -> Iterator[Planner]:
+    """Lock the folder and plan. A flow that is started within the block takes the same planner."""
+    if (planner := _held.get()) and planner.job == job:
+        yield planner
         return
     with job.locked():
         if retry_failed:
             shutil.rmtree(job.state / "failures", ignore_errors=True)
-        token = _held.set(agenda := Agenda(job, accept_loss))
+        token = _held.set(planner := Planner(job, accept_loss))
         try:
             job.save()
-            yield agenda
+            yield planner
         finally:
             _held.reset(token)
-            agenda.index.save()
+            planner.index.save()

@@ -15,9 +15,9 @@ import torch
 from distributed import Client, LocalCluster, get_client, get_worker
 from threadpoolctl import threadpool_limits
 
-from ..errors import ConfigError, TomoError
-from ..machine import allotment, usable_cores
-from ..projector.devices import as_device
+from ...errors import ConfigError, TomoError
+from ...projector.devices import as_device
+from ...system.machine import allotment, usable_cores
 
 _MALLOC_BYTES = {-1: 2**28, -2: 2**26, -3: 2**25}  # M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD
 _ALLOTMENTS = "carruthers-tomo allotments"  # a key of the scheduler's metadata

@@ -10,17 +10,17 @@ from pathlib import Path
 
 import numpy as np
 
-from ..config import Config
-from ..errors import InputError
-from ..files import digest, stamp
-from ..observations import BinnedFile, Ephemeris, L1CName
-from ..observations.discovery import find_versions
-from ..products.settings import fits_instrument
-from ..times import DAY, duration
+from ...config import Config
+from ...converters.utc import DAY, duration
+from ...errors import InputError
+from ...observations import BinnedFile, Ephemeris, L1CName
+from ...observations.discovery import find_versions
+from ...products.settings import fits_instrument
+from ...system.files import digest, stamp
+from ..items import BINNING_VERSION, READER_VERSION, FileItem, with_failure
+from ..job import Job
+from ..store.index import Index
 from .arrival import still_arriving
-from .index import Index
-from .items import BINNING_VERSION, READER_VERSION, FileItem, with_failure
-from .job import Job
 
 
 def ephemeris_key(ephemeris: Ephemeris, binned: BinnedFile) -> str:

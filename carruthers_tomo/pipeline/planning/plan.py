@@ -11,12 +11,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from ..times import iso
-from .holdings import Holdings, named
-from .index import Index
+from ...converters.utc import iso
+from ..items import FileItem, WindowItem
+from ..job import Job
+from ..store.index import Index
+from ..store.inventory import Inventory, named
 from .inputs import plan_files
-from .items import FileItem, WindowItem
-from .job import Job
 from .windows import plan_windows
 
 
@@ -29,7 +29,7 @@ class Plan:
     @classmethod
     def of(cls, job: Job, arriving: Set[Path] = frozenset()) -> Plan:
         files = plan_files(job, arriving, index := Index(job))
-        return cls(files, *Holdings(job, index, files).guard(plan_windows(job, files, index)))
+        return cls(files, *Inventory(job, index, files).guard(plan_windows(job, files, index)))
 
     @property
     def items(self) -> list[FileItem | WindowItem]:

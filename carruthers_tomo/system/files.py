@@ -12,7 +12,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from .errors import WriteError
+from ..errors import WriteError
 from .locks import NO_LOCKS, stops_hdf5
 
 PARTIAL = ".partial"

@@ -32,7 +32,7 @@ def _private_folder() -> Path:
     return Path(name)
 
 
-def find_a_home() -> None:
+def choose_cache_folders() -> None:
     """What the user has set stays. Numba keeps to the package's own folder if it can write there."""
     if _is_writable(os.path.expanduser("~")):
         return

@@ -17,10 +17,10 @@ from prefect.runtime import flow_run
 from prefect.states import Failed, State
 from prefect.types.entrypoint import EntrypointType
 
-from ..errors import TomoError
-from ..files import digest
+from ...errors import TomoError
+from ...system.files import digest
+from ..job import Job
 from .flows import process
-from .job import Job
 
 
 def _deployment_name(out: Path) -> str:

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import netCDF4
 
-from .errors import InputError
+from ..errors import InputError
 from .progress import log
 
 WAIT_SECONDS = 10.0

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from .errors import InputError, TomoError
+from ..errors import InputError, TomoError
 
 Test = Callable[[list[str]], bool]  # of a row's cells
 MAX_TEXT_BYTES = 50_000_000

@@ -8,16 +8,16 @@ from contextlib import ExitStack, contextmanager
 from importlib import import_module
 from pathlib import Path
 
-from ..config import Config
-from ..errors import ConfigError, TomoError
-from ..machine import free_bytes, usable_cores
-from ..observations import find_l1c
-from ..progress import log
-from .agenda import agenda_of
-from .job import Job
-from .plan import Plan
+from ...config import Config
+from ...errors import ConfigError, TomoError
+from ...observations import find_l1c
+from ...system.machine import free_bytes, usable_cores
+from ...system.progress import log
+from ..job import Job
+from ..planning.plan import Plan
+from ..planning.planner import planner_of
+from ..single import check_resources
 from .server import local_server, unproxied
-from .single import check_resources
 
 _WINDOWS_FOR_A_WORKER = 8  # fewer do not repay its start
 _QUIET_BYTES, _STORM_BYTES, _STORM_DAYS = 2.5e9, 4e9, 14  # what a worker needs; in storm mode, for so many days
@@ -95,17 +95,17 @@ def run(
     """
     find_l1c(job.inputs)
     check_resources(job.config, on_workers=bool(address))
-    with agenda_of(job, retry_failed, accept_loss) as agenda:
-        states = [window.state for window in agenda.plan.windows]
-        failure = "\n".join(agenda.plan.failures)
-        if agenda.plan.has_work or ("done" in states and not (job.home / "report.html").exists()):
+    with planner_of(job, retry_failed, accept_loss) as planner:
+        states = [window.state for window in planner.plan.windows]
+        failure = "\n".join(planner.plan.failures)
+        if planner.plan.has_work or ("done" in states and not (job.home / "report.html").exists()):
             worth = (states.count("due") + states.count("stale")) // _WINDOWS_FOR_A_WORKER
             failure = _start_flow(job, workers or min(default_workers(job.config), worth), address)
         else:
-            agenda.make_room()
+            planner.make_room()
     if failure:
-        raise TomoError(f"{failure}\n{agenda.plan.summary()}")
-    return agenda.plan
+        raise TomoError(f"{failure}\n{planner.plan.summary()}")
+    return planner.plan
 
 
 def serve(job: Job, cron: str, port: int = 4200) -> None:

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .converters.times import as_times, offline_astropy, read_iso
-from .errors import ConfigError
+from ..errors import ConfigError
+from .times import as_times, offline_astropy, read_iso
 
 HOUR = np.timedelta64(3_600_000, "ms")
 DAY = 24 * HOUR

@@ -9,17 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from ..config import Config
-from ..errors import ConfigError, InputError
-from ..files import digest
-from ..observations import BinnedFile, FrameInfo
-from ..observations.solar import read_solar_flux
-from ..products.provenance import product_name
-from ..products.settings import effective
-from ..times import DAY, TT_AHEAD_OF_UTC, duration, iso
-from .index import Index
-from .items import BINNING_VERSION, RETRIEVAL_VERSION, SIDECARS, FileItem, WindowItem, with_failure
-from .job import Job
+from ...config import Config
+from ...converters.utc import DAY, TT_AHEAD_OF_UTC, duration, iso
+from ...errors import ConfigError, InputError
+from ...observations import BinnedFile, FrameInfo
+from ...observations.solar import read_solar_flux
+from ...products.provenance import product_name
+from ...products.settings import effective
+from ...system.files import digest
+from ..items import BINNING_VERSION, RETRIEVAL_VERSION, SIDECARS, FileItem, WindowItem, with_failure
+from ..job import Job
+from ..store.index import Index
 
 MAX_WINDOWS = 100_000
 

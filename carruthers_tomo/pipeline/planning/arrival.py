@@ -9,8 +9,8 @@ from pathlib import Path
 
 import psutil
 
-from ..files import stamp
-from ..locks import is_locked
+from ...system.files import stamp
+from ...system.locks import is_locked
 
 _RECENT_SECONDS = 3600
 

@@ -18,8 +18,8 @@ from urllib.parse import urlsplit
 
 import httpx
 
-from ..errors import TomoError
-from ..progress import log
+from ...errors import TomoError
+from ...system.progress import log
 
 _START_SECONDS = 180
 _DATABASE = "prefect.db"

@@ -38,7 +38,7 @@ _OURS = re.compile(r"[0-9a-f]{40}\.(npz|lock|[0-9a-f]{8}\.part)")
 @cache
 def _software() -> bytes:
     """Other code may compute other values."""
-    sources = sorted(Path(__file__).parent.rglob("*.py"))
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
     versions = f"{np.__version__} {torch.__version__}".encode()
     return hashlib.sha256(b"".join([versions, *(path.read_bytes() for path in sources)])).digest()
 

@@ -10,7 +10,7 @@ import numpy as np
 from ..config import load_config
 from ..observations import bin_file
 from ..retrieval import retrieve_frames
-from ..simulation import Simulation, simulate
+from . import Simulation, simulate
 
 if __name__ == "__main__":
     config = load_config(settings=["physics.g_factor=2e-3", "retrieval.max_degree=1"])

@@ -20,21 +20,21 @@ from prefect.runtime import flow_run
 from prefect.states import Completed, Failed, State
 from prefect_dask import DaskTaskRunner
 
-from ..cache import clear
-from ..errors import BinnedFileError, TomoError
-from ..files import write_text
-from ..products import open_product
-from ..products.figures import Figures
-from ..products.report import write_report
-from ..products.series import Series
-from ..progress import log, track
-from .agenda import Agenda, agenda_of
+from ...errors import BinnedFileError, TomoError
+from ...products import open_product
+from ...products.figures import Figures
+from ...products.report import write_report
+from ...products.series import Series
+from ...system.cache import clear
+from ...system.files import write_text
+from ...system.progress import log, track
+from ..items import SIDECARS, FileItem, WindowItem
+from ..job import Job
+from ..planning.planner import Planner, planner_of
+from ..single import check_resources
+from ..stages import cache_in, is_passing, perform, record_failure
+from ..store.replaced import trim
 from .cluster import share_machine
-from .items import SIDECARS, FileItem, WindowItem
-from .job import Job
-from .shelf import trim
-from .single import check_resources
-from .stages import cache_in, is_passing, perform, record_failure
 
 _RETRY_DELAYS_S = [2.0, 10.0]
 
@@ -56,10 +56,10 @@ def work(job: Job, item: FileItem | WindowItem) -> dict[str, Any] | None:
 
 
 def _run_all(
-    agenda: Agenda, items: Sequence[FileItem | WindowItem], verb: str, parallel: bool
+    planner: Planner, items: Sequence[FileItem | WindowItem], verb: str, parallel: bool
 ) -> dict[str, BaseException]:
     """Do the runnable items, each whatever becomes of the others. Returns the errors, by their reasons."""
-    job = agenda.job
+    job = planner.job
     tasks = [(work.with_options(name=verb, task_run_name=f"{verb} {i.label}"), i) for i in items if i.runnable]
     if parallel:
         futures = {}
@@ -76,7 +76,7 @@ def _run_all(
             get_run_logger().error("%s", reason)
             continue
         if outcome and isinstance(item, WindowItem):
-            agenda.index.learn(item.product, outcome)
+            planner.index.learn(item.product, outcome)
         log.info("Finished: %s %s", verb, item.label)
     return failures
 
@@ -88,27 +88,27 @@ def _outcome_of(future: Any) -> Any:
         return error
 
 
-def _bin_all(agenda: Agenda, parallel: bool) -> list[str]:
+def _bin_all(planner: Planner, parallel: bool) -> list[str]:
     """A file that fails may bring an older version into the plan."""
     failures, tried = list[str](), set[Path]()
-    while files := [file for file in agenda.plan.files if file.runnable and file.name.path not in tried]:
+    while files := [file for file in planner.plan.files if file.runnable and file.name.path not in tried]:
         tried.update(file.name.path for file in files)
-        failures += _run_all(agenda, files, "bin", parallel)
-        agenda.replan()
+        failures += _run_all(planner, files, "bin", parallel)
+        planner.replan()
     return failures
 
 
-def _work_off(agenda: Agenda, parallel: bool) -> list[str]:
+def _work_off(planner: Planner, parallel: bool) -> list[str]:
     """Once more if a binned file went missing meanwhile. Returns the reasons of what failed."""
     for last in (False, True):
-        failures = _bin_all(agenda, parallel)
-        agenda.make_room()
-        errors = _run_all(agenda, agenda.due_windows(parallel), "retrieve", parallel)
+        failures = _bin_all(planner, parallel)
+        planner.make_room()
+        errors = _run_all(planner, planner.due_windows(parallel), "retrieve", parallel)
         if last or not any(isinstance(error, BinnedFileError) for error in errors.values()):
             break
-        agenda.replan()
-    agenda.after_retrieving()
-    return list(dict.fromkeys([*failures, *errors, *agenda.plan.failures]))
+        planner.replan()
+    planner.after_retrieving()
+    return list(dict.fromkeys([*failures, *errors, *planner.plan.failures]))
 
 
 def _verbatim(lines: Sequence[str]) -> str:
@@ -118,23 +118,23 @@ def _verbatim(lines: Sequence[str]) -> str:
     return f"{fence}text\n{text}\n{fence}"
 
 
-def _publish(agenda: Agenda, failures: list[str]) -> None:
-    products, report = agenda.holdings.current, agenda.job.home / "report.html"
-    parts = [f"# {agenda.plan.summary()}"]
+def _publish(planner: Planner, failures: list[str]) -> None:
+    products, report = planner.inventory.current, planner.job.home / "report.html"
+    parts = [f"# {planner.plan.summary()}"]
     if failures:
         parts += ["What failed:", _verbatim(failures)]
-    if waiting := Counter(window.reason for window in agenda.plan.windows if window.reason.startswith("waits")):
+    if waiting := Counter(window.reason for window in planner.plan.windows if window.reason.startswith("waits")):
         parts += ["Windows that wait:", _verbatim([f"{count} x {reason}" for reason, count in waiting.items()])]
     if products:
         parts += ["Latest product:", _verbatim([str(products[-1])])]
         figure, page = (products[-1].with_suffix(suffix) for suffix in SIDECARS)
-        if figure.exists() and agenda.has_retrieved:  # or each idle run would add it to the history again
+        if figure.exists() and planner.has_retrieved:  # or each idle run would add it to the history again
             picture = base64.b64encode(figure.read_bytes()).decode()
             create_image_artifact(f"data:image/png;base64,{picture}", "latest-density", _verbatim([products[-1].name]))
         if not report.exists() and len(products) == 1 and page.exists():
             write_text(report, page.read_text("utf-8"))
         elif not report.exists():
-            series = Series(map(agenda.index.outline, products))
+            series = Series(map(planner.index.outline, products))
             write_report(Figures(open_product(series.shown_path), series), report)
     create_markdown_artifact("\n\n".join(parts), "run-summary")
 
@@ -149,9 +149,9 @@ def process(job: Job) -> State:
     parallel = isinstance(getattr(FlowRunContext.get(), "task_runner", None), DaskTaskRunner)
     try:
         check_resources(job.config, on_workers=parallel)
-        with agenda_of(job) as agenda:
-            failures, plan = _work_off(agenda, parallel), agenda.plan
-            _publish(agenda, failures)
+        with planner_of(job) as planner:
+            failures, plan = _work_off(planner, parallel), planner.plan
+            _publish(planner, failures)
             trim(job)
             cache_in.cache_clear()
             if job.campaign and not failures:

@@ -16,14 +16,14 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
-from ..files import digest
-from ..observations import L1CName
-from ..products.settings import signature
-from ..times import duration
-from .index import Held, Index
-from .items import FileItem, WindowItem
-from .job import Job, read_record, write_record
+from ...converters.utc import duration
+from ...errors import InputError
+from ...observations import L1CName
+from ...products.settings import signature
+from ...system.files import digest
+from ..items import FileItem, WindowItem
+from ..job import Job, read_record, write_record
+from .index import Index, ProductEntry
 
 MOST_LOST = 0.2  # of a product's frames
 
@@ -37,10 +37,12 @@ def _slot(name: str) -> tuple[np.datetime64, str]:
     return L1CName.parse(Path(name)).slot
 
 
-class Holdings:
+class Inventory:
     def __init__(self, job: Job, index: Index, files: Sequence[FileItem]) -> None:
         self._job, self._path, self._settings = job, job.state / "losses.json", digest(signature(job.config))
-        self._held = {path: held for path in sorted(job.products.glob("[!.]*.nc")) if (held := index.held(path))}
+        self._products = {
+            path: entry for path in sorted(job.products.glob("[!.]*.nc")) if (entry := index.product(path))
+        }
         self._records: dict[str, dict[str, Any]] = {}
         with suppress(InputError, KeyError):  # without it, accepted losses are only reported again
             self._records = (read_record(self._path) or {})["products"]
@@ -52,11 +54,11 @@ class Holdings:
     @property
     def current(self) -> list[Path]:
         """The products of the job's settings, in time order, whatever its range."""
-        return [path for path, held in self._held.items() if self._is_current(held)]
+        return [path for path, entry in self._products.items() if self._is_current(entry)]
 
-    def _is_current(self, held: Held) -> bool:
+    def _is_current(self, entry: ProductEntry) -> bool:
         step = duration(self._job.config.windows.step_hours)
-        return held.settings == self._settings and not (held.span[0] - np.datetime64(0, "ms")) % step
+        return entry.settings == self._settings and not (entry.span[0] - np.datetime64(0, "ms")) % step
 
     def _usable_times(self, slot: tuple[np.datetime64, str], with_flagged: bool) -> np.ndarray | None:
         """None while a file waits to be binned."""
@@ -67,17 +69,19 @@ class Holdings:
 
     def _frames(self, path: Path) -> dict[str, tuple[int, int]]:
         """By L1C file: the frames that the product stands for, and how many of them its camera's day still has."""
-        held, record, found = self._held[path], self._records.get(path.name, {}), {}
-        for name, had in (record["frames"] if record.get("key") == held.key else held.frames).items():
-            times = self._times(_slot(name), held.with_flagged)
-            left = had if times is None else int(((times >= held.span[0]) & (times <= held.span[1])).sum())
+        entry, record, found = self._products[path], self._records.get(path.name, {}), {}
+        for name, had in (record["frames"] if record.get("key") == entry.key else entry.frames).items():
+            times = self._times(_slot(name), entry.with_flagged)
+            left = had if times is None else int(((times >= entry.span[0]) & (times <= entry.span[1])).sum())
             found[name] = had, min(had, left)
         return found
 
     def _losses(self, windows: Sequence[WindowItem], most: float = MOST_LOST) -> dict[Path, tuple[str, ...]]:
         """For the products in the job's range that have lost more than `most`: the files."""
         done, losses = {window.product for window in windows if window.state == "done"}, {}
-        for path in (path for path, held in self._held.items() if path not in done and self._job.covers(held.middle)):
+        for path in (
+            path for path, entry in self._products.items() if path not in done and self._job.covers(entry.middle)
+        ):
             frames = self._frames(path)
             if sum(had - left for had, left in frames.values()) > most * sum(had for had, _ in frames.values()):
                 losses[path] = tuple(sorted(name for name, (had, left) in frames.items() if left < had))
@@ -86,11 +90,11 @@ class Holdings:
     def guard(self, windows: list[WindowItem]) -> tuple[list[WindowItem], list[Path]]:
         """The windows, with those that only a product is left of; and the products that are to leave the folder."""
         losses, planned = self._losses(windows), {window.product: window for window in windows}
-        outdated = [path for path, held in self._held.items() if not self._is_current(held)]
-        for path, held in self._held.items():
-            if path not in planned and (path in losses or (self._is_current(held) and self._job.covers(held.middle))):
-                start, end = held.span
-                kept = WindowItem(key=held.key, start=start, end=end, product=path, state="done", runnable=False)
+        outdated = [path for path, entry in self._products.items() if not self._is_current(entry)]
+        for path, entry in self._products.items():
+            if path not in planned and (path in losses or (self._is_current(entry) and self._job.covers(entry.middle))):
+                start, end = entry.span
+                kept = WindowItem(key=entry.key, start=start, end=end, product=path, state="done", runnable=False)
                 planned[path] = replace(kept, reason="kept, though the inputs no longer span it")
         if outdated and (losses or not any(window.runnable or window.state == "done" for window in windows)):
             reason = "waits for missing files, without which the products of the earlier settings are better"
@@ -103,7 +107,7 @@ class Holdings:
 
     def accept(self, windows: Sequence[WindowItem]) -> None:
         """From now on each product stands for the frames that are left."""
-        self._store({path: self._record(path, self._held[path].key, True) for path in self._losses(windows)})
+        self._store({path: self._record(path, self._products[path].key, True) for path in self._losses(windows)})
 
     def remember(self, windows: Sequence[WindowItem]) -> None:
         """Before these are retrieved. An accepted loss is forgotten once the files are back."""
@@ -123,5 +127,5 @@ class Holdings:
     def _store(self, changes: dict[Path, Any]) -> None:
         if changes:
             records = self._records | {path.name: record for path, record in changes.items()}
-            self._records = {path.name: records[path.name] for path in self._held if records.get(path.name)}
+            self._records = {path.name: records[path.name] for path in self._products if records.get(path.name)}
             write_record(self._path, {"products": self._records}, indent=None)

@@ -8,17 +8,17 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from ..config import load_config
-from ..products import open_product
-from ..products.canvas import panels
-from ..products.figures import Figures, save_figure
-from ..products.planes import draw_planes, draw_ratio
-from ..retrieval.paper import product_grid
-from ..simulation import Simulation, make_truth, simulate
-from ..simulation.archive import SPK_NAME
-from ..simulation.experiments import Score, on_grid
-from .job import Job
-from .launch import prefect_api, run
+from .config import load_config
+from .pipeline.job import Job
+from .pipeline.orchestration.launch import prefect_api, run
+from .products import open_product
+from .products.canvas import panels
+from .products.figures import Figures, save_figure
+from .products.planes import draw_planes, draw_ratio
+from .retrieval.paper import product_grid
+from .simulation import Simulation, make_truth, simulate
+from .simulation.archive import SPK_NAME
+from .simulation.experiments import Score, on_grid
 
 
 def _truth_and_error(figures: Figures, truth: xr.DataArray) -> Figure:

@@ -15,18 +15,18 @@ from typing import Any
 
 import numpy as np
 
-from .. import __version__
-from ..config import Config
-from ..errors import InputError, WriteError
-from ..files import digest, stamp
-from ..locks import open_netcdf
-from ..observations import BinnedFile
-from ..products.series import Outline
-from ..products.settings import signature, stored_signature
-from ..products.stored import ProductFile
-from ..products.storms import Announcement, distinct
-from ..retrieval.inputs.stacks.selection import DISCORDANT
-from .job import Job, read_record, write_record
+from ... import __version__
+from ...config import Config
+from ...errors import InputError, WriteError
+from ...observations import BinnedFile
+from ...products.series import Outline
+from ...products.settings import signature, stored_signature
+from ...products.stored import ProductFile
+from ...products.storms import Announcement, distinct
+from ...retrieval.inputs.stacks.selection import DISCORDANT
+from ...system.files import digest, stamp
+from ...system.locks import open_netcdf
+from ..job import Job, read_record, write_record
 
 
 def stored_key(product: Path) -> str | None:
@@ -38,7 +38,7 @@ def stored_key(product: Path) -> str | None:
 
 
 @dataclass(frozen=True)
-class Held:
+class ProductEntry:
     """What a run needs to know of one of its products."""
 
     key: str
@@ -48,7 +48,7 @@ class Held:
     with_flagged: bool
 
     @classmethod
-    def of(cls, file: ProductFile) -> Held:
+    def of(cls, file: ProductFile) -> ProductEntry:
         about, frames = file.attributes, file.load("frames")
         return cls(
             about["work_key"],
@@ -68,14 +68,14 @@ class Held:
         return start + (end - start) // 2
 
 
-_HELD = f"held {digest(signature(Config()))}"  # so that a signature of another form is not believed
+_ENTRY = f"held {digest(signature(Config()))}"  # so that a signature of another form is not believed
 _OUTLINE = "outline 2"  # the first form has no warning for an isothermal gas
 
 
 def entry_of(file: ProductFile) -> dict[str, Any]:
     """All that the index keeps of a product. The worker that has it open reads it, so that the run need not."""
-    mark, held = list(stamp(file.path)), Held.of(file)
-    return {"stamp": mark, "work_key": held.key, _HELD: asdict(held), _OUTLINE: asdict(Outline.of(file))}
+    mark, entry = list(stamp(file.path)), ProductEntry.of(file)
+    return {"stamp": mark, "work_key": entry.key, _ENTRY: asdict(entry), _OUTLINE: asdict(Outline.of(file))}
 
 
 class Index:
@@ -109,11 +109,13 @@ class Index:
     def work_key(self, product: Path) -> str | None:
         return self._recall(product, "work_key", lambda: stored_key(product))
 
-    def held(self, product: Path) -> Held | None:
+    def product(self, product: Path) -> ProductEntry | None:
         """None for a file that no run made, or that cannot be read."""
         with suppress(InputError, KeyError, OSError, RuntimeError, ValueError):
             if self.work_key(product) not in (None, "none"):
-                return Held(**self._recall(product, _HELD, lambda: asdict(Held.of(ProductFile(product)))))
+                return ProductEntry(
+                    **self._recall(product, _ENTRY, lambda: asdict(ProductEntry.of(ProductFile(product))))
+                )
         return None
 
     def outline(self, product: Path) -> Outline:
