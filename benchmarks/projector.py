@@ -54,6 +54,17 @@ def _case(module: str, views: int, pixels: int, voxels: int) -> dict[str, float]
     }
 
 
+def _call_seconds() -> float:
+    """Return the fixed cost of a forward projection: its time for a few rays."""
+    import carruthers_tomo as library
+
+    op, x = (
+        library.Operator(library.SphericalGrid((4, 4, 4)), _orbit(library, 1, 2, 5, 25)),
+        torch.ones(4, 4, 4).double(),
+    )
+    return seconds(lambda: op(x), 5001)
+
+
 def _bandwidth() -> float:
     """Bytes a second, reading an array far larger than the caches on all threads."""
     array = torch.ones(2**27, dtype=torch.float64)
@@ -72,11 +83,12 @@ def _out_of_core(views: int) -> tuple[float, float]:
 def table3() -> None:
     bandwidth = isolated(_bandwidth)
     print(f"Projector: float64, {torch.get_num_threads()} threads, memory bandwidth {bandwidth / 1e9:.1f} GB/s")
+    print(f"  a call's fixed cost: {1e6 * isolated(_call_seconds):.0f} us")
     for case in CASES:
         ours, peer = isolated(_case, "carruthers_tomo", *case), isolated(_case, "tomosphero", *case)
         difference = abs(ours["total"] / peer["total"] - 1)
         print(f"  {case[0]} x {case[1]} x {case[1]} rays, {case[2]}^3 voxels (images differ by {difference:.0e})")
-        for name, target in (("precompute", 50), ("forward", 40), ("forward+backward", 40), ("memory", 20)):
+        for name, target in (("precompute", 50), ("forward", 130), ("forward+backward", 40), ("memory", 20)):
             scale, unit = (1, "MB") if name == "memory" else (1e3, "ms")
             ratio = peer[name] / ours[name]
             print(

@@ -108,7 +108,8 @@ class Chunks:
 
     def over_times(self, run: int, voxels: int) -> Iterator[tuple[slice, slice, Segments]]:
         """Yield rays, the times that they see, and their segments, whose voxels are counted through those times."""
-        for rays, segments in self if self.backend.joins_chunks and self.in_core else self.within(run):
+        uncut = run == self._chunks[-1].last or (self.backend.joins_chunks and self.in_core)
+        for rays, segments in self if uncut else self.within(run):
             times = slice(rays.start // run, (rays.stop - 1) // run + 1)
             if (count := times.stop - times.start) > 1:
                 if (key := (rays.start, run)) not in self._over_times:

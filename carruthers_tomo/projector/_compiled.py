@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 import torch
-from numba import prange, uint32, uint64
+from numba import njit, prange, uint32, uint64
 from torch import Tensor
 
 from ._segments import Segments, cos_sin, is_whole_turn
@@ -15,7 +15,8 @@ from .jit import kernel, use_torch_threads
 
 def _shares(offsets: np.ndarray, parts: int) -> np.ndarray:
     """Ray indices that cut the segments into equal shares."""
-    cuts = np.searchsorted(offsets, np.arange(parts + 1) * int(offsets[-1]) // parts)
+    total = int(offsets[-1])
+    cuts = offsets.searchsorted([k * total // parts for k in range(parts + 1)])
     cuts[-1] = len(offsets) - 1
     return cuts
 
@@ -75,8 +76,9 @@ class CompiledBackend:
     def project(self, segments: Segments, objects: Tensor, out: Tensor, spare_bytes: int = 0) -> None:
         offsets, voxel, length = segments.offsets.numpy(), segments.voxel.numpy(), segments.length.numpy()
         parts = _shares(offsets, use_torch_threads())
-        for source, image in zip(objects.numpy(), out.numpy(), strict=True):
-            _gather(offsets, voxel, length, parts, source, image)
+        sources, images = objects.numpy(), out.numpy()
+        for k in range(len(sources)):  # an array's own iterator ends by an exception, which is slow
+            _gather(offsets, voxel, length, parts, sources[k], images[k])
 
     def back_project(self, segments: Segments, images: Tensor, out: Tensor, spare_bytes: int) -> None:
         offsets, voxel, length = segments.offsets.numpy(), segments.voxel.numpy(), segments.length.numpy()
@@ -89,16 +91,27 @@ class CompiledBackend:
             _scatter(offsets, voxel, length, parts, image, target, private)
 
 
-@kernel(parallel=True, nogil=True, fastmath={"reassoc", "contract"})
+@njit(inline="always", fastmath={"contract"})
+def _term(voxel: np.ndarray, length: np.ndarray, source: np.ndarray, k: int, ahead: int) -> float:
+    return source[uint32(voxel[k + uint64(ahead)])] * length[k + uint64(ahead)]
+
+
+@kernel(parallel=True, nogil=True, fastmath={"contract"})
 def _gather(
     offsets: np.ndarray, voxel: np.ndarray, length: np.ndarray, parts: np.ndarray, source: np.ndarray, out: np.ndarray
 ) -> None:
+    """Sum each ray in four scalar strands. A vector gather is half as fast once the object outgrows a core's cache."""
     for part in prange(len(parts) - 1):
         for i in range(uint64(parts[part]), uint64(parts[part + 1])):
-            total = 0.0
-            for k in range(uint64(offsets[i]), uint64(offsets[i + uint64(1)])):
-                total += source[uint32(voxel[k])] * length[k]
-            out[i] = total
+            k, end = uint64(offsets[i]), uint64(offsets[i + uint64(1)])
+            a = b = c = d = 0.0
+            while k + uint64(4) <= end:
+                a, b = a + _term(voxel, length, source, k, 0), b + _term(voxel, length, source, k, 1)
+                c, d = c + _term(voxel, length, source, k, 2), d + _term(voxel, length, source, k, 3)
+                k += uint64(4)
+            while k < end:
+                a, k = a + _term(voxel, length, source, k, 0), k + uint64(1)
+            out[i] = (a + b) + (c + d)
 
 
 @kernel(parallel=True, nogil=True, fastmath={"contract"})

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import inspect
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 from ._chunks import BY_KEY, Chunks
 
@@ -22,16 +24,25 @@ def _chunks(key: str) -> Chunks:
 def _project(values: Tensor, key: str, slices: int, width: int, adjoint: bool) -> Tensor:
     """From (..., n) to (..., width). An object has so many time slices, each with its own share of the rays."""
     chunks, result = _chunks(key), values.new_empty((*values.shape[:-1], width))
-    values = values.detach().contiguous()
+    values = (values.detach() if values.requires_grad else values).contiguous()
     objects, images = (result.zero_(), values) if adjoint else (values, result)
-    objects, images = objects.view(-1, slices, objects.shape[-1] // slices), images.view(-1, images.shape[-1])
-    for rays, times, segments in chunks.over_times(images.shape[1] // slices, objects.shape[-1]):
-        volume = objects[:, times].flatten(1)
+    voxels = objects.shape[-1] // slices
+    for rays, times, segments in chunks.over_times(images.shape[-1] // slices, voxels):
+        volume, image = (
+            _columns(objects, times.start * voxels, times.stop * voxels),
+            _columns(images, rays.start, rays.stop),
+        )
         if adjoint:
-            chunks.backend.back_project(segments, images[:, rays], volume, chunks.budget // 8)
+            chunks.backend.back_project(segments, image, volume, chunks.budget // 8)
         else:
-            chunks.backend.project(segments, volume, images[:, rays], chunks.budget // 8)
+            chunks.backend.project(segments, volume, image, chunks.budget // 8)
     return result
+
+
+def _columns(values: Tensor, first: int, last: int) -> Tensor:
+    """Return a view (batch, n) of part of the last axis. Each view costs a microsecond, so none is made in vain."""
+    values = values if values.ndim == 2 else values.view(-1, values.shape[-1])
+    return values if last - first == values.shape[1] else values[:, first:last]
 
 
 def _shape_only(values: Tensor, key: str, slices: int, width: int, adjoint: bool) -> Tensor:
@@ -69,5 +80,18 @@ class _Linear(torch.autograd.Function):
         return _Linear.apply(values.movedim(axes[0], 0), *how), 0
 
 
+def _is_differentiated(values: Tensor) -> bool:
+    """Return whether autograd, in either mode, or one of `torch.func`'s transforms may follow these values."""
+    if (values.requires_grad and torch.is_grad_enabled()) or torch._C._are_functorch_transforms_active():
+        return True
+    return unpack_dual(values).tangent is not None
+
+
 def project(values: Tensor, key: str, slices: int, width: int, adjoint: bool) -> Tensor:
-    return _Linear.apply(values, key, slices, width, adjoint)
+    """Apply the operator that has this key. An autograd function is slow to call, so it is spared where it can be."""
+    apply = _Linear.apply if torch.compiler.is_compiling() or _is_differentiated(values) else _Linear.forward
+    return apply(values, key, slices, width, adjoint)
+
+
+# `apply` asks for this in every call.
+_Linear.forward.__signature__ = inspect.signature(_Linear.forward)  # type: ignore[attr-defined]

@@ -63,6 +63,9 @@ class Tables:
         return (r * self.space[1] + e) * self.space[2] + a
 
     def settle(self) -> None:
+        """Make the segments again if a table has been set or changed."""
+        if not self.held:
+            return
         if (lens := self.held.get("lens")) is not None and lens.requires_grad:
             raise ValueError("no gradient flows to lens: multiply the object by the weights instead")
         if all(table._version == self._versions[name] for name, table in self.held.items()):

@@ -46,9 +46,10 @@ def use_torch_threads() -> int:
 
 def _takes_several_callers() -> bool:
     """Numba's own pool, which it uses without OpenMP or TBB, ends the process if two threads enter it at once."""
-    with suppress(ValueError):  # until a pool has started
+    try:
         return numba.threading_layer() != "workqueue"
-    return False
+    except ValueError:  # until a pool has started
+        return False
 
 
 class _Checksummed(caching.CompileResultCacheImpl):

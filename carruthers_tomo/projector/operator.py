@@ -165,7 +165,9 @@ class Operator:
             raise ValueError(f"{name} must have shape {given}, after any batch axes, not {tuple(values.shape)}")
         if values.is_complex():
             raise ValueError(f"{name} must be real, not {values.dtype}")
-        values = values.to(self.device, values.dtype if values.dtype in (torch.float32, torch.float64) else self.ftype)
+        dtype = values.dtype if values.dtype in (torch.float32, torch.float64) else self.ftype
+        if values.dtype != dtype or values.device != self.device:
+            values = values.to(self.device, dtype)
         if torch.compiler.is_compiling():
             from ._dynamo import eagerly
 
