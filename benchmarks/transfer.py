@@ -16,9 +16,9 @@ from torch import Tensor
 
 from carruthers_tomo import ViewGeom
 from carruthers_tomo.converters.utc import DAY
-from carruthers_tomo.observations.masks import is_modelled
+from carruthers_tomo.observations.masks import is_limb, is_modelled
 from carruthers_tomo.observations.polar import polar_rays
-from carruthers_tomo.physics import Medium, radiance, zoennchen2015
+from carruthers_tomo.physics import Medium, limb_radiance, radiance, zoennchen2015
 from carruthers_tomo.physics.constants import RE_KM
 from carruthers_tomo.physics.motion import LOG_RADII
 from carruthers_tomo.physics.nodes import spokes
@@ -32,7 +32,7 @@ from carruthers_tomo.physics.transfer.spectra import IsothermalSpectra
 from carruthers_tomo.physics.transfer.spheres import Spheres
 from carruthers_tomo.simulation.orbit import halo_position_re
 
-from .lyao import lyao_errors, moving
+from .lyao import lyao_errors, lyao_limb_errors, moving
 from .monte_carlo import source_functions
 from .motion_prior import published_motions
 
@@ -57,10 +57,11 @@ def reference_modules(folder: Path, *names: str) -> list[Any]:
     return [importlib.import_module(name) for name in names]
 
 
-def _modelled_rays(start: np.ndarray) -> np.ndarray:
-    """Log-polar rays from 3 to 30 Re, outside the masks."""
-    rays = polar_rays(start, np.geomspace(3.02, 30, 40)[:, None], np.arange(48) * np.pi / 24).reshape(-1, 3)
-    return rays[is_modelled(np.tile(start, (len(rays), 1)), rays)]
+def _modelled_rays(start: np.ndarray, limb: bool = False) -> np.ndarray:
+    """Return log-polar rays outside the masks: from 3 to 30 Re, or those of the `limb`."""
+    impacts = np.geomspace(1.16, 2.98, 40) if limb else np.geomspace(3.02, 30, 40)
+    rays = polar_rays(start, impacts[:, None], np.arange(48) * np.pi / 24).reshape(-1, 3)
+    return rays[(is_limb if limb else is_modelled)(np.tile(start, (len(rays), 1)), rays)]
 
 
 def radiance_errors(folder: Path, gas: tuple[str, float, float], place: str, photons: int = 1_500_000) -> np.ndarray:
@@ -75,11 +76,13 @@ def radiance_errors(folder: Path, gas: tuple[str, float, float], place: str, pho
 
 
 def kinetic_errors(folder: Path, fields: Any, place: str, photons: int = 1_500_000) -> list[np.ndarray]:
-    """The same for the kinetic Monte Carlo: given its motion, and with our own motion for the same parameters."""
+    """Return the same for the kinetic Monte Carlo: given its motion, and with our own motion for the same parameters.
+
+    The first two are of the rays beyond 3 Re, and the last two of the limb's.
+    """
     exosphere, flight, monte_carlo = reference_modules(folder, "exosphere", "make_flight", "kinetic")
     gas, start = exosphere.Exosphere(**fields), flight.viewpoint(Time(PLACES[place]))
     light = monte_carlo.KineticGeocorona(gas, start + np.array([[0, 0, 0], [0, 0.01, 0]]), photons)  # it needs two
-    expected = flight.Flight(gas, light, ()).geocorona(start, rays := _modelled_rays(start))
     own = Medium(
         exobase_temperature=gas.exobase_kelvin,
         satellite_radius_re=gas.satellites_re,
@@ -87,9 +90,12 @@ def kinetic_errors(folder: Path, fields: Any, place: str, photons: int = 1_500_0
         hot_temperature=gas.hot_kelvin,
     )
     given = moving(gas.motion(np.exp(LOG_RADII)).T, own)
-    geom = ViewGeom(start, rays)
-    found = (radiance(lambda x: torch.from_numpy(gas(x.numpy())), geom, 2e-3, medium) for medium in (given, own))
-    return [each.numpy() / expected - 1 for each in found]
+    errors = []
+    for ours, rays in ((radiance, _modelled_rays(start)), (limb_radiance, _modelled_rays(start, limb=True))):
+        expected, geom = flight.Flight(gas, light, ()).geocorona(start, rays), ViewGeom(start, rays)
+        found = (ours(lambda x: torch.from_numpy(gas(x.numpy())), geom, 2e-3, medium) for medium in (given, own))
+        errors += [each.numpy() / expected - 1 for each in found]
+    return errors
 
 
 def solved_sources(profile: Profile, kelvin: float) -> Sources:
@@ -151,6 +157,10 @@ def main(folder: Path) -> None:
     for name, errors in lyao_errors(folder).items():
         print(f"  {name}: {errors.mean():+.2%}, {_spread(errors)}", flush=True)
 
+    print("The same at the limb, by impact parameter: under our law of scattering, and under its own")
+    for impact, (ours, its) in lyao_limb_errors(folder).items():
+        print(f"  {impact:g} Re: {ours:+.1%}, {its:+.1%}")
+
     measured = 1e3 * np.loadtxt(folder / "data/wfi_annulus_20260315.csv", delimiter=",", skiprows=1)[:, 1].mean()
     day = np.datetime64("2026-03-15T12", "ms")
     print(f"The factor on the solar-maximum density for {measured:.0f} R, from {halo_position_re(day).round()} Re")
@@ -160,7 +170,7 @@ def main(folder: Path) -> None:
     around = [flight_factor(measured, day + 22 * k * DAY, 2e-3, Medium()) for k in range(8)]
     print(f"  from eight places round the orbit, g = 0.002: {min(around):.2f} to {max(around):.2f}")
 
-    print("Radiance against the kinetic Monte Carlo, given its motion and with ours: rms and worst")
+    print("Radiance against the kinetic Monte Carlo, given its motion and with ours, beyond 3 Re and then at the limb")
     for name, exosphere in EXOSPHERES.items():
         for place in PLACES:
             print(f"  {name}, {place}:", "; ".join(map(_spread, kinetic_errors(folder, exosphere, place))), flush=True)
