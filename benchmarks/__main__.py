@@ -4,7 +4,7 @@ import sys
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the command line does
 
 if __name__ == "__main__":
-    from . import jacobian, pipeline, projector, reprocessing, retrieval
+    from . import jacobian, pipeline, projector, release, reprocessing, retrieval
 
     parts = (
         projector.table3,
@@ -13,6 +13,8 @@ if __name__ == "__main__":
         retrieval.window,
         jacobian.jacobian,
         pipeline.ingest,
+        release.release,
+        reprocessing.proportion,
         reprocessing.storm,
         reprocessing.sparse,
         reprocessing.public,

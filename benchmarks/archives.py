@@ -42,14 +42,22 @@ def _plans() -> dict[str, list[Simulation]]:
         "public": [_evenly(camera, FIRST_DAY, 63, frames) for camera, frames in _PUBLIC.items()],
         "storm": [replace(_evenly(c, FIRST_DAY + 7 * DAY, 1, n // 63), storm=0.3) for c, n in _PUBLIC.items()],
         "sparse": [_evenly(camera, FIRST_DAY, _SPARSE_DAYS, 2 * _SPARSE_DAYS) for camera in _PUBLIC],
+        "turning": [replace(_evenly(camera, FIRST_DAY, 18, 145), roll="shown") for camera in _PUBLIC],
+        "half_year": [replace(_evenly(camera, FIRST_DAY, 180, 180), roll="shown") for camera in _PUBLIC],
     }
 
 
 @contextmanager
-def archive(name: str) -> Iterator[Path]:
-    """Simulating takes long, so the files are kept in the folder that BENCH_DATA names, if it is set."""
+def kept_folder(name: str) -> Iterator[Path]:
+    """Yield a path for what takes long to make. It lasts only if BENCH_DATA names a folder for it."""
     with tempfile.TemporaryDirectory() as temporary:
-        folder = Path(os.environ.get("BENCH_DATA") or temporary, name)
+        yield Path(os.environ.get("BENCH_DATA") or temporary, name).absolute()
+
+
+@contextmanager
+def archive(name: str) -> Iterator[Path]:
+    """Yield the folder of one of the planned archives, which is simulated unless it has been kept."""
+    with kept_folder(name) as folder:
         if not (folder / "whole").exists():
             plans, context = _plans()[name], multiprocessing.get_context("spawn")
             with ProcessPoolExecutor(torch.get_num_threads(), context) as pool:

@@ -3,62 +3,22 @@
 from __future__ import annotations
 
 import os
-import sys
-import tempfile
-import time
-from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
 
-import psutil
+import numpy as np
 
-from carruthers_tomo.observations import BinnedFile
 from carruthers_tomo.pipeline.orchestration.launch import default_workers
 
 from .archives import G, archive, first_days
-from .measure import peak_mb, verdict
+from .commands import Cost, cost_of
+from .measure import verdict
 
+_SPARSELY = ["--set", "windows.step_hours=48", "--workers", "1"]
 _NO_GRIDS = [word for axis in ("radial", "colatitude", "azimuth") for word in ("--set", f"grid.{axis}=2")]
 
 
-@dataclass(frozen=True)
-class Cost:
-    seconds: float
-    peak_mb: float  # of the largest process
-    windows: int
-    frames: int
-    stored_mb: float  # of products and binned files
-
-    def __str__(self) -> str:
-        return f"{self.windows} windows of {self.frames} frames: {self.seconds:.0f} s, {self.peak_mb:.0f} MB"
-
-
-def _peak_mb(process: psutil.Process) -> float:
-    """The most that it, or any process under it, has held so far (Linux)."""
-    with suppress(psutil.Error, OSError):
-        return max(peak_mb(each.pid) for each in (process, *process.children(recursive=True)))
-    return 0.0
-
-
 def _cost(verb: str, files: dict[str, Path], *words: str, threads: int | None = None) -> Cost:
-    environment = {name: value for name, value in os.environ.items() if name != "PREFECT_API_URL"}
-    environment |= {"OMP_NUM_THREADS": str(threads)} if threads else {}
-    with tempfile.TemporaryDirectory() as name, tempfile.TemporaryFile("w+") as log:
-        out, peak = Path(name), 0.0
-        target = out if verb == "run" else out / "products/alone.nc"
-        line = [sys.executable, "-m", "carruthers_tomo", verb, *map(str, files.values()), "--out", str(target)]
-        start = time.perf_counter()
-        with psutil.Popen([*line, "--set", G, *words], env=environment, stdout=log, stderr=log) as process:
-            while process.poll() is None:
-                peak = max(peak, _peak_mb(process))
-                time.sleep(0.5)
-        seconds = time.perf_counter() - start
-        if process.returncode:
-            log.seek(0)
-            raise RuntimeError(f"{verb} failed:\n{log.read()[-2000:]}")
-        frames = sum(len(BinnedFile(path).infos) for path in out.glob("binned/*.nc"))
-        stored = sum(path.stat().st_size for folder in ("products", "binned") for path in out.glob(f"{folder}/*"))
-        return Cost(seconds, peak, len(list(out.glob("products/*.nc"))), frames, stored / 1e6)
+    return cost_of(verb, files.values(), "--set", G, *words, threads=threads)
 
 
 def _further(folder: Path, fewer_days: int, more_days: int) -> tuple[Cost, Cost]:
@@ -95,6 +55,18 @@ def sparse() -> None:
     ratio = one.seconds / two.seconds
     print(f"  one worker of one thread, {one}")
     print(f"  two are {ratio:.2f}x as fast (target 1.7x, {verdict(ratio >= 1.7)})")
+
+
+def proportion() -> None:
+    """Print what a run of 18 days and one of 180 cost."""
+    print("`run` of 18 and of 180 days, with a frame a day from each camera and a window every 48 hours")
+    with archive("half_year") as folder:
+        short, long = (_cost("run", first_days(folder, days), *_SPARSELY, threads=1) for days in (18, 180))
+    print(f"  {short}\n  {long}")
+    print(f"  {long.windows / short.windows:.0f}x the windows take {long.seconds / short.seconds:.1f}x the time")
+    halves = (np.diff(half).mean() for half in np.array_split(long.finished, 2))
+    print("  a window takes {:.1f} s in the first half, and {:.1f} s in the second".format(*halves))
+    print(f"  and {long.peak_mb / short.peak_mb:.2f}x the memory")
 
 
 def storm() -> None:

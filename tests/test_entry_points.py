@@ -3,6 +3,7 @@
 import importlib.util
 import inspect
 import re
+from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -10,6 +11,7 @@ import xarray as xr
 import yaml
 from conftest import FIRST, WINDOWS, quick
 
+from carruthers_tomo import moved
 from carruthers_tomo.config import load_config, to_toml
 
 ROOT = Path(__file__).parents[1]
@@ -57,3 +59,14 @@ def test_the_deployed_flow_makes_products_and_fails_clearly(deployments, archive
     settings.write_text("[physics]\ngfactor = 1")
     state = update(inputs, str(tmp_path / "out"), str(settings), return_state=True)
     assert state.is_failed() and "my.toml" in state.message and "g_factor" in state.message
+
+
+def test_a_module_that_moved_still_imports_by_its_old_path():
+    for old, new in moved._MOVED.items():
+        assert import_module(f"carruthers_tomo.{old}") is import_module(f"carruthers_tomo.{new}")
+    from carruthers_tomo.pipeline.agenda import Agenda
+    from carruthers_tomo.pipeline.flows import process
+
+    from carruthers_tomo.pipeline import launch
+
+    assert (Agenda.__name__, process.name, launch.run.__name__) == ("Planner", "carruthers-tomo", "run")
