@@ -54,7 +54,7 @@ def _odd_views(jacobian: KeptJacobian, now: Iterate) -> np.ndarray:
         for term in chain.terms:
             precision[chain.own[term]] = term.own_prior.most.numpy() ** -2
         columns = each.rows[:, -model.own_size :][:, : len(precision)] * each.sigma[:, None]
-        sigma = noise_sigma(view.variance, calm := ratios * each.radiance, ROUGH_FLOOR)
+        sigma = noise_sigma(view.fit_variance, calm := ratios * each.radiance, ROUGH_FLOOR)
         own.append(robust_fit((view.radiance - calm) / sigma, columns / sigma[:, None], precision))
         discords.append(discord(view, calm + columns @ own[-1]))
     cameras = np.array([view.camera for view in views])

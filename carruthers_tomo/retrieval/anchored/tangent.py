@@ -96,7 +96,7 @@ def linearise(scene: Scene, view: View) -> Arrays:
     view, model = replace(view, number=0), scene.model  # a copy, so that what the model keeps for it is freed
     images = scene.arriving(view, keep=True)
     radiance = np.concatenate([scene.measure(image, np.zeros(model.own_size)) for image in images])
-    sigma = noise_sigma(view.variance, radiance)
+    sigma = noise_sigma(view.fit_variance, radiance)
     rows = folded_rows(scene, view, 1 / sigma, images)
     wide, size = rows.double(), rows.shape[1] - model.own_size
     gram = wide.new_zeros(size, size, device=model.gas.device)

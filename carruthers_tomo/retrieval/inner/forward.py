@@ -21,9 +21,11 @@ from ..density.design import Design
 from ..density.inner import InnerBasis
 from ..terms.motion import moved
 from ..terms.response import DIFFUSE_BASIS
+from ..terms.transfer import DiffuseError
 from .prior import LAW_RE, law_by_motion, log_law
 
 DIRECTIONS, SHARES = sphere_rule(17, torch.device("cpu"))
+_ROUGH_ERROR = 0.01  # of the rough diffuse light, in each harmonic on each sphere
 
 
 class Gas(NamedTuple):
@@ -115,11 +117,16 @@ class LitGas:
 
     @cached_property
     def core_effect(self) -> Tensor:
-        """ln of the outer gas's diffuse light, over that with the standard core, in `DIFFUSE_BASIS`."""
-        transfer, radius = LimbTransfer(self.medium, rough=True), DIFFUSE_BASIS.quadrature()[0]
-        ratio = transfer.core_effect(self.density, self._design.gas(self.gas.outer), self.thermosphere)
-        logarithm = ratio(spokes(DIRECTIONS, radius)).clamp(0.2, 5).log()
-        return DIFFUSE_BASIS.fitted(radius, (DIFFUSE_BASIS.angular(DIRECTIONS) * SHARES @ logarithm).T)
+        """ln of the outer gas's diffuse light, over that with the standard core, in `DIFFUSE_BASIS`.
+
+        It comes from a rough transfer, so it is a measurement with an error, under the prior of `DiffuseError`.
+        """
+        transfer, nodes = LimbTransfer(self.medium, rough=True), spokes(DIRECTIONS, DIFFUSE_BASIS.quadrature()[0])
+        ratio = transfer.core_effect(self.density, self._design.gas(self.gas.outer), self.thermosphere)(nodes)
+        rows = DIFFUSE_BASIS.matrix(nodes.points().flatten(0, 1))
+        weighted = rows.T * (SHARES[:, None].expand_as(ratio).flatten() / _ROUGH_ERROR**2)
+        precision = weighted @ rows + DiffuseError(True, "auto").prior.precision({})
+        return torch.linalg.solve(precision, weighted @ ratio.clamp(0.7, 1.4).log().flatten())
 
 
 def light_and_slopes(lit: Light, nodes: Nodes, density: Tensor) -> tuple[Tensor, Tensor]:

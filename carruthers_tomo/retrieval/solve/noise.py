@@ -44,7 +44,7 @@ def taper(z: np.ndarray) -> np.ndarray:
 
 
 def discord(view: View, predicted: np.ndarray) -> float:
-    return spread((view.radiance - predicted) / noise_sigma(view.variance, predicted, _VIEW_TOLERANCE))
+    return spread((view.radiance - predicted) / noise_sigma(view.fit_variance, predicted, _VIEW_TOLERANCE))
 
 
 def robust_fit(z: np.ndarray, columns: np.ndarray, precision: np.ndarray) -> np.ndarray:
@@ -76,7 +76,7 @@ def weigh(
     If it is None, as while the state is far from the answer, no view is left out.
     """
     floors = np.broadcast_to(floor, len(views))
-    sigma = [noise_sigma(view.variance, y, own) for view, y, own in zip(views, predicted, floors, strict=True)]
+    sigma = [noise_sigma(view.fit_variance, y, own) for view, y, own in zip(views, predicted, floors, strict=True)]
     stated = [(view.radiance - y) / s for view, y, s in zip(views, predicted, sigma, strict=True)]
     spreads, camera_of = np.array(list(map(spread, stated))), np.array([view.camera for view in views])
     discordant = np.zeros(len(views), bool)

@@ -13,6 +13,7 @@ from functools import cached_property
 import numpy as np
 from numpy.polynomial import chebyshev
 from scipy.linalg import solve_triangular
+from scipy.special import log_ndtr
 
 from ...errors import InputError
 from ...observations.polar import FALL_OFF
@@ -102,7 +103,9 @@ class _Evidence:
                 for other, second in zip((0, 1 + k), both, strict=True):
                     gram[:, unknown, other] += (pattern * second).sum(0)
         gram -= like_flat.mT @ like_flat
-        return (np.vecdot(pull, np.linalg.solve(gram, pull[..., None])[..., 0]) - np.linalg.slogdet(gram)[1]) / 2
+        mean = ((covariance := np.linalg.inv(gram)) @ pull[..., None])[..., 0]
+        sagging = log_ndtr(mean[:, 0] / covariance[:, 0, 0] ** 0.5) + np.log(2)  # a row reads low, and never high
+        return (np.vecdot(pull, mean) - np.linalg.slogdet(gram)[1]) / 2 + sagging
 
 
 def _best_rows(evidence: _Evidence, stated_deg: float | None) -> tuple[float, float]:
