@@ -15,7 +15,7 @@ from ..forward import Scene
 from ..inputs.views import View
 from ..solve import TOLERANCE_SIGMAS, Settings, Solution
 from ..solve.evidence import outlying_views
-from ..solve.loop import diverges, take_round
+from ..solve.loop import diverges, run, take_round
 from ..solve.noise import ROUGH_FLOOR, discord, noise_sigma, robust_fit, stand_out, weigh
 from ..solve.records import Fit, Iterate
 from ..solve.solution import conclude, converge
@@ -23,6 +23,8 @@ from ..terms.base import HeldSigmas
 from .anchor import Anchor, find_anchor
 from .kept import KeptJacobian
 from .tangent import Tangent, linearise
+
+_BLOCK_ROUNDS = 2
 
 
 @dataclass(frozen=True)
@@ -35,10 +37,11 @@ class Nearby:
     lit: Scene  # the last in which the transfer was solved: within a sigma of the answer
 
     def block_solution(self, views: list[View], held_sigmas: HeldSigmas) -> Solution:
-        """Return a linear fit to those of the views that the anchor holds, which no other frame affects."""
+        """Return a short fit to those of the views that the anchor holds, which no other frame affects."""
         inside = [view for view in views if self.anchor.holds(view)]
         block = [replace(view, number=k) for k, view in enumerate(inside)]
-        return conclude(*_first_round(self.anchor, block, [self.tangents[v.number] for v in inside]), held_sigmas)
+        jacobian, now = _first_round(self.anchor, block, [self.tangents[view.number] for view in inside])
+        return conclude(jacobian, run(jacobian, now, _BLOCK_ROUNDS, 1.0), held_sigmas)
 
 
 def _shared_tangent(anchor: Anchor, view: View, cache: Cache, keep: bool) -> Tangent:
