@@ -22,6 +22,7 @@ from .simulation.experiments import Score, on_grid
 
 
 def _truth_and_error(figures: Figures, truth: xr.DataArray) -> Figure:
+    """Draw the truth, the retrieval and its error on the three planes."""
     figure, (known, found, wrong) = panels(11, 10.2, 3, 3, right=1.1, top=0.2)
     draw_ratio(known, truth, "Truth / its spherical mean")
     figures.draw_ratio(found, "Retrieved / its spherical mean")
@@ -32,6 +33,7 @@ def _truth_and_error(figures: Figures, truth: xr.DataArray) -> Figure:
 
 
 def demo(out: Path) -> str:
+    """Simulate an archive in the folder, run the flow on it, and return the summary to print."""
     archive = out.absolute() / "l1c"
     config = load_config(
         settings=["physics.g_factor=2e-3", "pipeline.settle_seconds=0", f"spice.kernels={archive / SPK_NAME}"]

@@ -51,6 +51,7 @@ def _options(
 
 
 def main() -> None:
+    """Run the command line, and print a failure that is the input's fault without a traceback."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # NumPy's threads only get in the way of torch's
     os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")  # some disks have no locks; we take our own where they do
     if cores := core_quota():  # torch would start a thread for each core of the host

@@ -32,12 +32,14 @@ End = Annotated[str | None, Option("--end", metavar="UTC", help="The last time, 
 def configure(
     file: Path | None, settings: list[str] | None, kernels: Path | None = None, base: Config | None = None
 ) -> Config:
+    """Return the configuration that a command's options give."""
     from ..config import load_config
 
     return load_config(file, [*(settings or []), *([f"spice.kernels={as_path(kernels)}"] if kernels else [])], base)
 
 
 def time_range(start: str | None, end: str | None) -> tuple[np.datetime64 | None, np.datetime64 | None]:
+    """Return the times of `--start` and `--end`, which must be in order."""
     from ..converters.utc import parse_utc
 
     first = None if start is None else parse_utc(start, "--start")

@@ -31,11 +31,12 @@ _STORMS_SHOWN = 5
 
 
 def _absolute(paths: list[Path] | None) -> tuple[Path, ...]:
-    """Wildcards stay, so that each run finds what they then match."""
+    """Return the path made absolute. Wildcards stay, so that each run finds what they then match."""
     return tuple(map(_resolved, paths or ()))
 
 
 def _job(inputs: list[Path], out: Path, config: Config, start: str | None, end: str | None) -> Job:
+    """Return the job that a command's options describe."""
     time_range(start, end)
     from ..pipeline.job import Job
 
@@ -55,6 +56,7 @@ def _print_plan(job: Job, plan: Plan) -> None:
 
 
 def _print_outcome(job: Job, plan: Plan) -> None:
+    """Print what a run has done, with its storms and what still waits."""
     from ..pipeline.store.index import Index
     from ..products.bias import corrections
     from ..retrieval.configured import medium_of

@@ -15,14 +15,14 @@ __all__ = ["color_negative", "image_stack", "loss_plot", "preview3d", "sph2cart"
 
 
 def image_stack(images: Any, *args: Any, **kwargs: Any) -> Any:
-    """An animation of images (N, rows, columns), or the figure of one image."""
+    """Return an animation of images (N, rows, columns), or the figure of one image."""
     if np.ndim(images) != 2:
         return ours.image_stack(images, *args, **kwargs)
     return ours.draw_images(images, *args, **kwargs)[0][0].figure
 
 
 def loss_plot(losses: dict[Any, list[float]], ax: Any = None, title: str = "Loss") -> Any:
-    """The figure of the histories that `gd` returns."""
+    """Return the figure of the histories that `gd` returns."""
     return ours.loss_plot(losses, ax, title).figure
 
 
@@ -35,7 +35,7 @@ def preview3d(
     azim: float = 0,
     device: str = "cpu",
 ) -> Tensor:
-    """The object turns by one azimuth bin in each frame."""
+    """Return projections of an object. The object turns by one azimuth bin in each frame."""
     frames = grid.shape.t if grid.dynamic else grid.shape.a
     azim += 45 / grid.shape.a  # an eighth of a bin
     return ours.orbit_views(x, grid, shape, -orbit * frames / grid.shape.a, elev, azim, device, 30)

@@ -29,7 +29,10 @@ class Operator(ours.Operator):  # type: ignore[no-redef]
             self._count_behind()
 
     def _count_behind(self) -> None:
-        """The voxel where a ray starts also gets the line behind it, back to its farthest crossing of any boundary."""
+        """Lengthen each ray's first segment as TomoSphero does.
+
+        The voxel where a ray starts also gets the line behind it, back to its farthest crossing of any boundary.
+        """
         grid = self.grid
         starts, rays = (part.expand(*self._view, 3) for part in (self.geom.ray_starts, self.geom.rays))
         voxel = ours.find_starts(grid, starts)

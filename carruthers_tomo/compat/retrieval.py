@@ -30,7 +30,10 @@ def gd(
     callbacks: Sequence[Callable[[dict[str, Any]], None]] = (),
     **kwargs: Any,
 ) -> tuple[Tensor, Tensor, dict[Any, list[float]]]:
-    """Returns the best coefficients, their projection and each term's history. The variables stay at the last step."""
+    """Descend, and return the best coefficients, their projection and each term's history.
+
+    The variables stay at the last step.
+    """
     place, terms = device or f.device, loss_fns or [SquareLoss()]
     if coeffs is None:
         coeffs = torch.ones(model.coeffs_shape, dtype=torch.float64, device=place)

@@ -40,6 +40,8 @@ AUXILIARY_KEYS = (
 
 
 class _Section(BaseModel):
+    """A table of the configuration. It refuses keys that it does not know."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True)
 
     @field_validator("*")
@@ -53,11 +55,16 @@ def _is_kinetic(physics: Mapping[str, Any]) -> bool:
 
 
 def _kelvin_sigma(physics: dict[str, Any]) -> float:
-    """An exobase's temperature varies by this much over a solar cycle. The line of an isothermal gas is less sure."""
+    """Return the temperature's default 1 sigma.
+
+    An exobase's temperature varies by this much over a solar cycle. The line of an isothermal gas is less sure.
+    """
     return 150.0 if _is_kinetic(physics) else 200.0
 
 
 class Physics(_Section):
+    """These keys say how sunlight becomes the gas's light, and how well that is known."""
+
     g_factor: float | None = Field(
         None, ge=5e-4, le=1e-2, examples=[2e-3], description="Scattering rate at Earth, 1/s. Density scales as 1/g."
     )
@@ -111,11 +118,14 @@ class Physics(_Section):
     @model_validator(mode="before")
     @classmethod
     def _imply_velocities(cls, given: Any) -> Any:
-        """A temperature that is given without velocities means what it did before there were any."""
+        """Set the velocities that a temperature implies.
+
+        A temperature that is given without velocities means what it did before there were any.
+        """
         return {"velocities": "isothermal", **given} if isinstance(given, Mapping) and "temperature" in given else given
 
     def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
-        """A copy, in which a new temperature implies the velocities as it does in a new section."""
+        """Return a copy, in which a new temperature implies the velocities as it does in a new section."""
         stated = "velocities" in self.model_fields_set
         copy = super().model_copy(update=update if stated else self._imply_velocities(update), deep=deep)  # type: ignore[operator]
         if "temperature_uncertainty" not in copy.model_fields_set:
@@ -164,6 +174,8 @@ class Physics(_Section):
 
 
 class Instrument(_Section):
+    """These keys say what is known of the cameras, and whether their faults are fitted."""
+
     fit: bool = Field(
         True,
         description="Fit pointing, flat field, blur, sky and each frame's gain. If false, they are taken as perfect.",
@@ -201,6 +213,8 @@ class Instrument(_Section):
 
 
 class Spice(_Section):
+    """These keys say where the spacecraft's position comes from."""
+
     kernels: Path | None = Field(
         None, examples=["kernels"], description="A meta-kernel, a folder or one SPK. Without it, the files' positions."
     )
@@ -211,6 +225,8 @@ class Spice(_Section):
 
 
 class Binning(_Section):
+    """These keys lay out the bins of a frame, and its masks."""
+
     radial: int = Field(100, ge=10, le=400, description="Log-spaced rings about Earth.")
     angular: int = Field(50, ge=8, le=200, description="Sectors in each ring.")
     core_re: float = Field(3.0, ge=3, le=6, description="The rings start here. Above 3, the limb is not binned.")
@@ -219,6 +235,8 @@ class Binning(_Section):
 
 
 class Retrieval(_Section):
+    """These keys choose what is retrieved, and how."""
+
     mode: Annotated[Literal["quiet", "storm"], _Lower] = Field(
         "quiet", description="quiet: one grid, of the window's calm gas. storm: a grid for each hour."
     )
@@ -244,6 +262,8 @@ class Retrieval(_Section):
 
 
 class Grid(_Section):
+    """These keys size the product's grid, which does not affect the fit."""
+
     radial: int = Field(200, ge=2, le=2000, description="Log-spaced shells of the product, from 3 to 25 Re.")
     colatitude: int = Field(45, ge=2, le=360, description="Cells from +Z to -Z.")
     azimuth: int = Field(60, ge=2, le=720, description="Cells from -180 to 180 degrees.")
@@ -256,11 +276,15 @@ class Grid(_Section):
 
 
 class Windows(_Section):
+    """These keys cut a run into windows."""
+
     length_days: float = Field(14.0, ge=0.04, le=MAX_WINDOW_DAYS, description="Length of each window of `run`.")
     step_hours: float = Field(6.0, ge=1, le=24 * MAX_WINDOW_DAYS, description="Time between windows' middles.")
 
 
 class Product(_Section):
+    """These keys name the products and their makers."""
+
     prefix: str = Field(
         "CARRUTHERS_GCI_L2-HDENSITY", pattern=r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,99}$", description="Start of file names."
     )
@@ -273,6 +297,8 @@ class Product(_Section):
 
 
 class Pipeline(_Section):
+    """These keys govern a run's waiting and its use of the disk."""
+
     settle_seconds: float = Field(
         5.0, ge=0, le=3600, description="A file is read once it has stayed unchanged for this long."
     )
@@ -304,7 +330,10 @@ class Config(_Section):
     @model_validator(mode="before")
     @classmethod
     def _imply_roll(cls, given: Any) -> Any:
-        """The settings that a product saved before there were velocities or a roll still make that product."""
+        """Keep the detector still for an earlier product's settings.
+
+        The settings that a product saved before there were velocities or a roll still make that product.
+        """
         if not isinstance(given, Mapping) or "format_version" not in given:
             return given
         physics, instrument = given.get("physics"), given.get("instrument")
@@ -315,6 +344,7 @@ class Config(_Section):
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:
+        """Refuse settings of different sections that contradict each other."""
         if self.retrieval.mode == "storm" and self.windows.length_days > MAX_STORM_DAYS:
             raise ValueError(f"windows.length_days is limited to {MAX_STORM_DAYS} in storm mode")
         if self.retrieval.method == "paper":
@@ -326,5 +356,5 @@ class Config(_Section):
 
 
 def changed(config: Config, section: str, **values: Any) -> Config:
-    """A copy, which is not checked again."""
+    """Return a copy, which is not checked again."""
     return config.model_copy(update={section: getattr(config, section).model_copy(update=values)})

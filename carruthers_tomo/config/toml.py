@@ -33,7 +33,7 @@ _HINTS = (
 
 
 def load_config(path: str | Path | None = None, settings: Iterable[str] = (), base: Config | None = None) -> Config:
-    """The defaults or `base`, overridden by the file, overridden by `section.key=value` settings.
+    """Return the defaults or `base`, overridden by the file, overridden by `section.key=value` settings.
 
     Relative paths resolve against the file's folder, or against the working directory in a setting. An empty value
     unsets an optional key.
@@ -104,6 +104,7 @@ def _parse_file(path: Path) -> dict[str, Any]:
 
 
 def _flatten(table: dict[str, Any], prefix: str = "") -> Iterable[tuple[str, Any]]:
+    """Return a file's settings by their dotted keys."""
     for name, value in table.items():
         if isinstance(value, dict):
             yield from _flatten(value, f"{prefix}{name}.")
@@ -112,6 +113,7 @@ def _flatten(table: dict[str, Any], prefix: str = "") -> Iterable[tuple[str, Any
 
 
 def _known(name: str, origin: str) -> str:
+    """Return a key as the schema spells it, or refuse it and suggest the nearest."""
     key = name.strip().lower().replace("-", "_")
     if key in _FIELDS or key == "format_version":
         return key
@@ -134,7 +136,7 @@ def _parse_value(text: str, is_text: bool) -> Any:
 
 
 def to_toml(config: Config) -> str:
-    """Every key, with its meaning. Loading the text gives the same configuration."""
+    """Return every key, with its meaning. Loading the text gives the same configuration."""
     values = config.model_dump(mode="json")
     lines = [f"format_version = {config.format_version}"]
     for section, kind in _SECTIONS.items():

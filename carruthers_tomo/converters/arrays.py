@@ -59,7 +59,7 @@ def split_mask(array: Any) -> tuple[Any, np.ndarray]:
 
 
 def _is_bare(items: Any) -> bool:
-    """Whether nested lists hold nothing but numbers, which can carry no unit and no mask."""
+    """Return whether nested lists hold nothing but numbers, which can carry no unit and no mask."""
     return all(_is_bare(i) if isinstance(i, list | tuple) else isinstance(i, float | int | np.generic) for i in items)
 
 

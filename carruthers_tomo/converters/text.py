@@ -39,7 +39,7 @@ def _decode_line(line: bytes) -> str:
 
 
 def read_text(path: Path, error: type[TomoError] = InputError) -> str:
-    """The file's text with plain line ends. Lines that are not Unicode are read as Windows-1252."""
+    """Return the file's text with plain line ends. Lines that are not Unicode are read as Windows-1252."""
     try:
         with path.open("rb") as file:
             data = file.read(MAX_TEXT_BYTES + 1)
@@ -63,6 +63,8 @@ def read_text(path: Path, error: type[TomoError] = InputError) -> str:
 
 @dataclass(frozen=True)
 class Table:
+    """A user's table, with its cells still text."""
+
     path: Path
     header: list[str]  # in lower case
     rows: list[tuple[int, list[str]]]  # line number and cells
@@ -71,7 +73,7 @@ class Table:
         return InputError(f"{self.path}, line {line}: {problem}")
 
     def number(self, line: int, cell: str) -> float:
-        """A number with a decimal point or comma; NaN for an empty cell."""
+        """Return a number with a decimal point or comma; NaN for an empty cell."""
         text = cell.strip().removeprefix("'").replace("\u2212", "-")
         if text.lower() in _MISSING:
             return float("nan")
@@ -91,11 +93,15 @@ def _rows(path: Path, text: str, separator: str) -> Iterator[tuple[int, list[str
 
 
 def _holds_data(cells: list[str]) -> bool:
-    """A row that starts with # is a comment, unless that is a spreadsheet's error value."""
+    """Return whether a row holds data.
+
+    A row that starts with # is a comment, unless that is a spreadsheet's error value.
+    """
     return any(cells) and not re.match(r"#(?![A-Z/0]+[!?]|N/A)", cells[0])
 
 
 def _below_header(path: Path, rows: Iterator[tuple[int, list[str]]], is_header: Test) -> Table | None:
+    """Return the rows under the header, or None if no row is one."""
     header, found = list[str](), list[tuple[int, list[str]]]()
     for line, cells in rows:
         names = [cell.lower().lstrip("# ") for cell in cells]

@@ -51,7 +51,7 @@ def as_limits(start: Any, end: Any) -> tuple[np.datetime64 | None, np.datetime64
 
 
 def holds_times(value: Any) -> bool:
-    """Whether a value is made of dates, as opposed to numbers or durations."""
+    """Return whether a value is made of dates, as opposed to numbers or durations."""
     kind = getattr(getattr(value, "dtype", None), "kind", None)
     if isinstance(value, list | tuple) or kind == "O":
         return any(map(holds_times, np.ravel(value) if kind else value))
@@ -85,7 +85,7 @@ def _is_astropy(value: Any) -> bool:
 
 
 def _from_astropy(time: Any) -> np.ndarray:
-    """A leap second runs on into the next day."""
+    """Return an astropy time as NumPy's. A leap second runs on into the next day."""
     with offline_astropy():
         fields = np.asarray(time.unmasked.utc.ymdhms)
     months = ((fields["year"] - 1970) * 12 + fields["month"] - 1).astype("M8[M]")
@@ -94,6 +94,7 @@ def _from_astropy(time: Any) -> np.ndarray:
 
 
 def _one(name: str, item: Any) -> Any:
+    """Return one time of any kind as NumPy's."""
     if _is_astropy(item) or isinstance(item, np.datetime64):
         return as_times(name, item)
     if item is None or item is getattr(sys.modules.get("pandas"), "NA", None) or item != item:  # NaT and NaN

@@ -16,6 +16,7 @@ _J2000 = np.datetime64("2000-01-01T12:00:00", "ms")
 
 
 def parse_utc(text: str, name: str = "time") -> np.datetime64:
+    """Return the time that a user typed, or refuse it under the option's `name`."""
     try:
         moment = read_iso(text)
     except (ValueError, OverflowError):
@@ -26,11 +27,12 @@ def parse_utc(text: str, name: str = "time") -> np.datetime64:
 
 
 def iso(time: np.datetime64) -> str:
+    """Return a time as ISO text."""
     return f"{np.datetime_as_string(time, 'ms')}".removesuffix(".000") + "Z"
 
 
 def compact(time: np.datetime64) -> str:
-    """20260315T060000, for file names."""
+    """Return a time as 20260315T060000, for file names."""
     return f"{np.datetime_as_string(time, 's')}".replace("-", "").replace(":", "")
 
 
@@ -40,11 +42,12 @@ def milliseconds(times: Any) -> np.ndarray:
 
 
 def duration(hours: float) -> np.timedelta64:
+    """Return so many hours as NumPy's duration."""
     return np.timedelta64(round(hours * 3_600_000), "ms")
 
 
 def to_utc(clock: np.ndarray, scale: str) -> np.ndarray:
-    """UTC from the readings of a TT, TAI or UTC clock."""
+    """Return UTC from the readings of a TT, TAI or UTC clock."""
     if scale != "utc" and len(clock):
         with offline_astropy() as Time:
             return as_times("the clock", Time(clock.astype("datetime64[ns]"), scale=scale))
@@ -52,7 +55,7 @@ def to_utc(clock: np.ndarray, scale: str) -> np.ndarray:
 
 
 def tt_seconds(utc: np.ndarray) -> np.ndarray:
-    """TT seconds from J2000. They serve as SPICE's ephemeris time, from which they differ by under 2 ms."""
+    """Return TT seconds from J2000. They serve as SPICE's ephemeris time, from which they differ by under 2 ms."""
     with offline_astropy() as Time:
         clock = Time(np.asarray(utc, "datetime64[ns]"), scale="utc").tt.datetime64
     return (clock - _J2000) / np.timedelta64(1, "s")

@@ -73,7 +73,7 @@ class BinnedFrame:
 
 
 def view_geometry(frames: Iterable[BinnedFrame]) -> ViewGeomCollection:
-    """The frames of both cameras as one geometry, in GSE and Re."""
+    """Return the frames of both cameras as one geometry, in GSE and Re."""
     return ViewGeomCollection(*(frame.geom for frame in frames))
 
 
@@ -83,6 +83,7 @@ _COLUMNS = [field.name for field in fields(FrameInfo)]
 def write_binned(
     path: Path, infos: Sequence[FrameInfo], bins: Sequence[Bins | None], shape: tuple[int, int], parent: dict[str, Any]
 ) -> None:
+    """Write one L1C file's frames. A frame without bins is None, and `parent` describes that file."""
     with atomic(path) as partial, netCDF4.Dataset(partial, "w") as dataset:
         dataset.setncatts(
             {"format_version": FORMAT_VERSION, "software_version": __version__, "parent": json.dumps(parent)}
@@ -128,7 +129,7 @@ def _write_rasters(dataset: netCDF4.Dataset, bins: Sequence[Bins | None]) -> Non
 
 
 def _read_rasters(dataset: netCDF4.Dataset) -> dict[int, Raster]:
-    """By frame, for those that have one."""
+    """Return the rasters by frame, for those that have one."""
     if dataset.format_version < 2:
         return {}
     matrices, shapes = dataset["pixel_to_gse"][:], dataset["image_shape"][:].tolist()
@@ -140,7 +141,7 @@ class BinnedFile:
     """`infos` describes every frame and `parent` the L1C file; `read` fetches the frames' bins."""
 
     def __init__(self, path: str | Path, header: dict[str, Any] | None = None) -> None:
-        """With the `header` of an earlier opening, the file is not opened now."""
+        """Open a binned file. With the `header` of an earlier opening, the file is not opened now."""
         self.path = one_match(path)
         self.header = header = header or self._read_header()
         self.parent: dict[str, Any] = header["parent"]
@@ -181,7 +182,7 @@ class BinnedFile:
         return dataset
 
     def read(self, indices: Sequence[int]) -> Iterable[BinnedFrame]:
-        """The frames, one at a time."""
+        """Yield the frames, one at a time."""
         try:
             with self._open() as dataset:
                 rasters = _read_rasters(dataset)

@@ -92,6 +92,7 @@ def _bin(
     moon_re: np.ndarray,
     moon_mask_re: float,
 ) -> Bins:
+    """Bin one part of an image, rejecting the pixels that stand out."""
     shape, log_inner = rings.shape, math.log(rings.inner_re)
     ring_width = (math.log(rings.outer_re) - log_inner) / shape[0]
     ring, sector = _locate(
@@ -133,14 +134,14 @@ def _bin(
 
 
 def finite_median(values: np.ndarray) -> np.ndarray:
-    """The median of the last axis, without its NaNs; much faster than `np.nanmedian` on short axes."""
+    """Return the median of the last axis, without its NaNs; much faster than `np.nanmedian` on short axes."""
     count = np.isfinite(values).sum(-1, keepdims=True)
     middle = np.concatenate([np.maximum(count - 1, 0) // 2, count // 2], -1)
     return np.take_along_axis(np.sort(values, -1), middle, -1).mean(-1)
 
 
 def _smooth(image: np.ndarray) -> np.ndarray:
-    """A running median that the radial fall-off does not bias at the edges of masks."""
+    """Return a running median that the radial fall-off does not bias at the edges of masks."""
     flatten = np.arange(len(image))[:, None]
     profile = finite_median(image)
     good = np.flatnonzero(profile > 0)
@@ -153,7 +154,7 @@ def _smooth(image: np.ndarray) -> np.ndarray:
 def _noise_by_ring(
     ratio: np.ndarray, freedom: np.ndarray, signal2: np.ndarray, radiance: np.ndarray, by_ring: bool
 ) -> np.ndarray:
-    """For each ring, the true pixel variance over the stated one.
+    """Return, for each ring, the true pixel variance over the stated one.
 
     With stated uncertainties it is one number. Without, it follows a line in the ring's radiance, as shot noise does.
     """
@@ -181,7 +182,7 @@ def _locate(
     scalars: tuple[float, float, float, float],
     shape: tuple[int, int],
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each pixel's fractional ring and sector. The ring is -1 for a pixel that is masked."""
+    """Return each pixel's fractional ring and sector. The ring is -1 for a pixel that is masked."""
     log_inner, ring_width, shadow_re, moon_re = scalars
     rings, sectors = shape
     ring, sector = np.empty(image.shape, np.float32), np.empty(image.shape, np.float32)
@@ -238,6 +239,7 @@ def _add_rows(
     last: int,
     sums: np.ndarray,
 ) -> int:
+    """Add some rows' pixels to their bins' sums, and return how many were rejected."""
     (fall_per_ring, leeway), rejected = clipping, 0
     for row in range(first, last):
         for col in range(image.shape[1]):
@@ -264,7 +266,7 @@ def _accumulate(
     noise: np.ndarray,
     clipping: tuple[float, float],
 ) -> tuple[np.ndarray, int]:
-    """Each bin's sums of the moments of place (u, v) and radiance y, and the count of pixels clipped."""
+    """Return each bin's sums of the moments of place (u, v) and radiance y, and the count of pixels clipped."""
     # Always two halves, so that the sums do not depend on the number of threads.
     sums, rejected = np.zeros((2, expected.shape[0], expected.shape[1], _SUMS)), np.zeros(2, np.int64)
     for half in prange(2):

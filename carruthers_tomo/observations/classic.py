@@ -17,6 +17,8 @@ def _padded(size: int) -> int:
 
 
 class _Header:
+    """Reads the fields of a NetCDF-3 header in turn."""
+
     def __init__(self, file: BinaryIO, version: int) -> None:
         self._file, self._count_bytes = file, 8 if version == 5 else 4
 
@@ -41,6 +43,7 @@ class _Header:
 
 
 def _promised_bytes(file: BinaryIO, version: int) -> int:
+    """Return the size that a NetCDF-3 file should have, by its header."""
     header = _Header(file, version)
     records, lengths, fixed, by_record = header.number(), [], list[tuple[int, int]](), list[tuple[int, int]]()
     for _ in header.entries():
@@ -62,7 +65,7 @@ def _promised_bytes(file: BinaryIO, version: int) -> int:
 
 
 def is_cut_short(path: Path) -> bool:
-    """Whether a file is NetCDF-3, and ends before the data that its header lists."""
+    """Return whether a file is NetCDF-3, and ends before the data that its header lists."""
     with path.open("rb") as file:
         magic = file.read(4)
         if magic not in (b"CDF\x01", b"CDF\x02", b"CDF\x05"):

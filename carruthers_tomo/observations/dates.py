@@ -41,7 +41,7 @@ def time_text(cells: list[str], columns: list[int]) -> str:
 
 
 def read_dates(table: Table, heading: str, cells: list[tuple[int, str]]) -> list[datetime]:
-    """UTC for each (line, text)."""
+    """Return UTC for each (line, text)."""
     cells = [(line, text.lower()) for line, text in cells]
     # Such as yyyymmdd, if the heading spells out a form.
     stated = re.search(r"(?<![a-z])(?:(?:yyyy|mm|ddd|dd)[\W_]?){2,3}", heading)
@@ -64,14 +64,17 @@ def read_dates(table: Table, heading: str, cells: list[tuple[int, str]]) -> list
 
 
 def _may_end_in_years(texts: list[str]) -> bool:
-    """1922026 may be 19 February 2026, or the 26th day of 1922. From row to row, the year changes least."""
+    """Return whether the dates may end in their years.
+
+    1922026 may be 19 February 2026, or the 26th day of 1922. From row to row, the year changes least.
+    """
     if not texts or not all(re.fullmatch(r"\d{2,4}(19|20)\d\d", text) for text in texts):
         return False
     return len({text[-4:] for text in texts}) <= len({text[:-4] for text in texts})
 
 
 def _day_first(table: Table, heading: str, cells: list[tuple[int, str]]) -> bool:
-    """Whether 01/02/2026 is the first of February. The heading or another row must settle it."""
+    """Return whether 01/02/2026 is the first of February. The heading or another row must settle it."""
     dates = [(line, match) for line, text in cells if (match := _YEAR_LAST.fullmatch(text))]
     day_first = bool(re.search(r"dd\Wmm", heading)) or any(int(m["first"]) > 12 for _, m in dates)
     month_first = bool(re.search(r"(?<!yyyy\W)mm\Wdd", heading)) or any(int(m["second"]) > 12 for _, m in dates)
@@ -84,7 +87,7 @@ def _day_first(table: Table, heading: str, cells: list[tuple[int, str]]) -> bool
 
 
 def _spelled(text: str, form: str = "", day_first: bool = False) -> datetime | None:
-    """A date whose parts stand apart."""
+    """Read a date whose parts stand apart."""
     if not (match := next(filter(None, (spelling.fullmatch(text) for spelling in _SPELLINGS)), None)):
         return None
     parts = match.groupdict()
@@ -110,6 +113,7 @@ def _ordinal(year: int, day: int) -> datetime:
 
 
 def _at(date: datetime, clock: str | None) -> datetime:
+    """Return a date at the time of day that the text gives."""
     clock = re.sub(r"\s*(utc|gmt)$", "", clock or "").upper()
     if match := re.fullmatch(r"(\d\d?)(:[\d:]+)\s*([AP])M", clock):
         clock = f"{int(match[1]) % 12 + 12 * (match[3] == 'P')}{match[2]}"
@@ -119,7 +123,7 @@ def _at(date: datetime, clock: str | None) -> datetime:
 
 
 def _packed(text: str) -> datetime | None:
-    """yyyyMMddHHmm, perhaps with seconds."""
+    """Read yyyyMMddHHmm, perhaps with seconds."""
     with suppress(ValueError):
         if re.fullmatch(r"(19|20)(\d{10}|\d{12})", text):
             return datetime.fromisoformat(f"{text[:8]}T{text[8:]}")
@@ -127,7 +131,7 @@ def _packed(text: str) -> datetime | None:
 
 
 def _counted(table: Table, line: int, text: str, heading: str, form: str) -> datetime:
-    """A date that is one number."""
+    """Read a date that is one number."""
     if re.fullmatch(r"\d([.,]\d{1,5})?e\+?1\d", text):
         raise table.error(line, f"a spreadsheet has rounded the time {text!r}; download the file again")
     try:

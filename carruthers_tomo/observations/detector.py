@@ -21,21 +21,22 @@ _SAMPLES = 2  # across a cell
 
 
 def field_rad(camera: str) -> float:
+    """Return the angle across a camera's image."""
     return math.radians(CAMERAS[camera][1])
 
 
 def pixel_rad(camera: str) -> float:
-    """A flight pixel, whatever the size of a file's images."""
+    """Return the angle of a flight pixel, whatever the size of a file's images."""
     return field_rad(camera) / CAMERAS[camera][0]
 
 
 def light_places(camera: str, count: int = LIGHT_CELLS) -> np.ndarray:
-    """The centres of the map's cells along either axis, in Re."""
+    """Return the centres of the map's cells along either axis, in Re."""
     return LIGHT_REACH_RE[camera] * ((2 * np.arange(count) + 1) / count - 1)
 
 
 def rays_through(position_re: np.ndarray, east_re: np.ndarray, north_re: np.ndarray) -> np.ndarray:
-    """Unit GSE rays through places in the sky plane, other than Earth's centre."""
+    """Return unit GSE rays through places in the sky plane, other than Earth's centre."""
     north, east = sky_axes(position_re)
     return aim(position_re, np.hypot(east_re, north_re), east_re[..., None] * east + north_re[..., None] * north)
 
@@ -49,13 +50,13 @@ class Raster:
     body_axis: np.ndarray | None = None  # in GSE: one of the spacecraft's own, across the line of sight
 
     def pixels(self, rays: np.ndarray) -> np.ndarray:
-        """(..., 2): the column and row that look along GSE rays."""
+        """Return (..., 2): the column and row that look along GSE rays."""
         places = rays @ np.linalg.inv(self.pixel_to_gse).T
         return places[..., :2] / places[..., 2:]
 
 
 def map_light(image: np.ndarray, raster: Raster, position_re: np.ndarray, camera: str) -> np.ndarray:
-    """(east, north): the mean Rayleighs in each cell, core and shadow included. NaN without a valid pixel."""
+    """Return (east, north): the mean Rayleighs in each cell, core and shadow included. NaN without a valid pixel."""
     places = light_places(camera, LIGHT_CELLS * _SAMPLES)
     pixels = raster.pixels(rays_through(position_re, *np.meshgrid(places, places, indexing="ij")))
     samples = map_coordinates(image, np.moveaxis(pixels, -1, 0)[::-1], order=1, cval=np.nan)
@@ -85,11 +86,15 @@ class Detector:
 
     @classmethod
     def nominal(cls, camera: str) -> Detector:
-        """Where the attitude is not known. Registered images have Earth in the middle, and north along an axis."""
+        """Return the detector to assume where the attitude is not known.
+
+        Registered images have Earth in the middle, and north along an axis.
+        """
         return cls(camera, np.eye(2), np.zeros(2))
 
     @classmethod
     def of(cls, camera: str, raster: Raster, position_re: np.ndarray, light: np.ndarray | None) -> Detector:
+        """Work out how a raster lies about Earth, seen from a position."""
         step_re = 1e-3
         ends = raster.pixels(rays_through(position_re, *(step_re * np.array([[1, 0, -1, 0], [0, 1, 0, -1]]))))
         by_angle = (ends[:2] - ends[2:]).T * (np.linalg.norm(position_re) / (2 * step_re))
@@ -101,6 +106,7 @@ class Detector:
 
     @classmethod
     def mean(cls, members: Sequence[Detector]) -> Detector:
+        """Return the detector of a stack of these frames."""
         axes, earth = (np.mean([getattr(member, name) for member in members], 0) for name in ("axes", "earth_rad"))
         light, roll = (
             mean_light([each.light for each in members]),
@@ -109,5 +115,5 @@ class Detector:
         return cls(members[0].camera, axes, earth, light, len(members), float(roll))
 
     def place(self, sky_rad: np.ndarray) -> np.ndarray:
-        """(..., 2): along the columns and rows from the raster's middle, in widths of the field."""
+        """Return (..., 2): places along the columns and rows from the raster's middle, in widths of the field."""
         return (self.earth_rad + sky_rad @ self.axes.T) / field_rad(self.camera)

@@ -47,18 +47,21 @@ class L1CName:
 
     @staticmethod
     def matches(path: Path) -> bool:
-        """Whether a file is named as the archive's are."""
+        """Return whether a file is named as the archive's are."""
         return bool(_NAME.fullmatch(path.name))
 
     @classmethod
     def parse(cls, path: Path) -> L1CName:
-        """What a file's name says. Any other name raises `InputError`."""
+        """Return what a file's name says. Any other name raises `InputError`."""
         if not _NAME.fullmatch(path.name):
             raise InputError(f"{path}: {_fault(path) or f'not named like an L1C file, {PATTERN}'}")
         return _by_stem(path)
 
     def may_hold(self, start: Any, end: Any) -> bool:
-        """Whether frames between these times could be in the file. A day's file may run an exposure past midnight."""
+        """Return whether frames between these times could be in the file.
+
+        A day's file may run an exposure past midnight.
+        """
         start, end = as_limits(start, end)
         return bool((start is None or start <= self.day + DAY + HOUR) and (end is None or end >= self.day - HOUR))
 
@@ -91,7 +94,9 @@ def _files(inputs: list[Path]) -> Iterator[Path]:
 
 
 def _may_hold_data(file: Path) -> bool:
-    """Whether a file that is not named for a day may yet be one, or a packed folder that has not been unpacked."""
+    """Return whether a file that is not named for a day may yet be one, or a packed folder that has not been
+    unpacked.
+    """
     whole = _UNFINISHED.sub("", file.name)
     if _PACKED.search(whole) and re.search(r"\.(zip|7z|rar|t[abgx][rz]2?)\b", whole, re.IGNORECASE):
         return not (file.parent / _PACKED.sub("", whole)).is_dir()
@@ -99,7 +104,7 @@ def _may_hold_data(file: Path) -> bool:
 
 
 def find_versions(inputs: Iterable[str | Path]) -> list[L1CName]:
-    """Every L1C file among files and nested folders, by day, camera and version.
+    """Return every L1C file among files and nested folders, by day, camera and version.
 
     One that is compressed or half downloaded is listed too, with its `fault`, unless it lies beside a good copy.
     """
@@ -132,7 +137,7 @@ def newest_readable(names: list[L1CName]) -> list[L1CName]:
 
 
 def find_l1c(inputs: Iterable[str | Path], allow_none: bool = False) -> list[L1CName]:
-    """The L1C files among files and nested folders, by day. Only the newest version of a camera's day is kept.
+    """Return the L1C files among files and nested folders, by day. Only the newest version of a camera's day is kept.
 
     Files that are compressed or half downloaded are named in a warning.
     """

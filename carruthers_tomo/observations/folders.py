@@ -21,7 +21,10 @@ def check_exists(path: Path) -> None:
 
 
 def files_in(folder: Path) -> Iterator[Path]:
-    """Hidden ones are skipped and links are followed. A dangling link may stand for data, so it is an error."""
+    """Return the files in a folder, at any depth.
+
+    Hidden ones are skipped and links are followed. A dangling link may stand for data, so it is an error.
+    """
 
     def fail(error: OSError) -> None:
         raise InputError(f"{error.filename}: {error.strerror}")

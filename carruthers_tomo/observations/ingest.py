@@ -63,6 +63,7 @@ def bin_file(
 def _bin_one(
     file: L1CFile, index: int, info: FrameInfo, ephemeris: Ephemeris, config: Config
 ) -> tuple[FrameInfo, Bins | None]:
+    """Return one frame's description and its bins, which are None if it has a fault."""
     times, position_km = file.times[index : index + 1], file.position_km[index]
     if ephemeris.kernels:
         own, position_km = position_km, ephemeris.spacecraft_km(times)[0]

@@ -21,7 +21,7 @@ _VERSION = re.compile(r"(?<![a-z])v(\d+(?:[._]\d+)*)")
 
 
 def list_kernels(source: Path) -> list[Path]:
-    """Kernel files in loading order; a later one takes precedence."""
+    """Return kernel files in loading order; a later one takes precedence."""
     check_exists(source)
     if source.is_dir():
         kernels = _from_folder(source)
@@ -44,7 +44,7 @@ def _head(path: Path) -> bytes:
 
 
 def _by_name(path: Path) -> tuple[list[str | int], Path]:
-    """Numbers count by their values, so that v10 follows v9."""
+    """Return a key to sort by. Numbers count by their values, so that v10 follows v9."""
     return [int(part) if k % 2 else part for k, part in enumerate(re.split(r"(\d+)", path.name))], path
 
 
@@ -54,6 +54,7 @@ def _is_meta(path: Path) -> bool:
 
 
 def _from_folder(folder: Path) -> list[Path]:
+    """Return the kernels to load from a folder: its meta-kernel's, or else all."""
     files = sorted({path.resolve(): path for path in files_in(folder)}.values(), key=_by_name)
     if metas := list(filter(_is_meta, files)):
         return _from_newest(folder, metas)
@@ -68,7 +69,10 @@ def _from_folder(folder: Path) -> list[Path]:
 
 
 def _from_newest(folder: Path, metas: list[Path]) -> list[Path]:
-    """Of names that differ only in a version such as v02, the highest. Any others must list the same files."""
+    """Load the newest meta-kernel: of names that differ only in a version such as v02, the highest.
+
+    Any others must list the same files.
+    """
     families: dict[str, dict[tuple[int, ...], list[Path]]] = {}
     for path in metas:
         name = path.stem.lower()
@@ -86,7 +90,10 @@ def _from_newest(folder: Path, metas: list[Path]) -> list[Path]:
 
 
 def _problem(path: Path) -> str:
-    """SPICE would load most such files without a word, as text kernels that hold nothing."""
+    """Return what is wrong with a kernel.
+
+    SPICE would load most such files without a word, as text kernels that hold nothing.
+    """
     head, kind = _head(path), _BINARY.get(path.suffix.lower())
     if head.startswith((b"DAFETF", b"DASETF")):
         return "a kernel in transfer format; convert it with NAIF's tobin"
@@ -105,7 +112,10 @@ def _problem(path: Path) -> str:
 
 
 def _is_cut_short(head: bytes, size: int) -> bool:
-    """A DAF's first record gives its first free address, in words of 8 bytes, and then its byte order."""
+    """Return whether a binary kernel ends early.
+
+    A DAF's first record gives its first free address, in words of 8 bytes, and then its byte order.
+    """
     if len(head) < 1024:
         return True
     order = {b"LTL-IEEE": "<", b"BIG-IEEE": ">"}.get(head[88:96])

@@ -46,7 +46,7 @@ class Frame:
     body_axis: np.ndarray | None = None  # in GCRS: one of the spacecraft's own, across the line of sight
 
     def rays(self) -> np.ndarray:
-        """(row, col, 3) unit rays in GCRS."""
+        """Return (row, col, 3) unit rays in GCRS."""
         row, col = np.indices(self.radiance.shape)
         rays = np.stack([col, row, np.ones_like(row)], -1) @ self.pixel_to_gcrs.T
         return rays / np.linalg.norm(rays, axis=-1, keepdims=True)
@@ -102,6 +102,7 @@ class L1CFile:
         return InputError(f"{self.name.path}: {problem}")
 
     def _variable(self, name: str, *shapes: tuple[int, ...]) -> Any:
+        """Return a numeric variable that has one of these shapes, or refuse the file."""
         if name not in self._dataset.variables:
             raise self._error(f"the variable {name!r} is missing")
         variable = self._dataset[name]
@@ -119,6 +120,7 @@ class L1CFile:
         return variable
 
     def _raw(self, variable: Any, index: Any = ...) -> np.ndarray:
+        """Return stored values, and add them to the digest of what was read."""
         try:
             values = np.ascontiguousarray(variable[index])
         except (OSError, RuntimeError, IndexError) as error:
@@ -127,11 +129,14 @@ class L1CFile:
         return values
 
     def _read(self, variable: Any, index: Any = ...) -> np.ndarray:
-        """Unpacked float64 values, with NaN for those that are missing."""
+        """Return unpacked float64 values, with NaN for those that are missing."""
         return self._packings[variable.name].values(self._raw(variable, index), keep_negative=variable.name == "images")
 
     def _equals(self, variable: Any, value: int, index: Any = ...) -> np.ndarray:
-        """For masks and flags, whose fill value may well be one of their two meanings."""
+        """Compare stored values with a number.
+
+        It is for masks and flags, whose fill value may well be one of their two meanings.
+        """
         packing = self._packings[variable.name]
         numbers = packing.numbers(self._raw(variable, index))
         return numbers == value if packing.is_plain else abs(numbers - value) <= 1.001 * packing.precision
@@ -161,6 +166,7 @@ class L1CFile:
         self._hash.update(self.times.tobytes() + repr((self._rayleighs, self.flags)).encode())
 
     def _radiance_unit(self) -> float:
+        """Return the Rayleighs in one unit of the images."""
         given = [str(getattr(self._images, name)) for name in ("units", "UNITS") if hasattr(self._images, name)]
         units, *others = [text for text in given if text.strip()] or given or ["R"]
         if (size := in_rayleighs(units)) is None:
@@ -181,7 +187,7 @@ class L1CFile:
         return times
 
     def fault(self, index: int) -> str:
-        """Why the frame has no time or no usable geometry, or "" if it has."""
+        """Return why the frame has no time or no usable geometry, or "" if it has."""
         if np.isnat(self.times[index]):
             return "time is missing"
         model = {name: values[index] for name, values in self._model.items()}

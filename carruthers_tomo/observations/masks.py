@@ -13,14 +13,14 @@ Vector = tuple[float, float, float]
 
 @njit(error_model="numpy")
 def passes_within(start: Vector, ray: Vector, radius: float) -> bool:
-    """Whether the half-line comes within `radius` of the origin."""
+    """Return whether the half-line comes within `radius` of the origin."""
     ahead = max(-(start[0] * ray[0] + start[1] * ray[1] + start[2] * ray[2]), 0.0)
     return start[0] ** 2 + start[1] ** 2 + start[2] ** 2 - ahead**2 < radius**2
 
 
 @njit(error_model="numpy")
 def crosses_shadow(start: Vector, ray: Vector, radius: float) -> bool:
-    """Whether the half-line enters the nightside cylinder, as far as the gas reaches."""
+    """Return whether the half-line enters the nightside cylinder, as far as the gas reaches."""
     dx = ray[0] if ray[0] != 0 else 1e-30
     terminator, tail = -start[0] / dx, (-OUTER_RE - start[0]) / dx
     first, last = max(min(terminator, tail), 0.0), max(terminator, tail)
@@ -30,7 +30,7 @@ def crosses_shadow(start: Vector, ray: Vector, radius: float) -> bool:
 
 @kernel()
 def is_modelled(starts: np.ndarray, rays: np.ndarray) -> np.ndarray:
-    """For (n, 3) rays: True where one sees gas, and neither the thick core nor its shadow."""
+    """Return for each of (n, 3) rays True where one sees gas, and neither the thick core nor its shadow."""
     out = np.empty(len(rays), np.bool_)
     for k in range(len(rays)):
         start, ray = (starts[k, 0], starts[k, 1], starts[k, 2]), (rays[k, 0], rays[k, 1], rays[k, 2])
@@ -41,7 +41,9 @@ def is_modelled(starts: np.ndarray, rays: np.ndarray) -> np.ndarray:
 
 @kernel()
 def is_limb(starts: np.ndarray, rays: np.ndarray) -> np.ndarray:
-    """For (n, 3) rays: True where one passes through the inner gas, and misses Earth's disc and its shadow."""
+    """Return for each of (n, 3) rays True where one passes through the inner gas, and misses Earth's disc and its
+    shadow.
+    """
     out = np.empty(len(rays), np.bool_)
     for k in range(len(rays)):
         start, ray = (starts[k, 0], starts[k, 1], starts[k, 2]), (rays[k, 0], rays[k, 1], rays[k, 2])

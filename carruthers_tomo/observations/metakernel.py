@@ -17,6 +17,7 @@ _READ = ("KERNELS_TO_LOAD", "PATH_SYMBOLS", "PATH_VALUES")
 
 
 def _data_lines(text: str) -> Iterator[tuple[int, list[str]]]:
+    """Yield the number and the tokens of each line in the data sections."""
     in_data = False
     for number, line in enumerate(text.split("\n"), 1):
         if (word := line.strip().lower()) in ("\\begindata", "\\begintext"):
@@ -26,7 +27,7 @@ def _data_lines(text: str) -> Iterator[tuple[int, list[str]]]:
 
 
 def _variables(path: Path) -> dict[str, list[str]]:
-    """The strings that are assigned. A list ends with its line, unless it is in parentheses."""
+    """Return the strings that are assigned. A list ends with its line, unless it is in parentheses."""
 
     def error(problem: str) -> InputError:
         return InputError(f"{path}, line {number}: {problem}")
@@ -59,12 +60,15 @@ def _variables(path: Path) -> dict[str, list[str]]:
 
 
 def _joined(strings: list[str]) -> list[str]:
-    """A string that ends in + goes on in the next."""
+    """Join continued strings. A string that ends in + goes on in the next."""
     return [text.strip() for text in "\n".join(strings).replace("+\n", "").split("\n")] if strings else []
 
 
 def read_meta_kernel(path: Path) -> list[Path]:
-    """The files that it lists, in order. Each is looked for from its own folder, then from the working directory."""
+    """Return the files that it lists, in order.
+
+    Each is looked for from its own folder, then from the working directory.
+    """
     variables = _variables(path)
     entries, symbols, folders = (_joined(variables.get(name, [])) for name in _READ)
     if not entries:

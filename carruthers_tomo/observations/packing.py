@@ -13,7 +13,7 @@ import numpy as np
 
 
 def _numbers(variable: Any, name: str, count: int | None = None) -> np.ndarray:
-    """An attribute, which may be absent or written as text."""
+    """Return an attribute, which may be absent or written as text."""
     values = np.ravel(getattr(variable, name, ()))
     if values.dtype.kind not in "iuf":
         try:
@@ -29,6 +29,8 @@ def _numbers(variable: Any, name: str, count: int | None = None) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Packing:
+    """How a variable's numbers are stored, and which of them mean that a value is missing."""
+
     kind: str  # i, u or f: what the stored bits are
     scale: float
     offset: float
@@ -38,7 +40,7 @@ class Packing:
 
     @classmethod
     def of(cls, variable: Any) -> Packing:
-        """Raises ValueError for attributes that make no sense."""
+        """Read a variable's packing. This raises ValueError for attributes that make no sense."""
         dtype = np.dtype(variable.dtype).newbyteorder("=")
         scale, offset = (
             float([*_numbers(variable, name, 1), default][0])
@@ -54,7 +56,7 @@ class Packing:
         kind = _stored_kind(variable, dtype, limits)
 
         def stored(values: np.ndarray) -> np.ndarray:
-            """An attribute of the variable's own type has its signedness too."""
+            """Return an attribute as stored numbers. An attribute of the variable's own type has its signedness too."""
             return values.view(f"{kind}{dtype.itemsize}") if values.dtype == dtype else values
 
         fills = []
@@ -89,12 +91,15 @@ class Packing:
         return 0.0 if self.is_plain or self.kind == "f" else abs(self.scale) / 2
 
     def numbers(self, raw: np.ndarray) -> np.ndarray:
-        """Unpacked, with nothing masked. Integers that are not packed stay exact."""
+        """Return the values unpacked, with nothing masked. Integers that are not packed stay exact."""
         stored = self._stored(raw)
         return stored if self.is_plain else stored.astype(np.float64) * self.scale + self.offset
 
     def values(self, raw: np.ndarray, keep_negative: bool = False) -> np.ndarray:
-        """Float64, with NaN for what is missing. `keep_negative` ignores a limit at zero. `raw` may be overwritten."""
+        """Return the values as float64, with NaN for what is missing.
+
+        `keep_negative` ignores a limit at zero. `raw` may be overwritten.
+        """
         stored = self._stored(raw)
         with np.errstate(over="ignore"):
             marks = [stored == (stored.dtype.type(fill) if self.kind == "f" else fill) for fill in self.fills]
@@ -112,7 +117,10 @@ class Packing:
 
 
 def _stored_kind(variable: Any, dtype: np.dtype, limits: list[np.ndarray]) -> str:
-    """Classic files have no unsigned types, and say so by an attribute or by a range that only those could fill."""
+    """Return what the stored bits are.
+
+    Classic files have no unsigned types, and say so by an attribute or by a range that only those could fill.
+    """
     if dtype.kind == "f":
         return "f"
     said = str(getattr(variable, "_Unsigned", getattr(variable, "signedness", ""))).strip().lower()

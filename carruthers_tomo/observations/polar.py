@@ -9,11 +9,12 @@ FALL_OFF = 1.75  # radiance goes roughly as this inverse power of the impact par
 
 
 def unit(vectors: np.ndarray) -> np.ndarray:
+    """Return vectors scaled to unit length."""
     return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
 
 
 def sky_axes(position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """North and east on the sky, for a GSE viewpoint that faces Earth."""
+    """Return north and east on the sky, for a GSE viewpoint that faces Earth."""
     east = np.cross([0.0, 0.0, 1.0], -position)
     east = unit(np.where(np.linalg.norm(east, axis=-1, keepdims=True) > 0, east, [0.0, 1.0, 0.0]))
     return np.cross(east, unit(position)), east
@@ -26,7 +27,7 @@ def sun_angle_rad(position: np.ndarray) -> np.ndarray:
 
 
 def aim(position: np.ndarray, impact: np.ndarray, side: np.ndarray) -> np.ndarray:
-    """Unit rays from `position` that miss Earth by `impact`, toward `side`."""
+    """Return unit rays from `position` that miss Earth by `impact`, toward `side`."""
     earth = -unit(position)
     side = unit(side - (side * earth).sum(-1, keepdims=True) * earth)
     sine = np.minimum(impact[..., None] / np.linalg.norm(position, axis=-1, keepdims=True), 1)
@@ -34,9 +35,11 @@ def aim(position: np.ndarray, impact: np.ndarray, side: np.ndarray) -> np.ndarra
 
 
 def polar_rays(position: np.ndarray, impact: np.ndarray, angle: np.ndarray) -> np.ndarray:
+    """Return unit rays from a position, by impact parameter and by the angle from north toward east."""
     north, east = sky_axes(position)
     return aim(position, impact, np.cos(angle)[..., None] * north + np.sin(angle)[..., None] * east)
 
 
 def closest_points(position: np.ndarray, rays: np.ndarray) -> np.ndarray:
+    """Return where unit rays pass nearest to Earth's centre."""
     return position - (position * rays).sum(-1, keepdims=True) * rays

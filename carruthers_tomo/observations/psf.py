@@ -28,7 +28,7 @@ class PointSpread:
 
 
 def read_psf(path: str | Path) -> PointSpread:
-    """A table of radius and light per pixel, or a FITS or .npy image. Either is in flight pixels, on any scale."""
+    """Read a table of radius and light per pixel, or a FITS or .npy image. Either is in flight pixels, on any scale."""
     path = Path(path)
     is_image = re.search(r"\.(npy|fits?|fts)(\.gz)?$", path.name.lower())
     radius, light = _of_image(path) if is_image else _of_profile(path)
@@ -50,6 +50,7 @@ def _columns(names: list[str]) -> list[list[int]]:
 
 
 def _of_profile(path: Path) -> tuple[np.ndarray, np.ndarray]:
+    """Return radii and the light within each, from a table."""
     table = read_table(path, lambda names: all(_columns(names)), "the columns radius_pixels and value")
     columns = [k for found in _columns(table.header) for k in found]
     if len(columns) > 2:
@@ -88,6 +89,7 @@ def _load_image(path: Path) -> np.ndarray:
 
 
 def _of_image(path: Path) -> tuple[np.ndarray, np.ndarray]:
+    """Return radii and the light within each, from an image."""
     try:
         image = _load_image(path)
     except (OSError, ValueError, TypeError, EOFError) as error:

@@ -23,16 +23,18 @@ _NOT_FLUX = re.compile(r"uncert|unc\b|err|sigma|std|precision|accuracy|flag|type
 
 @dataclass(frozen=True)
 class SolarFlux:
+    """The Sun's Lyman-alpha irradiance in time, from which g follows."""
+
     path: Path
     times: np.ndarray
     irradiance_w_m2: np.ndarray  # at 1 AU
 
     def ends_before(self, time: np.datetime64) -> bool:
-        """Whether `g_factor` needs later values for it."""
+        """Return whether `g_factor` needs later values for it."""
         return bool(time > self.times[-1] + DAY)
 
     def g_factor(self, times: np.ndarray, sun_distance_au: np.ndarray) -> np.ndarray:
-        """g in 1/s. The irradiance is interpolated across gaps, and held for a day past the file's ends."""
+        """Return g in 1/s. The irradiance is interpolated across gaps, and held for a day past the file's ends."""
         known, wanted = (self.times - self.times[0]) / DAY, (times - self.times[0]) / DAY
         after = np.searchsorted(known, wanted)
         padded = np.concatenate([[-np.inf], known, [np.inf]])
@@ -55,7 +57,7 @@ def _columns(names: list[str]) -> tuple[list[int], list[int]]:
 
 
 def _is_record(cells: list[str]) -> bool:
-    """Whether a row is a time and then values, as those of a HAPI server are."""
+    """Return whether a row is a time and then values, as those of a HAPI server are."""
     return len(cells) > 1 and bool(re.fullmatch(r"\d{4}\W(\d\d\W\d\d|\d{3})([T ]\d.*|Z)", cells[0], re.IGNORECASE))
 
 
@@ -72,6 +74,7 @@ def _headed(table: Table) -> Table:
 
 
 def read_solar_flux(path: str | Path) -> SolarFlux:
+    """Read an irradiance table, as LISIRD or a spreadsheet exports it."""
     wanted = "a time column and an irradiance column"
     table = read_table(Path(path), lambda names: all(_columns(names)), wanted, _is_record)
     table = table if any(table.header) else _headed(table)
@@ -102,6 +105,7 @@ def read_solar_flux(path: str | Path) -> SolarFlux:
 
 
 def _watts_per_unit(table: Table, heading: str, typical: float) -> float:
+    """Return W/m^2 for one unit of a column, from its heading or else from the size of its values."""
     if match := re.search(r"(?<![^\W_])(m?)w(?:atts?)?[\s_]*(?:/|per|[*·.])?[\s_]*m[\s^*{(−-]*2", heading):
         return 1e-3 if match[1] else 1.0
     if re.search(r"ph(otons?)?\W+(s\W+)?cm\W*2", heading):

@@ -38,7 +38,7 @@ class Sky:
 
 @contextmanager
 def short_path(path: Path) -> Iterator[str]:
-    """A name for the file that SPICE can take, however long or unusual its own is."""
+    """Return a name for the file that SPICE can take, however long or unusual its own is."""
     name = str(path.absolute())
     if len(name) < 250 and name.isascii():
         yield name
@@ -71,6 +71,7 @@ class Ephemeris:
         self._loaded.close()
 
     def _positions(self, body: int, times: np.ndarray, ets: np.ndarray, frame: str) -> np.ndarray:
+        """Return a body's geocentric km at each time, or say what the kernels lack."""
         positions = np.empty((len(times), 3))
         for k, et in enumerate(ets):
             try:
@@ -84,12 +85,14 @@ class Ephemeris:
         return positions
 
     def spacecraft_km(self, times: np.ndarray) -> np.ndarray:
-        """(n, 3) geocentric GCRS positions, whatever the SPK's centre."""
+        """Return (n, 3) geocentric GCRS positions, whatever the SPK's centre."""
         times = np.atleast_1d(as_times("times", times))
         return self._positions(self.body_id, times, tt_seconds(times), "J2000")
 
     def sky(self, times: np.ndarray) -> Sky:
-        """At UTC times: the rotations from GCRS to GSE, the Moon's GSE position in km, and the Sun's distance in AU."""
+        """Return at UTC times the rotations from GCRS to GSE, the Moon's GSE position in km, and the Sun's distance in
+        AU.
+        """
         ets = tt_seconds(times := np.atleast_1d(as_times("times", times)))
         sun_km = np.linalg.norm(self._positions(_SUN, times, ets, "J2000"), axis=1)
         rotations = np.array([spiceypy.pxform("J2000", _GSE, et) for et in ets]).reshape(-1, 3, 3)

@@ -23,6 +23,8 @@ _MOST_RE = 1000.0  # without a unit, larger distances are in km: in Re they woul
 
 @dataclass(frozen=True)
 class Trajectory:
+    """A satellite's places in time."""
+
     times: np.ndarray
     points_re: np.ndarray  # NaN where a cell is empty
     frame: str
@@ -60,6 +62,7 @@ def _place_columns(table: Table, frame: str | None) -> tuple[list[int], str]:
 
 
 def _in_re(table: Table, columns: list[int], points: np.ndarray) -> np.ndarray:
+    """Return points in Re, by the header's units or else by their size."""
     headings = [_words(table.header[k]) for k in columns]
     units = [next((size for name, size in _UNITS_RE.items() if re.search(rf"\b({name})\b", h)), None) for h in headings]
     if all(units):

@@ -45,7 +45,7 @@ _GARBLED = re.compile(r"10(e.*|[1-9]|1\d)", re.IGNORECASE)  # 10e6 and 106, wher
 
 
 def in_rayleighs(text: str) -> float | None:
-    """The size of a unit, or None if it is not plainly one of a radiance in photons.
+    """Return the size of a unit, or None if it is not plainly one of a radiance in photons.
 
     A rate per area with no solid angle is the column's emission in all directions, of which a Rayleigh is 1e6 per
     cm^2 and second. Per steradian, a Rayleigh is 4 pi times less.
@@ -66,6 +66,7 @@ def in_rayleighs(text: str) -> float | None:
 
 
 def _parsed(text: str) -> float | None:
+    """Return the Rayleighs in a unit that is spelled with a scale, or None."""
     from astropy import units
 
     scale = _SCALE.match(text)

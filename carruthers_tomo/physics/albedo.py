@@ -17,7 +17,7 @@ _COLUMNS = ("r_re", "sza_deg", "albedo")
 
 
 def bracket(x: Tensor, knots: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The knots below and above x and the fraction between them, for interpolation that holds the end values."""
+    """Return the knots below and above x and the fraction between them, for interpolation that holds the end values."""
     upper = torch.bucketize(x, knots).clamp_max(len(knots) - 1)
     lower = (upper - 1).clamp_min(0)
     return lower, upper, ((x - knots[lower]) / (knots[upper] - knots[lower]).clamp_min(1e-30)).clamp(0, 1)
@@ -25,6 +25,8 @@ def bracket(x: Tensor, knots: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 @dataclass(frozen=True)
 class Albedo:
+    """A table of factors on the light, by radius and solar zenith angle."""
+
     radius_re: np.ndarray
     zenith_deg: np.ndarray
     factor: np.ndarray  # (radius, zenith)

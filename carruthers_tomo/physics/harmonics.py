@@ -10,12 +10,16 @@ from torch import Tensor
 
 
 def harmonic_index(degree: int, order: int) -> int:
+    """Return the place of a degree and order among the harmonics."""
     return degree * (degree + 1) + order
 
 
 @cache
 def recurrence(max_degree: int) -> np.ndarray:
-    """(a, b)[l, m] of P_lm = a z P_(l-1)m - b P_(l-2)m, with P_mm = a[m, m]. The factor sin^m is left out of P."""
+    """Return (a, b)[l, m] of P_lm = a z P_(l-1)m - b P_(l-2)m, with P_mm = a[m, m].
+
+    The factor sin^m is left out of P.
+    """
     table = np.zeros((2, max_degree + 1, max_degree + 1))
     for m in range(max_degree + 1):
         table[0, m, m] = 1 if m == 0 else table[0, m - 1, m - 1] * np.sqrt((2 * m + 1) / (2 * m) * (1 + (m == 1)))
@@ -26,7 +30,7 @@ def recurrence(max_degree: int) -> np.ndarray:
 
 
 def harmonics(directions: Tensor, max_degree: int, zonal: int = 0) -> Tensor:
-    """(harmonic, ...) at unit vectors (..., 3), followed by order 0 alone of `zonal` further degrees.
+    """Return (harmonic, ...) at unit vectors (..., 3), followed by order 0 alone of `zonal` further degrees.
 
     SciPy's harmonics are complex, and run on the CPU only.
     """

@@ -19,7 +19,7 @@ _COLUMN_FALL_OFF = 1.75  # of the gas in each step of ln r
 
 
 def phase_function(rays: Tensor) -> Tensor:
-    """For sunlight scattered once into GSE unit rays. Its mean over all directions is 1."""
+    """Return the phase function of sunlight scattered once into GSE unit rays. Its mean over all directions is 1."""
     return 11 / 12 + rays[..., 0] ** 2 / 4
 
 
@@ -123,18 +123,21 @@ class Medium:
         return collisionless(self.exobase_kelvin, self.satellite_radius_re, self.hot_share, self.hot_temperature)
 
     def kelvin_at(self, radius_re: np.ndarray) -> np.ndarray:
-        """The temperature at each radius."""
+        """Return the temperature at each radius."""
         pairs = [(1.0, self.temperature)] if isinstance(self.temperature, int | float) else self.temperature
         return np.interp(as_floats("radius_re", radius_re, RE), *np.transpose(pairs))
 
     def opacity_sigma(self, kelvin_sigma: float) -> float:
-        """The relative error of the depths, which go as 1 / sqrt(T), if all temperatures err together."""
+        """Return the relative error of the depths, which go as 1 / sqrt(T), if all temperatures err together."""
         radius = np.geomspace(INNER_RE, OUTER_RE, 100)
         kelvin_sigma = _number("kelvin_sigma", kelvin_sigma, "K")
         return kelvin_sigma / 2 * float(np.average(1 / self.kelvin_at(radius), weights=radius**-_COLUMN_FALL_OFF))
 
     def opacity(self, nodes: Nodes) -> Tensor:
-        """The line-centre optical depth of each node, per cm^-3. In a kinetic gas it is for a line of unit width."""
+        """Return the line-centre optical depth of each node, per cm^-3.
+
+        In a kinetic gas it is for a line of unit width.
+        """
         if self.is_kinetic:
             return nodes.ds * (_CROSS_SECTION_CM2 * RE_CM / UNIT_KELVIN**0.5)
         if isinstance(self.temperature, int | float):
@@ -144,7 +147,9 @@ class Medium:
         return nodes.ds * (_CROSS_SECTION_CM2 * RE_CM) / kelvins[lower].lerp(kelvins[upper], fraction).sqrt()
 
     def brightness(self, nodes: Nodes, density: Tensor, sunward_depth: Tensor | None) -> Tensor:
-        """The Rayleighs that each node sends to the camera, per cm^-3 and for g = 1/s. A Rayleigh holds the 4 pi.
+        """Return the Rayleighs that each node sends to the camera, per cm^-3 and for g = 1/s.
+
+        A Rayleigh holds the 4 pi.
 
         This is the paper's Eq. 16, or without a sunward depth its Eq. 9.
         """

@@ -36,11 +36,11 @@ class Moments(NamedTuple):
     outflow: Tensor
 
     def line(self, upward: Tensor) -> tuple[Tensor, Tensor]:
-        """The line's centre and Doppler width, along a direction with this cosine to the radius."""
+        """Return the line's centre and Doppler width, along a direction with this cosine to the radius."""
         return self.outflow * upward, torch.lerp(self.transverse, self.radial, upward * upward).sqrt()
 
     def shared(self, cosine: Tensor, upward: Tensor, other_upward: Tensor) -> Tensor:
-        """Twice the covariance of the velocities along two directions, with `cosine` between them."""
+        """Return twice the covariance of the velocities along two directions, with `cosine` between them."""
         return self.transverse * cosine + (self.radial - self.transverse) * upward * other_upward
 
 
@@ -52,23 +52,26 @@ class Motion:
     log_density: np.ndarray  # (radius,): over the exobase's. The transfer takes it only for the core
 
     def at(self, log_radius: Tensor) -> Moments:
-        """The moments at each ln(radius in Re)."""
+        """Return the moments at each ln(radius in Re)."""
         return Moments(*_interpolated(self.table, log_radius))
 
     def density(self, log_radius: Tensor) -> Tensor:
-        """The density over the exobase's. Below the exobase it is barometric."""
+        """Return the density over the exobase's. Below the exobase it is barometric."""
         below = ((-log_radius).exp() - 1 / EXOBASE_RE).clamp_min(0) * (ESCAPE_KELVIN / UNIT_KELVIN / self.table[1, 0])
         return (_interpolated(self.log_density[None], log_radius)[0] + below).exp()
 
 
 def _interpolated(rows: np.ndarray, log_radius: Tensor) -> list[Tensor]:
+    """Return each row of a table over `LOG_RADII` at these places."""
     place = ((log_radius - LOG_RADII[0]) / (LOG_RADII[1] - LOG_RADII[0])).nan_to_num(0).clamp(0, _TABULATED - 1.000001)
     cell, fraction = place.long(), place.frac()
     return [torch.lerp(row[:-1][cell], row[1:][cell], fraction) for row in log_radius.new_tensor(rows)]
 
 
 def _sums(low: np.ndarray, high: np.ndarray, least: _Bound, most: _Bound) -> np.ndarray:
-    """(4, ...): the Maxwellian's integrals of 1, v, v^2 and w, for v from `low` to `high` and w between two bounds."""
+    """Return (4, ...): the Maxwellian's integrals of 1, v, v^2 and w, for v from `low` to `high` and w between two
+    bounds.
+    """
     place, weight = roots_sh_legendre(24)
     v = low[..., None] + (high - low)[..., None] * place
     first, last = (np.maximum(np.expand_dims(a, -1) + np.expand_dims(b, -1) * v * v, 0) for a, b in (least, most))
@@ -78,13 +81,15 @@ def _sums(low: np.ndarray, high: np.ndarray, least: _Bound, most: _Bound) -> np.
 
 
 def _cone(well: np.ndarray, ratio: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The bound on w, as (a, b), of orbits that dip below `ratio` times the radius; and the v at which they escape."""
+    """Return the bound on w, as (a, b), of orbits that dip below `ratio` times the radius; and the v at which they
+    escape.
+    """
     slope = ratio**2 / np.maximum(1 - ratio**2, 1e-12)
     return well * ratio / (1 + ratio), slope, np.sqrt(well * (1 - ratio))
 
 
 def _bound(well: np.ndarray, ratio: np.ndarray) -> np.ndarray:
-    """`_sums` over the bound orbits that dip below `ratio` times the radius. As many atoms fall as rise."""
+    """Return `_sums` over the bound orbits that dip below `ratio` times the radius. As many atoms fall as rise."""
     level, slope, corner = _cone(well, ratio)
     none, escape = (0.0, 0.0), (well, -1.0)
     rising = _sums(0 * corner, corner, none, (level, slope)) + _sums(corner, np.sqrt(well) + 0 * corner, none, escape)
@@ -92,7 +97,7 @@ def _bound(well: np.ndarray, ratio: np.ndarray) -> np.ndarray:
 
 
 def _escaping(well: np.ndarray, ratio: np.ndarray) -> np.ndarray:
-    """`_sums` over the orbits that leave from `ratio` times the radius, never to return."""
+    """Return `_sums` over the orbits that leave from `ratio` times the radius, never to return."""
     level, slope, corner = _cone(well, ratio)
     level = np.where(ratio < 1, level, np.inf)
     bounds, fast = ((well, -1.0), (level, slope)), np.sqrt(well)
@@ -100,7 +105,9 @@ def _escaping(well: np.ndarray, ratio: np.ndarray) -> np.ndarray:
 
 
 def _population(radius_re: np.ndarray, kelvin: float, satellite_radius_re: float) -> np.ndarray:
-    """(4, radius): the density over the exobase's, and its products with the mean v, v^2 and w in the common unit."""
+    """Return (4, radius): the density over the exobase's, and its products with the mean v, v^2 and w in the common
+    unit.
+    """
     well, lowest = ESCAPE_KELVIN / kelvin / radius_re, np.minimum(EXOBASE_RE / radius_re, 1)
 
     def filled(ratio: np.ndarray) -> np.ndarray:
@@ -125,7 +132,9 @@ def jeans_flux(exobase_cm3: float, exobase_kelvin: float) -> float:
 
 @lru_cache(256)
 def collisionless(exobase_kelvin: float, satellite_radius_re: float, hot_share: float, hot_kelvin: float) -> Motion:
-    """The motion of ballistic, escaping and satellite atoms, of which `hot_share` leave the exobase at `hot_kelvin`."""
+    """Return the motion of ballistic, escaping and satellite atoms, of which `hot_share` leave the exobase at
+    `hot_kelvin`.
+    """
     root = np.sqrt(LOG_RADII - LOG_RADII[0])  # the moments are smooth in this, even at the exobase
     knots = np.linspace(0, root[-1], _SOLVED)
     radius = EXOBASE_RE * np.exp(knots**2)

@@ -33,14 +33,16 @@ class Nodes:
         return torch.addcmul(self.impact**2, self.t, self.t).log_().mul_(0.5)
 
     def coordinate(self, axis: int) -> Tensor:
+        """Return one GSE coordinate of every node."""
         return torch.addcmul(self.impact * self.toward[:, axis, None], self.t, self.along[:, axis, None])
 
     def points(self) -> Tensor:
+        """Return (R, N, 3): every node in GSE."""
         return torch.stack([self.coordinate(axis) for axis in range(3)], -1)
 
 
 def closest_approach(starts: Tensor, rays: Tensor) -> tuple[Tensor, Tensor]:
-    """(toward, impact) of `Nodes`, for unit rays."""
+    """Return (toward, impact) of `Nodes`, for unit rays."""
     closest = starts - (starts * rays).sum(1, keepdim=True) * rays
     impact = torch.linalg.vector_norm(closest, dim=1, keepdim=True)
     if (impact < 1e-7).any():  # through the origin: any perpendicular will do
@@ -62,20 +64,20 @@ def over_rays(geom: ViewGeom, work: Callable[[Tensor, Tensor], Tensor], chunk: i
 
 
 def spokes(directions: Tensor, radius_re: Tensor) -> Nodes:
-    """Nodes of unit length at each radius along each direction from Earth."""
+    """Return nodes of unit length at each radius along each direction from Earth."""
     toward, impact = closest_approach(directions, directions)
     t = radius_re.repeat(len(directions), 1)
     return Nodes(toward, directions, impact, t, torch.ones_like(t))
 
 
 def sphere_rule(order: int, device: torch.device) -> tuple[Tensor, Tensor]:
-    """Directions (n, 3), and weights that give the mean of any harmonic up to degree `order` exactly."""
+    """Return directions (n, 3), and weights that give the mean of any harmonic up to degree `order` exactly."""
     directions, weights = lebedev_rule(order)
     return torch.tensor(directions.T.copy(), device=device), torch.tensor(weights / weights.sum(), device=device)
 
 
 def gauss_nodes(toward: Tensor, along: Tensor, impact: Tensor, cuts: Tensor) -> Nodes:
-    """Two Gauss nodes between each pair of cuts, given as asinh(t / impact): a power law is smooth in that."""
+    """Return two Gauss nodes between each pair of cuts, given as asinh(t / impact): a power law is smooth in that."""
     width = cuts.diff(dim=1)
     grow = torch.stack([torch.add(cuts[:, :-1], width, alpha=place) for place in _GAUSS], -1).exp_()
     shrink = grow.reciprocal()

@@ -21,7 +21,7 @@ Density = Callable[[Tensor], Tensor]  # GSE points (..., 3) in Re to cm^-3
 
 
 def as_gas(density: Density, lowest_re: float = INNER_RE) -> Gas:
-    """The density is never asked for a value below that radius."""
+    """Return a density as a transfer takes it. The density is never asked for a value below that radius."""
 
     def gas(nodes: Nodes) -> Tensor:
         return density(nodes.points() * (lowest_re * (-nodes.log_radius).exp()).clamp_min(1)[..., None])
@@ -30,14 +30,16 @@ def as_gas(density: Density, lowest_re: float = INNER_RE) -> Gas:
 
 
 def _as_tensor(name: str, value: Any, unit: str) -> Tensor:
-    """A tensor stays as it is, with its gradient."""
+    """Return a value as a tensor. A tensor stays as it is, with its gradient."""
     return value if isinstance(value, Tensor) else torch.from_numpy(as_floats(name, value, unit))
 
 
 def radiance(
     density: Density, geom: ViewGeom, g_factor: float = NOMINAL_G_FACTOR, medium: Medium | None = None
 ) -> Tensor:
-    """Rayleighs along GSE rays, from the gas between 3 and 100 Re. Differentiable in whatever `density` depends on.
+    """Return Rayleighs along GSE rays, from the gas between 3 and 100 Re.
+
+    Differentiable in whatever `density` depends on.
 
     The default medium has full radiative transfer in a kinetic gas. Rays through the core or the nightside cylinder get
     a number too, which is not a model of what they would see.
@@ -61,7 +63,7 @@ def radiance(
 def limb_radiance(
     density: Density, geom: ViewGeom, g_factor: float = NOMINAL_G_FACTOR, medium: Medium | None = None
 ) -> Tensor:
-    """Rayleighs along GSE rays that pass from 1.15 to 3 Re, from the gas between the exobase and 100 Re.
+    """Return Rayleighs along GSE rays that pass from 1.15 to 3 Re, from the gas between the exobase and 100 Re.
 
     The rays start outside the gas, and the medium is kinetic. Rays through Earth's disc or its shadow get a number
     too, which is not a model of what they would see.

@@ -49,24 +49,27 @@ class SunwardLines:
         self.nodes = Nodes(toward, toward.new_tensor([1.0, 0, 0]).repeat(len(toward), 1), axial, x, dx * counted)
 
     def points(self) -> Tensor:
-        """(*shape, 3): where the table's entries lie."""
+        """Return (*shape, 3): where the table's entries lie."""
         nodes = self.nodes
         scale, reach = _scale_and_reach(nodes.impact, self.core_re)
         x = scale * torch.tan(reach * torch.linspace(-1, 1, self.shape[2], dtype=scale.dtype, device=scale.device))
         return Nodes(nodes.toward, nodes.along, nodes.impact, x, x).points().view(*self.shape, 3)
 
     def integrate(self, per_cell: Tensor) -> Tensor:
-        """From amounts in each cell, (lines, cuts, ...), the table of their sums toward the Sun: (*shape, ...)."""
+        """Return the table of sums toward the Sun, of amounts in each cell (lines, cuts, ...): (*shape, ...)."""
         sums = per_cell.flip(1).cumsum(1).flip(1)
         return torch.cat([sums, torch.zeros_like(sums[:, :1])], 1).reshape(*self.shape, *per_cell.shape[2:])
 
     def table(self, per_node: Tensor) -> Tensor:
-        """The same from amounts at each node."""
+        """Return that table from amounts at each node."""
         return self.integrate(per_node.reshape(len(per_node), -1, self.substeps).sum(2))
 
     @staticmethod
     def locate(nodes: Nodes, core_re: float = INNER_RE) -> Tensor:
-        """(R, N, 3): where nodes lie, as ring, angle and cut, each from -1 to 1. All lines with that core agree."""
+        """Return (R, N, 3): where nodes lie, as ring, angle and cut, each from -1 to 1.
+
+        All lines with that core agree.
+        """
         x, y, z = (nodes.coordinate(axis) for axis in range(3))
         axial = torch.addcmul(y * y, z, z).sqrt_()
         scale, reach = _scale_and_reach(axial, core_re)
@@ -76,7 +79,7 @@ class SunwardLines:
 
     @staticmethod
     def lookup(table: Tensor, backend: str = "auto") -> Callable[[Tensor], Tensor]:
-        """The table as a function of places from `locate`. Differentiable in the table."""
+        """Return the table as a function of places from `locate`. Differentiable in the table."""
         wrapped = Table(torch.cat([table, table[:, :1]], 1)[..., None, None], backend)
         return lambda places: wrapped(places)[:, 0]
 
@@ -87,10 +90,11 @@ def _extent(core_re: float) -> int:
 
 
 def _scale_and_reach(axial: Tensor, core_re: float) -> tuple[Tensor, Tensor]:
+    """Return the length that scales a line's cuts, and the angle at which it leaves the gas."""
     squared = axial * axial + core_re**2
     return squared.sqrt(), ((OUTER_RE**2 + core_re**2) / squared - 1).clamp_min_(1e-6).sqrt_().atan_()
 
 
 def fine_lines(device: torch.device, through_core: bool = False) -> SunwardLines:
-    """Lines close enough for the depth itself."""
+    """Return lines close enough for the depth itself."""
     return SunwardLines(24, 64, 64, 1, device, through_core)

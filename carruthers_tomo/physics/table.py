@@ -25,7 +25,7 @@ class Table:
         return self._values.flatten(3).permute(3, 2, 1, 0).contiguous()
 
     def __call__(self, places: Tensor, weights: Tensor | None = None) -> Tensor:
-        """(R, channel, N) at places (R, N, 3), each from -1 to 1 and held there. `weights` is (R, part)."""
+        """Return (R, channel, N) at places (R, N, 3), each from -1 to 1 and held there. `weights` is (R, part)."""
         parts, channels = self._values.shape[3:]
         weights = places.new_ones(len(places), parts) if weights is None else weights
         arguments = self._values, places, weights
@@ -44,7 +44,7 @@ class Table:
 
 @njit(inline="always")
 def _cell(place: float, count: int) -> tuple[int, float]:
-    """The cell that holds a place, and the fraction across it. NaN gives the first."""
+    """Return the cell that holds a place, and the fraction across it. NaN gives the first."""
     x = min((place + 1) / 2, 1.0) * (count - 1) if place > -1 else 0.0
     cell = min(int(x), count - 2)
     return cell, x - cell
@@ -52,6 +52,7 @@ def _cell(place: float, count: int) -> tuple[int, float]:
 
 @kernel(parallel=True, nogil=True, fastmath={"contract", "reassoc"}, error_model="numpy")
 def _read(values: Any, places: Any, weights: Any, out: Any) -> None:
+    """Fill `out` with what `Table.__call__` gives."""
     nx, ny, nz, parts, channels = values.shape
     flat, dz = values.ravel(), parts * channels
     dy, dx = uint64(nz * dz), uint64(ny * nz * dz)

@@ -45,7 +45,7 @@ _FITTED_TO_RE = 8.0
 
 
 def zoennchen2015(points_re: Any, model: str = "solar_max") -> Tensor:
-    """Density in cm^-3 at GSE points (..., 3), for "solar_min" or "solar_max". Its shape is held beyond 8 Re."""
+    """Return density in cm^-3 at GSE points (..., 3), for "solar_min" or "solar_max". Its shape is held beyond 8 Re."""
     if model not in _MODELS:
         raise ValueError(f"model must be one of {', '.join(_MODELS)}, not {model!r}")
     scale, exponent, terms = _MODELS[model]

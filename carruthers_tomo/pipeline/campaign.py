@@ -27,7 +27,7 @@ def _number(version: str) -> tuple[int, ...]:
 
 
 def _other_products(job: Job) -> dict[str, dict[str, Path]]:
-    """By version and then time, in the same output folder."""
+    """Return the other products by version and then time, in the same output folder."""
     found: dict[str, dict[str, Path]] = defaultdict(dict)
     for path in sorted([*job.out.glob("products/*.nc"), *job.out.glob("campaigns/*/products/*.nc")]):
         if path.parent != job.products and (match := _PRODUCT.fullmatch(path.name)):
@@ -36,6 +36,7 @@ def _other_products(job: Job) -> dict[str, dict[str, Path]]:
 
 
 def _comparable(job: Job) -> dict[str, Any]:
+    """Return a job's settings by key, with each table replaced by a digest of its content."""
     values = {
         f"{name}.{key}": value for name, section in job.config if name != "format_version" for key, value in section
     }
@@ -47,7 +48,10 @@ def _comparable(job: Job) -> dict[str, Any]:
 def define(
     out: Path, name: str, inputs: tuple[Path, ...], config: Config | None, start: str | None, end: str | None
 ) -> Job:
-    """A new campaign, or the frozen one of that name. Whatever is given again must agree with what was frozen."""
+    """Return a new campaign, or the frozen one of that name.
+
+    Whatever is given again must agree with what was frozen.
+    """
     frozen = Job.load(out, name)
     chosen = config is not None and "version" in config.product.model_fields_set
     if frozen:
@@ -95,7 +99,10 @@ def freeze(job: Job) -> Job:
 
 
 def _difference(new: Path, old: Path) -> dict[str, Any] | None:
-    """Over the voxels at 25 cm^-3 or more, at the first time in both. None if they share no time or grid."""
+    """Return how two products differ over the voxels at 25 cm^-3 or more, at the first time in both.
+
+    None if they share no time or grid.
+    """
     with ProductFile(new).open() as ours, ProductFile(old).open() as theirs:
         times = np.intersect1d(ours["time"], theirs["time"])
         if not len(times) or ours["density"].shape[1:] != theirs["density"].shape[1:]:

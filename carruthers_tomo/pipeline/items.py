@@ -21,6 +21,8 @@ SIDECARS = (".png", ".html")
 
 @dataclass(frozen=True, kw_only=True)
 class Item:
+    """A piece of work. Its `key` is made of all that its result depends on."""
+
     key: str
     state: str = "due"  # done, due, stale or failed; or skipped, for a window without frames
     reason: str = ""
@@ -29,6 +31,8 @@ class Item:
 
 @dataclass(frozen=True, kw_only=True)
 class FileItem(Item):
+    """An L1C file to bin."""
+
     name: L1CName
     stamp: tuple[int, ...]
     prefix: str  # of its binned file's name; the rest identifies the SPK's positions
@@ -43,6 +47,8 @@ class FileItem(Item):
 
 @dataclass(frozen=True, kw_only=True)
 class WindowItem(Item):
+    """A window to retrieve."""
+
     start: np.datetime64
     end: np.datetime64
     product: Path
@@ -57,6 +63,7 @@ class WindowItem(Item):
 
 
 def with_failure(job: Job, item: Any) -> Any:
+    """Return the item as failed, if a failure of it is on record."""
     if item.state == "done" or not item.runnable or not (failure := read_record(job.failure_path(item.key))):
         return item
     if "not a readable binned file" in failure["reason"]:  # which the first release recorded as permanent

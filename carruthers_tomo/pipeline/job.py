@@ -25,10 +25,12 @@ _SERVED = "served.json"
 
 
 def write_record(path: Path, record: dict[str, Any], indent: int | None = 1) -> None:
+    """Write a state file, with its format's version."""
     write_text(path, json.dumps({"format_version": STATE_VERSION, **record}, indent=indent))
 
 
 def read_record(path: Path) -> dict[str, Any] | None:
+    """Return a state file's content, or None if there is no such file."""
     try:
         record = json.loads(path.read_bytes())
         version = record.pop("format_version")
@@ -82,6 +84,7 @@ class Job(BaseModel):
         return self.home / "replaced"
 
     def covers(self, middle: np.datetime64) -> bool:
+        """Return whether a window with this middle is in the job's range."""
         start, end = self.limits
         return bool((start is None or start <= middle) and (end is None or middle <= end))
 
@@ -92,7 +95,9 @@ class Job(BaseModel):
         return self.model_dump(mode="json", exclude={"out", "campaign"})
 
     def save(self) -> None:
-        """With a range that also holds the earlier ones, so that the stored job describes the whole folder."""
+        """Store the job, with a range that also holds the earlier ones, so that the stored job describes the whole
+        folder.
+        """
         record, before = self._record(), read_record(self.state / "job.json")
         for name, widest in (("start", min), ("end", max)) if before else ():
             limits: list[Any] = [record[name], (before or {}).get(name)]
@@ -102,12 +107,12 @@ class Job(BaseModel):
 
     @classmethod
     def load(cls, out: Path, campaign: str | None = None) -> Job | None:
-        """The job last run in a folder."""
+        """Return the job last run in a folder."""
         return cls._read(home_of(out, campaign) / "state" / "job.json", out, campaign)
 
     @classmethod
     def served(cls, out: Path) -> Job:
-        """The job of the process that serves a folder."""
+        """Return the job of the process that serves a folder."""
         if not (job := cls._read(path := out / "state" / _SERVED, out, None)):
             raise InputError(f"{path} is gone: start `serve` again")
         return job
@@ -127,7 +132,7 @@ class Job(BaseModel):
 
     @contextmanager
     def _lock(self, name: str, on_busy: Callable[[], None]) -> Iterator[None]:
-        """The system frees a lock when its process dies."""
+        """Hold a lock in the folder. The system frees a lock when its process dies."""
         path = self.state / name
         with ExitStack() as stack:
             try:
@@ -149,7 +154,7 @@ class Job(BaseModel):
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """One run at a time in a folder."""
+        """Hold the folder, which takes one run at a time in a folder."""
         with self._lock("lock", lambda: log.info("Waiting for another run in %s to end", self.home)):
             for leftover in (*self.products.glob(f".*{PARTIAL}"), *self.state.rglob(f".*{PARTIAL}")):
                 leftover.unlink(missing_ok=True)
@@ -170,6 +175,7 @@ class Job(BaseModel):
 
 
 def home_of(out: Path, campaign: str | None) -> Path:
+    """Return the folder of a campaign, or `out` itself without one."""
     if campaign is None:
         return out
     if not 0 < len(campaign) <= 64 or campaign[0] == "." or not all(c.isalnum() or c in "._-" for c in campaign):

@@ -35,11 +35,12 @@ _ONE_AT_A_TIME = threading.Lock()  # neither HDF5 nor SPICE is thread-safe, and 
 
 
 def is_passing(error: BaseException) -> bool:
-    """Whether trying again may help: the disk, the network or the memory was at fault, and not the data."""
+    """Return whether trying again may help: the disk, the network or the memory was at fault, and not the data."""
     return isinstance(error, WriteError | OSError | MemoryError) or isinstance(error.__cause__, OSError)
 
 
 def record_failure(job: Job, item: FileItem | WindowItem, error: BaseException) -> str:
+    """Store why an item failed, and return that reason."""
     reason = str(error) if isinstance(error, TomoError) else f"{type(error).__name__}: {error}"
     if item.label not in reason:
         reason = f"{item.label}: {reason}"
@@ -54,7 +55,7 @@ def record_failure(job: Job, item: FileItem | WindowItem, error: BaseException) 
 
 
 def perform(job: Job, item: FileItem | WindowItem) -> dict[str, Any] | None:
-    """For a window, returns its product's entry for the index."""
+    """Do one item. For a window, return its product's entry for the index."""
     entry = None
     # On a worker, xarray would otherwise ask the scheduler for a lock at every write.
     with _ONE_AT_A_TIME, dask.config.set(scheduler="synchronous"):
@@ -67,6 +68,7 @@ def perform(job: Job, item: FileItem | WindowItem) -> dict[str, Any] | None:
 
 
 def _bin(job: Job, item: FileItem) -> None:
+    """Bin one L1C file into the folder that windows share."""
     path, spice = item.name.path, job.config.spice
     # Binned files are shared between campaigns, so unfinished ones stay in this job's own folder.
     unfinished = job.state / f".{uuid.uuid4().hex}{PARTIAL}"
@@ -84,7 +86,7 @@ def _bin(job: Job, item: FileItem) -> None:
 
 @lru_cache(1)
 def cache_in(folder: Path, max_bytes: float) -> Cache:
-    """What it holds in memory serves the process's next window."""
+    """Return the process's cache in a folder. What it holds in memory serves the process's next window."""
     return Cache(folder, max_bytes)
 
 
@@ -94,6 +96,7 @@ def _binned(path: Path, mark: tuple[int, ...]) -> BinnedFile:
 
 
 def _retrieve(job: Job, window: WindowItem) -> dict[str, Any]:
+    """Make a window's product, unless it is there, and then its figure and report. Return its entry for the index."""
     config, figure, report = job.config, *(window.product.with_suffix(suffix) for suffix in SIDECARS)
     if stored_key(window.product) != window.key:
         setup = replace(load_setup(config), cache=cache_in(job.cache, 1e9 * config.pipeline.cache_gb))
@@ -119,7 +122,10 @@ def _retrieve(job: Job, window: WindowItem) -> dict[str, Any]:
 
 
 def _middle_hours(result: Retrieval, window: WindowItem, step: np.timedelta64) -> Retrieval:
-    """Windows overlap, so each publishes one step's hours and the folder stays one series."""
+    """Return the hours at a window's middle.
+
+    Windows overlap, so each publishes one step's hours and the folder stays one series.
+    """
     first = window.start + (window.end - window.start - step) // 2
     keep = np.flatnonzero((result.times >= first) & (result.times < first + step))
     change = result.estimate.change

@@ -46,7 +46,10 @@ def _created(copy: Path) -> str | None:
 
 
 def _global_attributes(file: ProductFile, file_id: str) -> dict[str, Any]:
-    """ISTP forbids names that differ only in case, so ours and ACDD's give way to its spellings."""
+    """Return a copy's global attributes.
+
+    ISTP forbids names that differ only in case, so ours and ACDD's give way to its spellings.
+    """
     found = {key: value for key, value in file.attributes.items() if key != "project"}
     found |= {key.capitalize(): found.pop(key, "") for key in ("acknowledgement", "software_version")}
     found |= istp.dates(file.summary["time_bounds"].values)
@@ -56,6 +59,7 @@ def _global_attributes(file: ProductFile, file_id: str) -> dict[str, Any]:
 
 
 def _copy_variable(source: Any, copy: Any, summary: xr.Dataset) -> None:
+    """Copy one root variable, with ISTP's attributes and fill values."""
     name, axes, own = source.name, source.dimensions, {key: source.getncattr(key) for key in source.ncattrs()}
     own.pop("_FillValue", None)
     if "comment" in own:  # a global attribute has that name, which would bar a conversion to CDF
@@ -77,6 +81,7 @@ def _copy_variable(source: Any, copy: Any, summary: xr.Dataset) -> None:
 
 
 def _copy(file: ProductFile, path: Path) -> None:
+    """Write a product's root group as an archive copy."""
     with file.kept_open() as source, atomic(path) as partial, netCDF4.Dataset(partial, "w") as copy:
         source.set_auto_mask(False)
         if strange := set(source.variables) - set(istp.VARIABLES):

@@ -32,10 +32,10 @@ _BIASES = {  # by the transfer, and whether there is an albedo table
 
 
 def bias(transfer: str, albedo: bool, kinetic: bool) -> str:
-    """The warning for this physics, which is empty for full transfer in a kinetic gas."""
+    """Return the warning for this physics, which is empty for full transfer in a kinetic gas."""
     return _BIASES.get(("isothermal" if transfer == "full" and not kinetic else transfer, albedo), "")
 
 
 def corrections(transfer: str, albedo: bool, kinetic: bool) -> str:
-    """What a product says of its physics."""
+    """Return what a product says of its physics."""
     return bias(transfer, albedo, kinetic) or _FULL

@@ -19,7 +19,7 @@ _TICKS = 5  # intervals at most
 def panels(
     width: float, height: float, rows: int, columns: int, right: float = 0.2, top: float = 0.0, gap: float = _LEFT
 ) -> tuple[Figure, Any]:
-    """A figure and its (row, column) axes. Sizes are in inches; `gap` lies between columns."""
+    """Return a figure and its (row, column) axes. Sizes are in inches; `gap` lies between columns."""
     figure = Figure((width, height), dpi=90)
     across = (width - _LEFT - right - gap * (columns - 1)) / columns
     down = (height - top) / rows - _BOTTOM - _TOP
@@ -52,13 +52,13 @@ def label(ax: Any, x: str = "", y: str = "", title: str = "") -> None:
 
 
 def plain_numbers(axis: Any) -> None:
-    """On a logarithmic axis, whose powers of ten would be typeset."""
+    """Write plain numbers on a logarithmic axis, whose powers of ten would be typeset."""
     axis.set_major_formatter(StrMethodFormatter("{x:g}"))
     axis.set_minor_locator(NullLocator())
 
 
 def colour_bar(ax: Any, mesh: Any, text: str) -> None:
-    """To the right of a panel."""
+    """Draw a colour bar to the right of a panel."""
     ticks: Any = MaxNLocator(_TICKS - 1, steps=(1, 2, 2.5, 5))
     least, most = mesh.get_clim()
     if isinstance(mesh.norm, LogNorm):
@@ -67,6 +67,7 @@ def colour_bar(ax: Any, mesh: Any, text: str) -> None:
 
 
 def radial_axis(ax: Any, y: str, title: str = "", x: str = "Geocentric distance (Re)", inner: bool = False) -> None:
+    """Make the x axis a logarithmic radius: of the outer gas, or with `inner` from Earth's surface."""
     ax.set_xscale("log")
     ax.set_xlim(1 if inner else INNER_RE, PRODUCT_OUTER_RE)
     fixed_ticks(ax.xaxis, [1, 2, 3, 5, 8, 15, 25] if inner else [3, 4, 6, 8, 12, 18, 25])
@@ -75,17 +76,18 @@ def radial_axis(ax: Any, y: str, title: str = "", x: str = "Geocentric distance 
 
 
 def time_axis(ax: Any, y: str, title: str = "") -> None:
+    """Make the x axis a time."""
     locator = dates.AutoDateLocator(maxticks=6, minticks=2)
     ax.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
     label(ax, "Time (UTC)", y, title)
 
 
 def band(ax: Any, x: Any, value: Any, sigma: Any, name: str, **style: Any) -> None:
-    """A line within its 2 sigma."""
+    """Draw a line within its 2 sigma."""
     (line,) = ax.plot(x, value, label=name, **style)
     ax.fill_between(x, value - 2 * sigma, value + 2 * sigma, color=line.get_color(), alpha=0.25, linewidth=0)
 
 
 def legend_above(ax: Any) -> None:
-    """In one row, where it can hide nothing."""
+    """Draw the legend in one row, where it can hide nothing."""
     ax.legend(fontsize=8, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=5, frameon=False, borderaxespad=0)

@@ -14,7 +14,10 @@ from .canvas import colour_bar, label, legend_above, panels, plain_numbers, radi
 
 
 def budget_by_radius(fields: xr.Dataset) -> dict[str, np.ndarray]:
-    """The median over each shell of sigma and its parts, in percent of the density. Only those that the product has."""
+    """Return the median over each shell of sigma and its parts, in percent of the density.
+
+    Only those that the product has.
+    """
     names = {"Total": "density_uncertainty"} | {cause.title(): f"density_uncertainty_{cause}" for cause in Cause}
     density = fields["density"].values.clip(1e-3)
     known = {text: name for text, name in names.items() if name in fields and np.isfinite(fields[name]).all()}
@@ -42,6 +45,7 @@ def _draw_transfer(ax: Any, transfer: xr.Dataset) -> None:
 
 
 def budget(fields: xr.Dataset, transfer: xr.Dataset | None) -> Figure:
+    """Draw sigma by cause, and beside it the transfer's correction if there is one."""
     figure, (axes,) = panels(12, 4, 1, 1 if transfer is None else 2)
     _draw_budget(axes[0], fields)
     if transfer is not None:
@@ -50,7 +54,7 @@ def budget(fields: xr.Dataset, transfer: xr.Dataset | None) -> Figure:
 
 
 def rounds(solver: xr.Dataset) -> Figure:
-    """The cost, the step and the weights of each round of the fit."""
+    """Return the cost, the step and the weights of each round of the fit."""
     figure, ((cost, step, weights),) = panels(12, 3.4, 1, 3)
     number = 1 + np.arange(solver.sizes["round"])
     for name, text in (("round_cost", "With the priors"), ("round_chi2", "Residuals")):
@@ -91,7 +95,7 @@ def _draw_haloes(ax: Any, terms: xr.Dataset, names: list[str]) -> None:
 
 
 def instrument(terms: xr.Dataset) -> Figure | None:
-    """The terms that are maps or curves; None if there are none."""
+    """Draw the terms that are maps or curves. Return None if there are none."""
     flats, haloes = ([str(name) for name in terms if str(name).endswith(end)] for end in ("_flat", "_blur_halo"))
     if not (count := len(flats) + bool(haloes) + ("sky" in terms)):
         return None
@@ -114,7 +118,7 @@ def instrument(terms: xr.Dataset) -> Figure | None:
 
 
 def instrument_numbers(terms: xr.Dataset) -> list[tuple[str, str, str]]:
-    """(name, value and 1 sigma, meaning) of the terms that are one number."""
+    """Return (name, value and 1 sigma, meaning) of the terms that are one number."""
     rows = []
     for name, term in terms.items():
         if not term.ndim and (sigma := float(terms.get(f"{name}_uncertainty", 0))) > 0:

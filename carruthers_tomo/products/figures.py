@@ -49,7 +49,10 @@ class Figures:
     """Figures of one time of a product: by default the last, or the densest hour of a storm."""
 
     def __init__(self, product: Product, series: Series | None = None) -> None:
-        """A `series` that holds the product's times among others takes their place in the time series."""
+        """Choose the time to show.
+
+        A `series` that holds the product's times among others takes their place in the time series.
+        """
         product.estimate(-1)  # it is kept, and the series then need not read it for its checks
         self.product, self.series = product, series or Series(map(Outline.of, product.files))
         self.time = self.series.shown
@@ -62,6 +65,7 @@ class Figures:
         return self.product.profile(_RADII, time=self.time)
 
     def draw_ratio(self, axes: Any, text: str = "Density / spherical mean") -> None:
+        """Draw the density over its spherical mean on three panels, hatched where it is mostly the prior's."""
         draw_ratio(axes, self.fields["density"], text)
         hatch_undetermined(axes, self.fields["data_fraction"])
 
@@ -79,6 +83,7 @@ class Figures:
         ax.legend(fontsize=8, loc="upper right")
 
     def overview(self) -> Figure:
+        """Draw the figure that stands beside a product."""
         figure, (axes,) = panels(15, 4, 1, 3, right=5.2, top=0.3, gap=0.7)
         profile = as_panel(figure.add_axes((0.77, 0.15, 0.22, 0.7)))
         self.draw_ratio(axes)
@@ -91,6 +96,7 @@ class Figures:
         return figure
 
     def planes(self) -> Figure:
+        """Draw the density, its ratio to the mean, its sigma and the data's share, on the three planes."""
         figure, (top, ratio, middle, bottom) = panels(12, 14.4, 4, 3, right=1.1)
         density = self.fields["density"]
         peak = max(float(density.max()), 10)
@@ -106,6 +112,7 @@ class Figures:
         return figure
 
     def profiles(self) -> Figure:
+        """Draw the spherical mean, and four directions over it."""
         figure, ((mean, directed),) = panels(12, 4, 1, 2)
         self._draw_profile(mean)
         level = self._mean_profile[0].clip(1e-3)
@@ -122,7 +129,7 @@ class Figures:
         return figure
 
     def inner(self) -> Figure | None:
-        """The profile from the exobase, and maps of the exobase. None if the product has no inner gas."""
+        """Draw the profile from the exobase, and maps of the exobase. Return None if the product has no inner gas."""
         if not (estimate := self.product.estimate(self.index)).inner:
             return None
         figure, ((profile, *maps),) = panels(12, 3.7, 1, 3, right=1, gap=1.7)
@@ -144,6 +151,7 @@ class Figures:
         return figure
 
     def harmonics(self) -> Figure:
+        """Draw the coefficients of degrees 1 to 3 against radius."""
         estimate, radius = self.product.estimate(self.index), torch.from_numpy(_RADII)
         mean = estimate.basis.on_shells(radius, estimate.mean).numpy()
         sigma = estimate.basis.on_shells(radius, estimate.factor).norm(dim=2).numpy()
@@ -158,6 +166,7 @@ class Figures:
         return figure
 
     def images(self, core_re: float) -> Figure:
+        """Draw an observed stack of each camera, its fit and its residual."""
         examples = self.file.load("examples")
         figure, rows = panels(12, 3.1 * examples.sizes["example"], examples.sizes["example"], 3, right=1, gap=1.8)
         for k, row in enumerate(rows):
@@ -189,6 +198,7 @@ class Figures:
         return figure
 
     def geometry(self, frames: xr.Dataset) -> Figure:
+        """Draw the orbit, the view's direction and each frame's residual."""
         figure, ((above, sky, residuals),) = panels(12, 3.7, 1, 3, gap=0.95)
         x, y, z = frames["position"].values.T
         above.plot(x, y, ".", label="Spacecraft")
@@ -211,7 +221,7 @@ class Figures:
         return figure
 
     def hours(self) -> Figure | None:
-        """The gas through the window that is shown. None if the product has no hours."""
+        """Draw the gas through the window that is shown. Return None if the product has no hours."""
         if not (hourly := self.file.hourly(estimate := self.product.estimate(self.index))):
             return None
         (figure, ((spheres, point),)), times, radii = panels(12, 3.9, 1, 2, gap=1), hourly.times, np.array(SERIES_RE)
@@ -232,6 +242,7 @@ class Figures:
         return figure
 
     def time_series(self) -> Figure:
+        """Draw the mean over a few spheres at each time of a series."""
         (figure, axes), times = panels(12, 6, 2, 2, gap=1), self.series.times
         flagged = np.array([bool(flag) for flag in self.series.quality])
         for k, ax in enumerate(axes.flat):
@@ -245,13 +256,14 @@ class Figures:
 
 
 def png_bytes(figure: Figure) -> bytes:
-    """Drawn once: `savefig` would draw a figure with a layout engine twice."""
+    """Return the figure as a PNG. It is drawn once: `savefig` would draw a figure with a layout engine twice."""
     buffer = io.BytesIO()
     FigureCanvasAgg(figure).print_png(buffer, metadata={"Software": _SOFTWARE}, pil_kwargs={"compress_level": 1})
     return buffer.getvalue()
 
 
 def is_our_figure(path: Path) -> bool:
+    """Return whether this package wrote a PNG, so that it may be overwritten."""
     with path.open("rb") as file:
         return f"Software\0{_SOFTWARE}".encode() in file.read(1024)
 

@@ -30,6 +30,7 @@ _Variables = dict[str, tuple[Any, ...]]
 
 
 def described(variables: dict[str, tuple[Any, Any]], **attributes: Any) -> xr.Dataset:
+    """Return variables as a dataset, each with its attributes from attributes.toml."""
     described = {name: (*pair, dict(ATTRIBUTES["variables"].get(name, {}))) for name, pair in variables.items()}
     return xr.Dataset(described, attrs=attributes)
 
@@ -49,7 +50,10 @@ def _with_uncertainty(name: str, like: Quantity, axes: Any, value: Any, sigma: A
 
 
 def _prefixes(cameras: list[str]) -> dict[str, str]:
-    """A user's own names for cameras are numbered, in order, if NetCDF could not take them or tell them apart."""
+    """Return each camera's prefix.
+
+    A user's own names for cameras are numbered, in order, if NetCDF could not take them or tell them apart.
+    """
     plain = {camera: camera.lower() for camera in sorted(cameras)}
     if len(set(plain.values())) == len(plain) and all(re.fullmatch("[a-z][a-z0-9]{0,63}", n) for n in plain.values()):
         return plain
@@ -68,7 +72,7 @@ def _instrument(found: list[Quantity]) -> xr.Dataset:
 
 
 def _of_frames(found: list[list[Quantity]]) -> _Variables:
-    """NaN for a frame that lacks one."""
+    """Return each frame's own terms, with NaN for a frame that lacks one."""
     variables: _Variables = {}
     named = [{each.name: each for each in own} for own in found]
     for name, like in {name: each for own in named for name, each in own.items()}.items():
@@ -78,7 +82,7 @@ def _of_frames(found: list[list[Quantity]]) -> _Variables:
 
 
 def _motion(medium: Medium, physics: Physics) -> xr.Dataset:
-    """The parameters as they were stated, with their 1 sigma, and the motion that they give."""
+    """Return the parameters as they were stated, with their 1 sigma, and the motion that they give."""
     radius = np.geomspace(EXOBASE_RE, PRODUCT_OUTER_RE, 32)
     radial, transverse, outflow = (part.numpy() for part in medium.motion.at(torch.from_numpy(np.log(radius))))
     held = {
@@ -130,6 +134,7 @@ def _kernel(kernel: AveragingKernel, estimate: DensityEstimate) -> xr.Dataset:
 
 
 def groups(result: Retrieval, config: Config) -> Iterator[tuple[str, xr.Dataset]]:
+    """Yield the name and content of each group that a result calls for."""
     estimate = result.estimate
     degree, harmonic, spline, _ = estimate.basis.layout.astype(np.int16)
     # The covariance itself would lose the small errors of columns to rounding in float32; its factor does not.

@@ -23,7 +23,7 @@ class Altered(Exception):
 
 
 def check_times(summary: xr.Dataset, model: Any) -> None:
-    """The root must have the times for which the `model` group has coefficients."""
+    """Check that the root has the times for which the `model` group has coefficients."""
     if [summary[name].dims for name in ("time", "time_bounds", "quality_flag")] != [
         ("time",),
         ("time", "bound"),
@@ -40,13 +40,13 @@ def check_times(summary: xr.Dataset, model: Any) -> None:
 
 
 def check_hours(hours: np.ndarray, count: int, whole: bool) -> None:
-    """The hourly change must have all its hours, in order, and `whole` coefficients."""
+    """Check that the hourly change has all its hours, in order, and `whole` coefficients."""
     if not whole or len(hours) != count or (np.diff(hours) <= np.timedelta64(0)).any():
         raise Altered("its group retrieval/hourly has been cut or joined")
 
 
 def check_grid(root: xr.Dataset, sizes: Mapping[str, int]) -> None:
-    """The root must have the whole grid of its configuration, in order."""
+    """Check that the root has the whole grid of its configuration, in order."""
     if root["density"].dims != ("time", *_SPACE):
         raise Altered("the axes of its density have been changed")
     edges = (INNER_RE, PRODUCT_OUTER_RE), (0, 180), (-180, 180)
@@ -59,7 +59,9 @@ def check_grid(root: xr.Dataset, sizes: Mapping[str, int]) -> None:
 
 
 def check_values(root: xr.Dataset, estimate: DensityEstimate) -> None:
-    """The coefficients must be whole, and give the last time's density and sigma where the root still has those."""
+    """Check that the coefficients are whole, and give the last time's density and sigma where the root still
+    has those.
+    """
     change, modes = estimate.change, estimate.factor.shape[-1]
     whole = estimate.mean.shape == estimate.factor.shape[:-1] == (estimate.basis.size,) and modes >= estimate.basis.size
     if change:
@@ -72,7 +74,7 @@ def check_values(root: xr.Dataset, estimate: DensityEstimate) -> None:
 
 
 def check_inner(root: xr.Dataset, estimate: DensityEstimate) -> None:
-    """The same for the gas below 3 Re."""
+    """Check the same for the gas below 3 Re."""
     _check_grid_values(root, estimate, "inner_")
 
 

@@ -20,7 +20,7 @@ def standard_fill(dtype: np.dtype) -> Any:
 def variable_attributes(
     name: str, dimensions: Sequence[str], dtype: np.dtype, own: Mapping[str, Any], float_fill: Any = None
 ) -> dict[str, Any]:
-    """For a root variable whose CF attributes are `own`."""
+    """Return the ISTP attributes of a root variable whose CF attributes are `own`."""
     kind, text, units, form, least, most = VARIABLES[name]
     found = {
         "CATDESC": _BOUNDS if name == "time_bounds" else own["long_name"],
@@ -44,6 +44,6 @@ def variable_attributes(
 
 
 def dates(bounds: np.ndarray) -> dict[str, str]:
-    """From the times' bounds (time, 2)."""
+    """Return the attributes of date, from the times' bounds (time, 2)."""
     first, last = (str(np.datetime64(time, "s")) for time in (bounds[0, 0], bounds[-1, 1]))
     return {"Date_Start": first, "Date_End": last}

@@ -46,7 +46,7 @@ def _slice(field: xr.DataArray, axes: tuple[int, int]) -> np.ndarray:
 def draw_planes(
     panels: Sequence[Any], field: xr.DataArray, density: xr.DataArray, text: str, contour: str = "white", **style: Any
 ) -> None:
-    """`field` in colour on three axes, with the 25 cm^-3 contour of `density`. `style` goes to `imshow`."""
+    """Draw `field` in colour on three axes, with the 25 cm^-3 contour of `density`. `style` goes to `imshow`."""
     for ax, axes in zip(panels, _PLANES, strict=True):
         mesh = ax.imshow(_slice(field, axes), origin="lower", extent=2 * _LIMITS, interpolation="nearest", **style)
         level = _slice(density, axes)
@@ -63,14 +63,14 @@ def draw_planes(
 
 
 def over_sphere(density: xr.DataArray) -> xr.DataArray:
-    """Each voxel over the mean of its shell. NaN where the shell is empty."""
+    """Return each voxel over the mean of its shell. NaN where the shell is empty."""
     area = np.sin(np.pi * (np.arange(density.shape[1]) + 0.5) / density.shape[1])
     mean = np.average(density.values.mean(2), 1, area)
     return density / np.where(mean > 0, mean, np.nan)[:, None, None]
 
 
 def hatch_undetermined(panels: Sequence[Any], data_fraction: xr.DataArray) -> None:
-    """Over what `draw_planes` drew."""
+    """Hatch what is mostly from the prior, over what `draw_planes` drew."""
     for ax, axes in zip(panels, _PLANES, strict=True):
         share = np.where(np.hypot(_PIXELS, _PIXELS[:, None]) < INNER_RE, np.nan, _slice(data_fraction, axes))
         if (share < DETERMINED_FROM).any():
@@ -79,5 +79,5 @@ def hatch_undetermined(panels: Sequence[Any], data_fraction: xr.DataArray) -> No
 
 
 def draw_ratio(panels: Sequence[Any], density: xr.DataArray, text: str = "Density / spherical mean") -> None:
-    """On one scale for all products, so that they can be compared."""
+    """Draw the density over its spherical mean, on one scale for all products, so that they can be compared."""
     draw_planes(panels, over_sphere(density).clip(0.5), density, text, "black", norm=LogNorm(0.5, 2), cmap="RdBu_r")

@@ -33,6 +33,8 @@ ATTRIBUTES = tomllib.loads(Path(__file__).with_name("attributes.toml").read_text
 
 @dataclass(frozen=True)
 class Provenance:
+    """The files that a product was made from, and those that it lacks."""
+
     parents: list[dict[str, Any]] = field(default_factory=list)
     kernels: list[dict[str, Any]] = field(default_factory=list)
     auxiliary: list[dict[str, Any]] = field(default_factory=list)
@@ -49,11 +51,13 @@ class Provenance:
 
 
 def tables_of(config: Config) -> list[dict[str, Any]]:
+    """Return the name, size and digest of each table that a configuration names."""
     paths = (getattr(getattr(config, section), key) for section, key in AUXILIARY_KEYS)
     return [identity(path) for path in paths if path and path.is_file()]
 
 
 def recorded_config(result: Retrieval, given: Config | None) -> Config:
+    """Return the configuration to record: the given one, but with the settings that the retrieval really had."""
     if not (given and result.config):
         if not (config := given or result.config):
             raise ValueError("this result does not know its configuration: give it to write_product")
@@ -63,7 +67,7 @@ def recorded_config(result: Retrieval, given: Config | None) -> Config:
 
 
 def _origin(parents: list[dict[str, Any]]) -> dict[str, str]:
-    """What the attributes must say if the images were not all the mission's."""
+    """Return what the attributes must say if the images were not all the mission's."""
     if not parents:
         source = "Tomographic retrieval from radiances that the caller gave"
         return {"source": source, "acknowledgement": "The source of the radiances is not known to the software."}
@@ -92,6 +96,7 @@ def product_name(config: Config, time: np.datetime64) -> str:
 def global_attributes(
     name: str, result: Retrieval, config: Config, provenance: Provenance, bounds: np.ndarray
 ) -> dict[str, Any]:
+    """Return a product's global attributes."""
     product, physics, fixed = config.product, config.physics, ATTRIBUTES["global"] | _origin(provenance.parents)
     now, software = iso(np.datetime64("now")), f"carruthers-tomo {__version__}"
     g_source = f"constant {physics.g_factor} /s" if physics.g_factor else f"nominal {NOMINAL_G_FACTOR} /s"

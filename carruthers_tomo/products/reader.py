@@ -105,11 +105,11 @@ class Product:
         return flags.reshape(time.shape)
 
     def step(self, index: int) -> tuple[ProductFile, int]:
-        """The file that holds a time, and the time's index there."""
+        """Return the file that holds a time, and the time's index there."""
         return self._steps[index]
 
     def estimate(self, index: int = 0) -> DensityEstimate:
-        """The coefficients and covariance behind a time."""
+        """Return the coefficients and covariance behind a time."""
         file = self._steps[index][0]
         if self._held is None or self._held[0] is not file:
             self._held = file, file.estimate()
@@ -124,6 +124,7 @@ class Product:
     def _blend(
         self, shape: tuple[int, ...], time: Any, evaluate: Callable[[_Asked], Pair], within: bool = False
     ) -> Pair:
+        """Evaluate each place in the products that answer for its time, and return their weighted sum."""
         if time is None and len(self.times) > 1:
             raise ValueError(f"this product has {len(self.times)} times: say which with time=")
         time = as_times("time", self.times[0] if time is None else time)
@@ -148,7 +149,7 @@ class Product:
         evaluate: Callable[[_Asked, np.ndarray], Pair],
         within: bool = False,
     ) -> Pair:
-        """`evaluate` also gets the GSE points that are asked for."""
+        """Evaluate each time's points. `evaluate` also gets the GSE points that are asked for."""
         points, frame = as_points("points", points_re), as_frame(frame)
         flat = points.reshape(-1, 3)
         flat = np.where(np.linalg.norm(flat, axis=1, keepdims=True) > PRODUCT_OUTER_RE + 1e-9, np.nan, flat)
@@ -163,7 +164,7 @@ class Product:
         return self.estimate(asked.index).at(points, self._steps[asked.index][1])
 
     def density(self, points_re: Any, time: Any = None, frame: str = "GSE") -> Pair:
-        """cm^-3 at points (..., 3) in Re, out to 25 Re. `time` broadcasts against the points.
+        """Return cm^-3 at points (..., 3) in Re, out to 25 Re. `time` broadcasts against the points.
 
         It starts at the exobase, at 500 km, or at 3 Re in a product that lacks the inner gas.
         It is what the product's grids hold: the calm gas of the window, or in storm mode the gas at that hour.
@@ -171,7 +172,7 @@ class Product:
         return self._at_points(points_re, time, frame, self._stored)
 
     def hourly_density(self, points_re: Any, time: Any = None, frame: str = "GSE") -> Pair:
-        """The same for the gas as it was at that time. Without hours it is `density`, with a warning."""
+        """Return the `density` of the gas as it was at that time. Without hours it is `density`, with a warning."""
 
         def evaluate(asked: _Asked, points: np.ndarray) -> Pair:
             if self.estimate(asked.index).change:
@@ -190,7 +191,7 @@ class Product:
         return found
 
     def calm_density(self, points_re: Any, time: Any = None, frame: str = "GSE") -> Pair:
-        """The same for the gas without its hourly change, in either mode."""
+        """Return the `density` of the gas without its hourly change, in either mode."""
 
         def evaluate(asked: _Asked, points: np.ndarray) -> Pair:
             return replace(self.estimate(asked.index), change=None).at(points)
@@ -215,7 +216,7 @@ class Product:
         return self.step(index)[0].kernel().degrees_of_freedom(self.estimate(index))
 
     def profile(self, radius_re: Any, direction: Any = None, time: Any = None, frame: str = "GSE") -> Pair:
-        """cm^-3 along a direction, or without one the mean over each sphere."""
+        """Return cm^-3 along a direction, or without one the mean over each sphere."""
         radius, frame = as_floats("radius_re", radius_re, RE), as_frame(frame)
         radius = np.where((radius < 0) | (radius > PRODUCT_OUTER_RE + 1e-9), np.nan, radius)
         if direction is not None:
@@ -232,7 +233,7 @@ class Product:
     def column(
         self, starts_re: Any, directions: Any, time: Any = None, frame: str = "GSE", inner: bool = False
     ) -> Pair:
-        """Atoms per cm^2 along rays, of the gas from 3 to 100 Re, or with `inner` from the exobase.
+        """Return atoms per cm^2 along rays, of the gas from 3 to 100 Re, or with `inner` from the exobase.
 
         Earth stops no ray.
         """

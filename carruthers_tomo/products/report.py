@@ -28,7 +28,7 @@ _UNUSABLE = QualityFlag.POOR_FIT | QualityFlag.NOT_CONVERGED
 
 
 def _budget(values: Any) -> str:
-    """Where the mission's requirements hold."""
+    """Return the median of each part of sigma, where the mission's requirements hold."""
     density = values["density"].values
     counted = density >= REQUIRED_ABOVE_CM3
     parts = [values[f"density_uncertainty_{cause}"].values[counted] / density[counted] for cause in Cause]
@@ -37,6 +37,8 @@ def _budget(values: Any) -> str:
 
 
 def _numbers(values: Any) -> list[tuple[str, str]]:
+    """Return the label and text of each line in the table at the top."""
+
     def measured(name: str, digits: int, unit: str = "") -> str:
         value, sigma = float(values[name]), float(values[f"{name}_uncertainty"])
         return f"{value:.{digits}f} ± {sigma:.{digits}f} {unit}" if np.isfinite(value) else "not estimated"
@@ -68,7 +70,7 @@ def _freedom(file: ProductFile) -> list[tuple[str, str]]:
 
 
 def _verdict(flags: list[QualityFlag], doubtful: bool, simulated: bool) -> tuple[str, str]:
-    """Its colour and its words. Nothing that is listed under it may be worse."""
+    """Return the verdict's colour and its words. Nothing that is listed under it may be worse."""
     if any(flag & _UNUSABLE for flag in flags):
         return "bad", "Not fit to publish."
     if flags or doubtful:
@@ -85,6 +87,7 @@ def write_report(figures: Figures, path: Path) -> None:
 
 
 def _page(figures: Figures) -> str:
+    """Return the report's HTML."""
     series, file = figures.series, figures.file
     quality, biases, attributes = series.quality, series.biases, file.attributes
     cautions = [

@@ -19,7 +19,7 @@ SUBSOLAR_RE = (10.0, 0.0, 0.0)  # near the magnetopause, where soft X-ray imager
 
 
 def shell_series(estimate: DensityEstimate) -> np.ndarray:
-    """(time, value or 1 sigma, sphere)."""
+    """Return the means over spheres: (time, value or 1 sigma, sphere)."""
     steps = len(estimate.change.mean) if estimate.change else 1
     return np.array(list(estimate.shell_series(SERIES_RE, range(steps))))
 
@@ -57,7 +57,7 @@ class Series:
     """Its `shown` time is the last, or the densest hour of a storm."""
 
     def __init__(self, outlines: Iterable[Outline]) -> None:
-        """In time order."""
+        """Join outlines that are in time order."""
         self.outlines = outlines = list(outlines)
         self.times = np.concatenate([each.milliseconds for each in outlines]).astype("M8[ms]")
         self.quality = [QualityFlag(flag) for each in outlines for flag in each.flags]

@@ -24,7 +24,7 @@ def fits_instrument(config: Config) -> bool:
 
 
 def effective(config: Config, digests: Digests = _on_disk) -> tuple[dict[str, Any], str | None, float | None]:
-    """All that affects one window, but for the g of its frames. Files count by content, wherever they lie."""
+    """Return all that affects one window, but for the g of its frames. Files count by content, wherever they lie."""
     # Keys are left out while they mean what their absence meant, so that products from before them stay done.
     thin, unstated = not config.physics.optical_depth, EARLIER_SETTINGS["physics"]
     physics = {"solar_flux", "albedo", *(k for k, v in unstated.items() if thin or getattr(config.physics, k) == v)}
@@ -44,7 +44,7 @@ def effective(config: Config, digests: Digests = _on_disk) -> tuple[dict[str, An
 
 
 def signature(config: Config, digests: Digests = _on_disk) -> dict[str, Any]:
-    """By key: what the products of one series share."""
+    """Return by key what the products of one series share."""
     values, albedo, hours = effective(config, digests)
     flat = {
         f"{name}.{k}": v for name, section in values.items() if isinstance(section, dict) for k, v in section.items()
@@ -59,7 +59,7 @@ def signature(config: Config, digests: Digests = _on_disk) -> dict[str, Any]:
 
 
 def stored_signature(attributes: Mapping[str, Any]) -> dict[str, Any]:
-    """Of the configuration that a product records."""
+    """Return the signature of the configuration that a product records."""
     try:
         stored = tomllib.loads(attributes["configuration"])
         config = Config.model_validate(stored | {k: v | stored.get(k, {}) for k, v in EARLIER_SETTINGS.items()})
@@ -72,6 +72,6 @@ def stored_signature(attributes: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def differences(first: Mapping[str, Any], second: Mapping[str, Any]) -> list[str]:
-    """The keys in which two signatures differ, of those that bear on the density or its error."""
+    """Return the keys in which two signatures differ, of those that bear on the density or its error."""
     keys = (key for key in {**first, **second} if not key.startswith(("grid.", "product.")))
     return [key for key in keys if first.get(key) != second.get(key)]

@@ -68,6 +68,7 @@ class ProductFile:
             raise InputError(f"{self.path}: cannot be read ({getattr(error, 'strerror', error)})") from None
 
     def _read_root(self, dataset: Any) -> tuple[dict[str, Any], xr.Dataset]:
+        """Return the attributes, and the variables that are over time alone."""
         about = {name: dataset.getncattr(name) for name in dataset.ncattrs()}
         if about.get("format_version", 0) > FORMAT_VERSION:
             raise InputError(f"{self.path}: product format {about['format_version']} needs a newer carruthers-tomo")
@@ -82,7 +83,7 @@ class ProductFile:
         return about, _as_xarray(dataset).drop_dims(["r", "inner_r"], errors="ignore").load()
 
     def _reopened(self) -> Any:
-        """A file that was only touched or copied over by itself still serves."""
+        """Open the file again. A file that was only touched or copied over by itself still serves."""
         dataset = self._opened()
         try:
             if (mark := stamp(self.path)) != self._stamp:
@@ -139,12 +140,14 @@ class ProductFile:
             self._handle = None
 
     def open(self, group: str | None = None) -> xr.Dataset:
+        """Return the root or a group, which is read on demand."""
         handle = self._reopened() if self._handle is None else self._handle
         dataset = _as_xarray(handle[f"retrieval/{group}"] if group else handle)
         dataset.set_close(handle.close if self._handle is None else None)
         return dataset
 
     def load(self, group: str) -> xr.Dataset:
+        """Return a group, read whole."""
         with self.kept_open():
             return self.open(group).load()
 
@@ -182,6 +185,7 @@ class ProductFile:
         return Hourly(hours, estimate.changing(basis, mean, factor))
 
     def kernel(self) -> AveragingKernel:
+        """Return its averaging kernel, or say why it has none."""
         if "kernel" not in self.groups:
             raise InputError(
                 f"{self.path}: it has no averaging kernel, as an earlier release or the paper's method made it"

@@ -10,6 +10,8 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Timeline:
+    """Says which products answer for a time, and with what weights."""
+
     times: np.ndarray
     bounds: np.ndarray  # (step, 2): the span that each stands for
     eras: np.ndarray  # steps of one era have the same settings

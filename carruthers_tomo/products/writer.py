@@ -87,7 +87,7 @@ def write_product(
 
 
 def _steps(result: Retrieval, grid: SphericalGrid, bounds: np.ndarray, scale_sigma: float) -> Iterator[dict[str, Any]]:
-    """The root group's values at each time."""
+    """Yield the root group's values at each time."""
     used = [frame.info for frame in result.frames if not frame.left_out]
     flagged = sum(bool(frame.left_out) and frame.left_out == frame.info.flags for frame in result.frames)
     nfi, wfi = result.calibration.get("NFI"), result.calibration.get("WFI")

@@ -14,7 +14,9 @@ from ..converters.arrays import PLAIN, as_array, as_floats
 
 
 def as_tensor(value: Any, masked: float = math.nan, name: str = "an array") -> Tensor:
-    """A tensor as it is, or a copy of anything array-like, in either byte order and with `masked` where it is so."""
+    """Return a tensor as it is, or a copy of anything array-like, in either byte order and with `masked` where it is
+    so.
+    """
     if isinstance(value, Tensor):
         return value
     plain = as_array(name, value, PLAIN, masked)
@@ -22,7 +24,7 @@ def as_tensor(value: Any, masked: float = math.nan, name: str = "an array") -> T
 
 
 def as_float64(name: str, value: Any, unit: str = PLAIN, may_lack: bool = False) -> Tensor:
-    """A float64 CPU copy of anything array-like. It must be finite, or else missing if it `may_lack` values."""
+    """Return a float64 CPU copy of anything array-like. It must be finite, or else missing if it `may_lack` values."""
     try:
         array = as_floats(name, value.double() if isinstance(value, Tensor) else value, unit)
     except (TypeError, ValueError, RuntimeError) as error:

@@ -27,6 +27,8 @@ _BYTES_PER_RAY = 128  # starts, directions and offsets, and their temporaries
 
 @dataclass(frozen=True)
 class _Chunk:
+    """Consecutive rays, with their segments if those are kept."""
+
     first: int
     last: int
     kept: Segments | None
@@ -93,7 +95,7 @@ class Chunks:
         vars(self).update(state, key=_register(self))
 
     def replaced(self, segments: Callable[[slice], Segments]) -> Chunks:
-        """The same rays with other segments, all of which are kept."""
+        """Return the same rays with other segments, all of which are kept."""
         other, kept = copy(self), [segments(slice(chunk.first, chunk.last)) for chunk in self._chunks]
         other._chunks = [replace(chunk, kept=own) for chunk, own in zip(self._chunks, kept, strict=True)]
         other.kept_bytes, other.in_core = sum(own.nbytes for own in kept), True

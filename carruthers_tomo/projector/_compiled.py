@@ -14,7 +14,7 @@ from .jit import kernel, use_torch_threads
 
 
 def _shares(offsets: np.ndarray, parts: int) -> np.ndarray:
-    """Ray indices that cut the segments into equal shares."""
+    """Return ray indices that cut the segments into equal shares."""
     total = int(offsets[-1])
     cuts = offsets.searchsorted([k * total // parts for k in range(parts + 1)])
     cuts[-1] = len(offsets) - 1
@@ -22,6 +22,8 @@ def _shares(offsets: np.ndarray, parts: int) -> np.ndarray:
 
 
 class CompiledBackend:
+    """Traces and projects with the compiled kernels."""
+
     device, joins_chunks = torch.device("cpu"), False
 
     def __init__(self, grid: SphericalGrid, dtype: torch.dtype) -> None:
@@ -124,6 +126,7 @@ def _scatter(
     out: np.ndarray,
     private: np.ndarray,
 ) -> None:
+    """Add each ray's value to its voxels. Each thread but the first sums into a `private` volume."""
     for part in prange(len(parts) - 1):
         target = out
         if part > 0:

@@ -20,13 +20,14 @@ _SMALL = 1e-10
 
 
 def _lines(boundaries: Any, xs: Any, rays: Any, device: Any) -> tuple[Tensor, Tensor, Tensor]:
-    """Starts and directions are (..., 1, 3), to meet the boundaries' axis."""
+    """Return the rays as lines. Starts and directions are (..., 1, 3), to meet the boundaries' axis."""
     boundaries, xs, rays = (as_tensor(part).to(device, torch.float64) for part in (boundaries, xs, rays))
     xs, rays = torch.broadcast_tensors(xs, rays)
     return boundaries, xs[..., None, :], rays[..., None, :]
 
 
 def _report(t: Tensor, slope: Tensor, count: int, ftype: Any, itype: Any, wraps: bool = False) -> Crossings:
+    """Return crossings as TomoSphero reports them: with the region that each enters."""
     index = (torch.arange(t.shape[-1], device=t.device) % count).expand_as(t)
     falls = slope < 0
     region = index - falls.long()
@@ -38,7 +39,7 @@ def _report(t: Tensor, slope: Tensor, count: int, ftype: Any, itype: Any, wraps:
 def r_torch(
     r: Any, xs: Any, rays: Any, ftype: Any = torch.float64, itype: Any = torch.int64, device: Any = "cpu"
 ) -> Crossings:
-    """With spheres: the nearer crossing of each, and then the farther."""
+    """Return the rays' crossings with spheres: the nearer crossing of each, and then the farther."""
     r, xs, rays = _lines(r, xs, rays, device)
     rays = rays / rays.norm(dim=-1, keepdim=True)
     half = (r**2 - torch.linalg.cross(xs, rays).square().sum(-1)).sqrt()
@@ -49,7 +50,7 @@ def r_torch(
 def e_torch(
     e: Any, xs: Any, rays: Any, ftype: Any = torch.float64, itype: Any = torch.int64, device: Any = "cpu"
 ) -> Crossings:
-    """With cones about +Z: two candidates for each."""
+    """Return the rays' crossings with cones about +Z: two candidates for each."""
     e, xs, rays = _lines(e, xs, rays, device)
     rays = rays / rays.norm(dim=-1, keepdim=True)
     cos = e.cos().where(e.cos().abs() > 1e-7, 0)  # a right angle in float32 is the plane too
@@ -70,7 +71,10 @@ def e_torch(
 def a_torch(
     a_b: Any, xs: Any, rays: Any, ftype: Any = torch.float64, itype: Any = torch.int64, device: Any = "cpu"
 ) -> Crossings:
-    """With half-planes through the Z axis. Distances are in lengths of the given directions."""
+    """Return the rays' crossings with half-planes through the Z axis.
+
+    Distances are in lengths of the given directions.
+    """
     a_b, xs, rays = _lines(a_b, xs, rays, device)
     (x, y, _), (dx, dy, _), cos, sin = xs.unbind(-1), rays.unbind(-1), a_b.cos(), a_b.sin()
     slope = dy * cos - dx * sin

@@ -22,7 +22,10 @@ def _chunks(key: str) -> Chunks:
 
 
 def _project(values: Tensor, key: str, slices: int, width: int, adjoint: bool) -> Tensor:
-    """From (..., n) to (..., width). An object has so many time slices, each with its own share of the rays."""
+    """Map values from (..., n) to (..., width).
+
+    An object has so many time slices, each with its own share of the rays.
+    """
     chunks, result = _chunks(key), values.new_empty((*values.shape[:-1], width))
     values = (values.detach() if values.requires_grad else values).contiguous()
     objects, images = (result.zero_(), values) if adjoint else (values, result)

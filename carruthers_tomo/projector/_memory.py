@@ -14,7 +14,7 @@ _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12, "ki": 2**10, "
 
 
 def budget_bytes(budget: float | str | None, device: torch.device) -> int:
-    """Bytes from a number or from text such as "2GB"; half of the free memory by default."""
+    """Return bytes from a number or from text such as "2GB"; half of the free memory by default."""
     if budget is None:
         return max(available_bytes(device) // 2, MIN_BUDGET)
     size = budget

@@ -23,6 +23,8 @@ _BYTES_PER_TERM = 16  # of scratch, for each segment and object
 
 
 class TorchBackend:
+    """Traces and projects with torch alone, on any device."""
+
     bytes_per_slot = 128  # about sixteen float64 arrays are alive at once
     joins_chunks = True
 
@@ -68,6 +70,7 @@ class TorchBackend:
         return Segments(offsets, voxel[opens].int(), length, entry if entries else entry.new_empty(0))
 
     def _crossings(self, p: Tensor, d: Tensor, b2: Tensor) -> Tensor:
+        """Return each ray's distance to every boundary, from its closest approach."""
         (px, py, pz), (dx, dy, dz) = p.split(1, 1), d.split(1, 1)
         spheres = (self._radii2 - b2).clamp_min(0).sqrt()
         cos, sin = self._cones
@@ -81,6 +84,7 @@ class TorchBackend:
         return torch.cat([-spheres, spheres, *cones, planes, axis, torch.zeros_like(b), dz * b2 / pz], 1)
 
     def _voxel_at(self, p: Tensor, d: Tensor, b2: Tensor, t: Tensor) -> Tensor:
+        """Return the voxel at each distance along the rays."""
         x, y, z = (p[:, k, None] + t * d[:, k, None] for k in range(3))
         r2 = b2 + t * t
         elevation = torch.atan2(torch.hypot(x, y), z)

@@ -16,6 +16,8 @@ _LINES = 13  # of a wireframe, along each angle
 
 
 class Grid(Protocol):
+    """What a drawing needs of a grid."""
+
     @property
     def r_b(self) -> Tensor: ...
     @property
@@ -25,6 +27,8 @@ class Grid(Protocol):
 
 
 class Rays(Protocol):
+    """What a drawing needs of a geometry."""
+
     _is_series: ClassVar[bool]
 
     @property
@@ -41,6 +45,7 @@ def _thin(values: np.ndarray, most: int) -> np.ndarray:
 
 
 def _wireframe(grid: Grid) -> list[np.ndarray]:
+    """Return the lines that outline a grid."""
     r_b, e_b, a_b = grid.r_b.numpy(), grid.e_b.numpy(), grid.a_b.numpy()
     e_arc, a_arc = np.linspace(e_b[0], e_b[-1], 40), np.linspace(a_b[0], a_b[-1], 80)
     lines = []
@@ -51,7 +56,7 @@ def _wireframe(grid: Grid) -> list[np.ndarray]:
 
 
 def _sample_rays(geom: Rays, first: int, shape: tuple[int, ...], reach: float) -> np.ndarray:
-    """(n, 2, 3): the ends of a lattice of one view's rays, each drawn a little past the origin."""
+    """Return (n, 2, 3): the ends of a lattice of one view's rays, each drawn a little past the origin."""
     picks = [_thin(np.arange(n), 25 if len(shape) == 1 else 5) for n in shape]
     indices = np.ravel_multi_index(np.ix_(*picks), shape).ravel() if shape else np.zeros(1, int)
     pairs = [geom._flat(first + int(i), first + int(i) + 1) for i in indices]
@@ -62,7 +67,7 @@ def _sample_rays(geom: Rays, first: int, shape: tuple[int, ...], reach: float) -
 
 
 def draw(grid: Grid | None, geom: Rays | None, ax: Any, path: bool = True) -> Any:
-    """The axes, or an animation over the views of a collection."""
+    """Draw the scene, and return the axes, or an animation over the views of a collection."""
     ax = ax or plt.figure().add_subplot(projection="3d")
     points = [np.zeros((1, 3))]
     if grid is not None:

@@ -30,7 +30,7 @@ class Segments:
         return len(self.offsets) - 1
 
     def of(self, rays: slice) -> Segments:
-        """Those of some consecutive rays."""
+        """Return the segments of some consecutive rays."""
         if rays.stop - rays.start == len(self):
             return self
         offsets = self.offsets[rays.start : rays.stop + 1]
@@ -45,11 +45,11 @@ class Segments:
         return cls(offsets, *(torch.cat([getattr(p, name) for p in parts]) for name in ("voxel", "length", "entry")))
 
     def rows(self) -> Tensor:
-        """The ray of each segment."""
+        """Return the ray of each segment."""
         return torch.repeat_interleave(self.offsets.diff(), output_size=len(self.voxel))
 
     def padded(self, values: Tensor, width: int | None = None) -> Tensor:
-        """Per-segment values as (rays, width), with zeros after each ray's last segment."""
+        """Return per-segment values as (rays, width), with zeros after each ray's last segment."""
         counts = self.offsets.diff()
         width = int(counts.max()) if width is None else width
         table = values.new_zeros(len(counts), width)
@@ -64,9 +64,10 @@ class Backend(Protocol):
     joins_chunks: bool  # whether it projects one large chunk faster than several small ones
 
     def slots(self, starts: Tensor, rays: Tensor, count: int) -> np.ndarray:
-        """The running sum, from 0, of the working slots that each ray needs."""
+        """Return the running sum, from 0, of the working slots that each ray needs."""
 
-    def trace(self, starts: Tensor, rays: Tensor, slots: np.ndarray, entries: bool = False) -> Segments: ...
+    def trace(self, starts: Tensor, rays: Tensor, slots: np.ndarray, entries: bool = False) -> Segments:
+        """Return the rays' segments, with where each begins if `entries` are asked for."""
 
     def project(self, segments: Segments, objects: Tensor, out: Tensor, spare_bytes: int = 0) -> None:
         """Set out (batch, rays) from objects (batch, voxels). With `spare_bytes` it may take several at once."""
@@ -76,7 +77,10 @@ class Backend(Protocol):
 
 
 def cos_sin(angles: Tensor) -> tuple[np.ndarray, np.ndarray]:
-    """Exact at multiples of a right angle, so that the equator is a plane and the poles are lines."""
+    """Return the cosines and sines.
+
+    They are exact at multiples of a right angle, so that the equator is a plane and the poles are lines.
+    """
     cos, sin = np.cos(angles.numpy()), np.sin(angles.numpy())
     return np.where(abs(cos) < 1e-15, 0.0, cos), np.where(abs(sin) < 1e-15, 0.0, sin)
 

@@ -16,6 +16,7 @@ from .devices import available_bytes
 
 
 def check_fits(name: str, size: int, device: torch.device) -> None:
+    """Raise `MemoryError` if so many bytes would not fit on the device."""
     if size > (free := available_bytes(device)) * 0.8:
         raise MemoryError(f"{name} would take {size / 1e9:.1f} GB, with {free / 1e9:.1f} GB free: use fewer rays")
 
@@ -34,6 +35,7 @@ class Tables:
     _versions: dict[str, int] = field(default_factory=dict)  # torch's counts of changes in place, as last settled
 
     def get(self, name: str) -> Tensor:
+        """Return `regs` or `lens`."""
         if name not in self.held:
             with torch.inference_mode(False):  # whose tensors count no changes
                 self.held[name] = self._regs() if name == "regs" else self._padded(name, "length", self.ftype, 8)
@@ -41,6 +43,7 @@ class Tables:
         return self.held[name]
 
     def set(self, name: str, value: Any) -> None:
+        """Replace `regs` or `lens`."""
         self.get("regs"), self.get("lens")  # while the segments that they describe are still there
         with torch.inference_mode(False):
             table = as_tensor(value).to(self.device)

@@ -36,7 +36,7 @@ def _elevation_key(x: float, y: float, z: float) -> float:
 
 @_inline
 def _azimuth_key(x: float, y: float, origin: float) -> float:
-    """Four to a turn, within [0, 4) from `origin`."""
+    """Return an azimuth's key: four to a turn, within [0, 4) from `origin`."""
     key = y / (abs(x) + abs(y) + _TINY)
     key = (2.0 - key if x < 0 else key) - origin
     return key + 4.0 if key < 0 else key
@@ -44,7 +44,7 @@ def _azimuth_key(x: float, y: float, origin: float) -> float:
 
 @_inline
 def _below(table: np.ndarray, count: int, value: float) -> int:
-    """How many of the table's first `count` keys are at most `value`."""
+    """Return how many of the table's first `count` keys are at most `value`."""
     base = 0
     while count > 1:
         half = count >> 1

@@ -11,6 +11,7 @@ from .grid import SphericalGrid
 
 
 def choose_backend(grid: SphericalGrid, dtype: torch.dtype, device: torch.device, name: str = "auto") -> Backend:
+    """Return the implementation that is named, or else the one that suits the device."""
     if name not in ("auto", "compiled", "torch"):
         raise ValueError(f"backend must be 'auto', 'compiled' or 'torch', not {name!r}")
     if name == "compiled" and device.type != "cpu":

@@ -18,7 +18,7 @@ from .operator import Operator
 
 
 def detach_loss(loss: Any) -> Any:
-    """A tensor's one value as a float, and anything else as it is."""
+    """Return a tensor's one value as a float, and anything else as it is."""
     return float(loss.detach()) if isinstance(loss, Tensor) else loss
 
 
@@ -56,7 +56,7 @@ class Descent:
         self.best_coeffs = self.best_vars[0] if self.optim_vars[0] is self.coeffs else self.coeffs.detach().clone()
 
     def evaluate(self) -> Any:
-        """The objective at the present point, with its gradient left on the variables."""
+        """Return the objective at the present point, with its gradient left on the variables."""
         self.optim.zero_grad()
         self.x = self.model(self.coeffs)
         values = ((term, term(self.f, self.y, self.x, self.coeffs)) for term in self.losses)
@@ -90,7 +90,7 @@ class Descent:
                 self.coeffs.copy_(proj(self.coeffs))
 
     def run(self, step: Callable[[], None]) -> None:
-        """Ctrl-C ends it early."""
+        """Take the steps. Ctrl-C ends it early."""
         with Progress(console=Console(stderr=True), disable=not self.progress_bar) as progress:
             bar = progress.add_task("Descending", total=self.num_iterations)
             try:

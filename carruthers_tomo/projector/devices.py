@@ -31,7 +31,7 @@ def first_line(error: BaseException) -> str:
 
 
 def is_device_fault(error: BaseException) -> bool:
-    """Whether a card is to blame for an error: it is full, too old for this torch, or lost."""
+    """Return whether a card is to blame for an error: it is full, too old for this torch, or lost."""
     blamed = isinstance(error, RuntimeError) and re.search("CUDA|CUBLAS|cusolver|cusparse|NVIDIA", str(error))
     return isinstance(error, torch.OutOfMemoryError) or bool(blamed)
 
@@ -83,7 +83,7 @@ def or_on_cpu(work: Callable[[torch.device], T], device: torch.device, may_fall_
 
 
 def in_halves(work: Callable[[slice], T], count: int) -> Iterator[T]:
-    """`work` on all of `count` rays, in order. A part that runs out of device memory is halved and tried again.
+    """Do `work` on all of `count` rays, in order. A part that runs out of device memory is halved and tried again.
 
     So `work` must change nothing that counts until it has all its memory.
     """

@@ -179,6 +179,7 @@ def _check_voxels(counts: tuple[int, ...]) -> None:
 
 
 def _boundaries(axis: str, given: Any, size: Any, count: int, spacing: str) -> Tensor:
+    """Return an axis's boundaries: those given, or else so many cells across its size."""
     name, unit = f"size_{axis}" if given is None else f"{axis}_b", PLAIN if axis == "r" else "rad"
     if given is None:
         first, last = as_vector(name, size, 2, unit).tolist()

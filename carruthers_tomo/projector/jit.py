@@ -45,7 +45,10 @@ def use_torch_threads() -> int:
 
 
 def _takes_several_callers() -> bool:
-    """Numba's own pool, which it uses without OpenMP or TBB, ends the process if two threads enter it at once."""
+    """Return whether several threads may run kernels at once.
+
+    Numba's own pool, which it uses without OpenMP or TBB, ends the process if two threads enter it at once.
+    """
     try:
         return numba.threading_layer() != "workqueue"
     except ValueError:  # until a pool has started
@@ -67,6 +70,8 @@ class _Checksummed(caching.CompileResultCacheImpl):
 
 
 class _ForgivingCache(caching.FunctionCache):
+    """Numba's cache, which compiles again where it cannot load and goes on where it cannot save."""
+
     _impl_class = _Checksummed
 
     def load_overload(self, signature: Any, context: Any) -> Any:
@@ -90,7 +95,10 @@ def _compiled(function: Any, **options: Any) -> Any:
 
 
 def kernel(parallel: bool = False, **options: Any) -> Callable[[Any], Any]:
-    """`njit`, with a cache. A parallel kernel is called from Python only, and runs on one thread after a fork."""
+    """Compile as `njit` does, with a cache.
+
+    A parallel kernel is called from Python only, and runs on one thread after a fork.
+    """
 
     def decorate(function: Any) -> Any:
         if not parallel:

@@ -52,7 +52,7 @@ class Loss:
         self.lam, self.use_grad = lam, use_grad
 
     def compute(self, f: Forward, y: Tensor, x: Tensor, c: Tensor) -> Any:
-        """The term before its weight: a tensor, or a number that has no gradient."""
+        """Return the term before its weight: a tensor, or a number that has no gradient."""
         raise NotImplementedError(f"{type(self).__name__} must define compute(f, y, x, c)")
 
     def __call__(self, f: Forward, y: Any, x: Tensor, c: Tensor) -> Any:

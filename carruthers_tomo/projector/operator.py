@@ -128,6 +128,7 @@ class Operator:
         self.domain_shape, self.range_shape = self._layout[:2]
 
     def _lay_out(self, dynamic: bool) -> Layout:
+        """Return the shapes between which the operator maps, by how times pair with views."""
         grid, geom, view = self.grid, self.geom, self._view
         if not (dynamic or grid.dynamic):
             return Layout(self._space, view)
@@ -139,7 +140,10 @@ class Operator:
         return Layout((times, *self._space), (times, *view))
 
     def _layout_for(self, shape: tuple[int, ...]) -> Layout:
-        """Where the grid leaves the number of times open, a single detector sees however many the object has."""
+        """Return the shapes for an object.
+
+        Where the grid leaves the number of times open, a single detector sees however many the object has.
+        """
         if self._dynamic and not self.grid.dynamic and len(shape) > 3 and shape[-4] != self._layout.domain[0]:
             is_series = isinstance(self.geom, ViewGeomCollection | ZippedGeom) and self._view[0] != 1
             return self._layout if is_series else Layout(self._space, self._view)
@@ -160,6 +164,7 @@ class Operator:
     def _map(
         self, name: str, values: Tensor, given: tuple[int, ...], wanted: tuple[int, ...], slices: int, adjoint: bool
     ) -> Tensor:
+        """Check the values' shape, and apply the operator or its adjoint."""
         batch = values.shape[: max(values.ndim - len(given), 0)]
         if tuple(values.shape[len(batch) :]) != given:
             raise ValueError(f"{name} must have shape {given}, after any batch axes, not {tuple(values.shape)}")
@@ -230,7 +235,7 @@ class Operator:
         return self._tables.flat()
 
     def to_scipy(self) -> csr_array:
-        """The sparse matrix that maps a flattened object to the flattened measurements."""
+        """Return the sparse matrix that maps a flattened object to the flattened measurements."""
         from scipy import sparse
 
         rays, voxels, slices = math.prod(self._view), math.prod(self._space), self._layout.slices
@@ -247,7 +252,7 @@ class Operator:
         return matrix if repeats == 1 else sparse.block_diag([matrix] * repeats, format="csr")
 
     def to_linear_operator(self) -> LinearOperator:
-        """The same map for SciPy's iterative solvers. It builds no matrix, and keeps to the memory budget."""
+        """Return the same map for SciPy's iterative solvers. It builds no matrix, and keeps to the memory budget."""
         from scipy.sparse.linalg import LinearOperator
 
         return LinearOperator(

@@ -46,7 +46,7 @@ def draw_images(
     title: str | None = None,
     **kwargs: Any,
 ) -> list[list[Any]]:
-    """The artists of each frame of `image_stack`."""
+    """Return the artists of each frame of `image_stack`."""
     stack = as_tensor(images).detach().cpu().numpy()
     stack = stack[None] if stack.ndim == 2 else stack
     if stack.ndim != 3 and stack.shape[3:] not in ((3,), (4,)):
@@ -91,7 +91,7 @@ def preview3d(
     azim: float = 0,
     device: str = "cpu",
 ) -> Tensor:
-    """Projections of an object from a camera that circles it, for `image_stack`.
+    """Return projections of an object from a camera that circles it, for `image_stack`.
 
     There is a frame for each time of a dynamic grid, or each azimuth of a static one. `elev` is the camera's angle
     from +Z and `azim` its first azimuth, in degrees. A last axis of colour channels is kept.
@@ -102,7 +102,7 @@ def preview3d(
 def orbit_views(
     x: Any, grid: SphericalGrid, shape: tuple[int, int], turns: float, elev: float, azim: float, device: str, fov: float
 ) -> Tensor:
-    """`preview3d`, with the camera's turns about +Z and its field of view in degrees."""
+    """Return `preview3d`, with the camera's turns about +Z and its field of view in degrees."""
     x, elev, azim = as_tensor(x), float(as_float64("elev", elev, "deg")), float(as_float64("azim", azim, "deg"))
     channels = x.ndim == len(grid.shape) + 1
     count = grid.shape.t if grid.dynamic else grid.shape.a

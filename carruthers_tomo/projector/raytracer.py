@@ -41,26 +41,26 @@ def __getattr__(name: str) -> Any:
 
 
 def cart2sph(xyz: Any) -> Tensor:
-    """(..., 3) as the radius, the angle from +Z and the azimuth from +X, in float64."""
+    """Return (..., 3) as the radius, the angle from +Z and the azimuth from +X, in float64."""
     x, y, z = as_tensor(xyz).double().unbind(-1)
     off_axis = torch.hypot(x, y)
     return torch.stack([torch.hypot(off_axis, z), torch.atan2(off_axis, z), torch.atan2(y, x)], -1)
 
 
 def sph2cart(rea: Any) -> Any:
-    """The inverse of `cart2sph`: a tensor for a tensor, and otherwise a NumPy array."""
+    """Return the inverse of `cart2sph`: a tensor for a tensor, and otherwise a NumPy array."""
     r, e, a = as_tensor(rea).unbind(-1)
     xyz = torch.stack([r * e.sin() * a.cos(), r * e.sin() * a.sin(), r * e.cos()], -1)
     return xyz if isinstance(rea, Tensor) else xyz.numpy()
 
 
 def isclose(a: Tensor, b: Any, factor: float = 3) -> Tensor:
-    """Whether they differ by less than the `factor`-th root of the resolution of `a`'s dtype."""
+    """Return whether they differ by less than the `factor`-th root of the resolution of `a`'s dtype."""
     return (a - b).abs() < torch.finfo(a.dtype).resolution ** (1 / factor)
 
 
 def find_starts(grid: SphericalGrid, xs: Any, ftype: torch.dtype = FTYPE, device: Any = DEVICE) -> Tensor:
-    """(3, ...): the (r, e, a) index of each point, or -1 on an axis along which it lies outside the grid."""
+    """Return (3, ...): the (r, e, a) index of each point, or -1 on an axis along which it lies outside the grid."""
     indices = []
     for values, edges in zip(cart2sph(xs).unbind(-1), (grid.r_b, grid.e_b, grid.a_b), strict=True):
         values, edges = values.to(device, ftype).contiguous(), edges.to(device, ftype)
@@ -70,6 +70,6 @@ def find_starts(grid: SphericalGrid, xs: Any, ftype: torch.dtype = FTYPE, device
 
 
 def trace_indices(grid: SphericalGrid, xs: Any, rays: Any, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
-    """The `regs` and `lens` of these rays. The other arguments are those of `Operator`, from `ftype` on."""
+    """Return the `regs` and `lens` of these rays. The other arguments are those of `Operator`, from `ftype` on."""
     operator = Operator(grid.static, ViewGeom(xs, rays), False, *args, **kwargs)
     return operator.regs, operator.lens

@@ -40,6 +40,7 @@ def retrieval_device(config: Config) -> torch.device:
 
 
 def medium_of(config: Config) -> Medium:
+    """Return the physics that a configuration states, with its albedo table read."""
     physics = config.physics
     motion = {key: getattr(physics, key) for key in ("velocities", *MOTION_KEYS)}
     if physics.albedo:
@@ -48,6 +49,7 @@ def medium_of(config: Config) -> Medium:
 
 
 def _held_sigmas(config: Config, medium: Medium) -> HeldSigmas:
+    """Return the 1 sigma of the parameters that the outer fit holds."""
     physics = config.physics
     if not medium.is_kinetic:
         return {Opacity.name: [medium.opacity_sigma(physics.temperature_uncertainty)]}
@@ -58,12 +60,13 @@ def _held_sigmas(config: Config, medium: Medium) -> HeldSigmas:
 
 
 def sunlight_of(config: Config) -> Sunlight:
+    """Return the source of g, with its irradiance table read."""
     flux = config.physics.solar_flux
     return Sunlight(config.physics.g_factor, read_solar_flux(flux).g_factor if flux else None)
 
 
 def load_setup(config: Config) -> Setup:
-    """Fails at once if the device or a file that the configuration names is unusable."""
+    """Return the setup. This fails at once if the device or a file that the configuration names is unusable."""
     device, medium, chosen = retrieval_device(config), medium_of(config), config.retrieval
     if config.physics.albedo and config.physics.optical_depth:
         log.warning(

@@ -32,6 +32,7 @@ _FORGOTTEN = 3 * DAY
 
 
 def check_span(storm: bool, first: np.datetime64, last: np.datetime64) -> None:
+    """Refuse a window that is longer than its mode allows."""
     limit = MAX_STORM_DAYS if storm else MAX_WINDOW_DAYS
     if last - first > limit * DAY:
         raise ConfigError(
@@ -87,6 +88,7 @@ def invert_frames(
 def _invert(
     files: Sequence[BinnedFile], setup: Setup, start: np.datetime64 | None, end: np.datetime64 | None
 ) -> Retrieval:
+    """Stack the frames, fit the stacks, and compare each frame with the fit."""
     storm, entries = setup.storm, select(files, setup.include_flagged, start, end)
     used = _usable(entries, start, end)
     span = entries[0].info.time if start is None else start, entries[-1].info.time if end is None else end
@@ -134,7 +136,10 @@ def _invert(
 
 
 def dated_by_data(result: Retrieval) -> Retrieval:
-    """An end of the window that lies far from the frames in the fit moves to them, and the date with it."""
+    """Return the result dated by its data.
+
+    An end of the window that lies far from the frames in the fit moves to them, and the date with it.
+    """
     assert result.span
     used = [frame.info.time for frame in result.frames if not frame.left_out] or list(result.span)
     first, last = min(used), max(used)

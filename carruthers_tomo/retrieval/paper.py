@@ -25,6 +25,7 @@ from .solve.equations import add_gram, mirrored
 
 
 def product_grid(config: Config) -> SphericalGrid:
+    """Return the grid on which products give the outer gas."""
     shape = config.grid.radial, config.grid.colatitude, config.grid.azimuth
     return SphericalGrid(shape, size_r=(INNER_RE, PRODUCT_OUTER_RE), spacing="log")
 
@@ -56,7 +57,9 @@ class PaperProblem:
         self._matrix, self._rhs = mirrored(matrix).cpu(), rhs.cpu()
 
     def _rows(self, piece: View, part: slice) -> tuple[slice, Tensor]:
-        """By shell and then harmonic, as the basis is, from the lowest shell that these rays reach."""
+        """Return the rows, with columns by shell and then harmonic, as the basis is, from the lowest shell that these
+        rays reach.
+        """
         starts, rays = torch.from_numpy(piece.starts[part]), torch.from_numpy(piece.rays[part])
         segments = self._backend.trace(starts, rays, self._backend.slots(starts, rays, len(rays)))
         shell, cell = segments.voxel // len(self._angular), segments.voxel % len(self._angular)
@@ -76,11 +79,14 @@ class PaperProblem:
         return coefficients.view(self._shells, -1) @ self._angular.T.cpu()
 
     def density(self, weight: float) -> np.ndarray:
-        """(shell, direction) for one lambda, negative values included."""
+        """Return the density (shell, direction) for one lambda, negative values included."""
         return self._density(torch.cholesky_solve(self._rhs[:, None], self._cholesky(weight))).numpy()
 
     def solve(self, weight: float) -> tuple[DensityEstimate, list[np.ndarray], float]:
-        """The estimate, the fitted radiances and the degrees of freedom. The noise is taken from the residuals."""
+        """Return the estimate, the fitted radiances and the degrees of freedom.
+
+        The noise is taken from the residuals.
+        """
         eye = torch.eye(len(self._rhs), dtype=torch.float64)
         factor = torch.linalg.solve_triangular(self._cholesky(weight).T, eye, upper=True)
         mean = factor @ (self._rhs @ factor)

@@ -38,6 +38,7 @@ Sampler = Callable[[Predictor], list[Sample]]
 
 
 def choose_g(given: Any, sunlight: Sunlight) -> tuple[Any, QualityFlag]:
+    """Return the g that is given or configured, or else the nominal one with its flag."""
     if given is not None or sunlight.g_factor is not None:
         return sunlight.g_factor if given is None else given, QualityFlag(0)
     log.warning("Using a nominal g of %g /s: set physics.solar_flux or physics.g_factor", NOMINAL_G_FACTOR)
@@ -134,7 +135,7 @@ def invert_rays(
 def _judged(
     data: Measurements, estimate: DensityEstimate, predicted: list[np.ndarray], kept: list[np.ndarray], stormy: set[int]
 ) -> Retrieval:
-    """`stormy` are the views that served the hourly change alone."""
+    """Return a retrieval with its quality judged. `stormy` are the views that served the hourly change alone."""
     fitted = np.full(data.shape, np.nan).reshape(data.count, -1)
     rejected = np.zeros(data.count, bool)
     for member, view, values, keep in zip(data.members, data.views, predicted, kept, strict=True):
@@ -164,7 +165,10 @@ def _judged(
 def _from_solution(
     data: Measurements, solution: Solution, predict: Predictor, course: Course | None, whole_views: bool
 ) -> Retrieval:
-    """With `whole_views`, the course has every ray of each view that the calm fit left out."""
+    """Return the retrieval that a solution gives.
+
+    With `whole_views`, the course has every ray of each view that the calm fit left out.
+    """
     posterior, end, weights, model = solution.posterior, solution.end, solution.weights, predict.calm.model
     density, part = model.gas.density, model.layout[model.gas.density]
     estimate = DensityEstimate(density.basis, posterior.mean.static[part], _turned(posterior.factor[part]))

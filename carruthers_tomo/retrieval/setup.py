@@ -33,7 +33,7 @@ class Sunlight:
     by_time: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None  # from UTC, and the Sun's distance in AU
 
     def g_factors(self, infos: Sequence[FrameInfo]) -> np.ndarray:
-        """g in 1/s for each frame."""
+        """Return g in 1/s for each frame."""
         if self.by_time is None or not infos:
             return np.full(len(infos), self.g_factor or NOMINAL_G_FACTOR)
         return self.by_time(np.array([i.time for i in infos]), np.array([i.sun_distance_au for i in infos]))
@@ -49,6 +49,8 @@ class Paper:
 
 @dataclass(frozen=True)
 class Setup:
+    """A configuration with its files read and its device chosen."""
+
     medium: Medium
     sunlight: Sunlight
     device: torch.device

@@ -76,7 +76,7 @@ class Simulation:
         return self.start + np.array([duration(hours) for hours in np.linspace(0, 24 * self.days, self.views)])
 
     def enhancement(self, times: Any) -> Any:
-        """A raised cosine, 12 hours from foot to foot."""
+        """Return a raised cosine, 12 hours from foot to foot."""
         hours = (as_times("times", times) - self.start) / HOUR - 12 * self.days
         return self.storm * np.cos(np.pi * hours / 12) ** 2 * (abs(hours) < 6)
 
@@ -143,6 +143,7 @@ def _frame(
     simulation: Simulation,
     rng: np.random.Generator,
 ) -> dict[str, Any]:
+    """Return the variables of one frame, with its noise, stars and faults."""
     position_re = halo_position_re(time)
     attitude = Attitude.draw(camera, position_re, rng, simulation.shrink)
     size, raster = attitude.size, attitude.raster

@@ -43,6 +43,7 @@ class Attitude:
 
     @classmethod
     def draw(cls, camera: str, position_re: np.ndarray, rng: np.random.Generator, shrink: int = 1) -> Attitude:
+        """Draw a frame's attitude at random."""
         size, (north, _) = CAMERAS[camera][0] // shrink, sky_axes(position_re)
         nominal = np.column_stack([np.cross(north, unit(position_re)), north, unit(position_re)])
         to_gse = nominal @ Rotation.from_rotvec(rng.normal(size=3) * [0.15, 0.15, 1.0], degrees=True).as_matrix()
@@ -57,6 +58,8 @@ class Attitude:
 
 @dataclass(frozen=True)
 class Exposure:
+    """When, from where and how a frame is taken."""
+
     time: np.datetime64
     position_re: np.ndarray
     gcrs_to_gse: np.ndarray
@@ -86,7 +89,9 @@ class Camera:
         return sun_on_raster_rad(raster, position_re) + self.readout.rows_rad
 
     def flat(self, places: np.ndarray) -> np.ndarray:
-        """At (..., 2) along the columns and rows from the detector's middle, in widths of the field."""
+        """Return the flat field at (..., 2) along the columns and rows from the detector's middle, in widths of the
+        field.
+        """
         return 1 + np.cos(places @ self._waves + self._phases) @ self._heights
 
     def sky(self, gcrs_rays: np.ndarray, time: np.datetime64) -> np.ndarray:
@@ -96,13 +101,13 @@ class Camera:
         return self._size * np.asarray(sum(rms * shape for rms, shape in zip(_SKY_R, shapes, strict=True)))
 
     def transfer_function(self, cycles_per_pixel: np.ndarray) -> np.ndarray:
-        """Of a Gaussian core and exponential wings."""
+        """Return the transfer function of a Gaussian core and exponential wings."""
         k, wings = 2 * np.pi * cycles_per_pixel, self._size * _WINGS
         core = np.exp(-self._size * (_CORE_PIXELS * k) ** 2 / 2)
         return (1 - wings) * core + wings * (1 + (self.wing_pixels * k) ** 2) ** -1.5
 
     def blur(self, light: Light, position_re: np.ndarray, rays: np.ndarray) -> np.ndarray:
-        """The Rayleighs that it adds along rays, by convolving an image."""
+        """Return the Rayleighs that it adds along rays, by convolving an image."""
         distance = np.linalg.norm(position_re)
         step = 1.5 * field_rad(self.name) * distance / _GRID
         east, north = (np.indices((_GRID, _GRID)) - (_GRID - 1) / 2) * step
@@ -113,7 +118,7 @@ class Camera:
         return map_coordinates(added, np.moveaxis(places / step + (_GRID - 1) / 2, -1, 0), mode="nearest")
 
     def measure(self, light: Light, exposure: Exposure, rays: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Without noise, in the pixels whose header puts them along `rays`."""
+        """Return the Rayleighs without noise, in the pixels whose header puts them along `rays`."""
         raster, wavering = exposure.raster, self._size / exposure.frames**0.5
         width = raster.shape[1]
         places = raster.pixels(rays) / width - 0.5
@@ -139,7 +144,7 @@ class Camera:
 
 
 def _drawn(light: Light, position_re: np.ndarray, impact: np.ndarray, angle: np.ndarray) -> np.ndarray:
-    """The light at many places, from splines through few. The core's stand-in has a spline of its own."""
+    """Return the light at many places, from splines through few. The core's stand-in has a spline of its own."""
     image, sectors = np.empty_like(impact), 24
     angles = 2 * np.pi / sectors * np.arange(-3, sectors + 4)
     for part, rings in (
@@ -153,7 +158,7 @@ def _drawn(light: Light, position_re: np.ndarray, impact: np.ndarray, angle: np.
 
 
 def registered(noise: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """An image's noise after a shift by part of a pixel, which ties each pixel to its neighbours."""
+    """Return an image's noise after a shift by part of a pixel, which ties each pixel to its neighbours."""
     for axis, share in enumerate(rng.uniform(size=2)):
         noise = (1 - share) * noise + share * np.roll(noise, 1, axis)
     return noise

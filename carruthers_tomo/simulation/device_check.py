@@ -30,6 +30,8 @@ _SIGMA_RATIO = 0.05
 
 @dataclass(frozen=True)
 class Agreement:
+    """How one result on a device compares with the CPU's."""
+
     what: str
     difference: float
     limit: float
@@ -50,7 +52,7 @@ class Agreement:
 
 
 def _timed(work: Callable[[], Any], device: torch.device) -> tuple[Any, float]:
-    """The second of two calls, since the first loads kernels and libraries."""
+    """Time the second of two calls, since the first loads kernels and libraries."""
     for _ in range(2):
         start, result = time.perf_counter(), work()
         if device.type == "cuda":
@@ -59,6 +61,7 @@ def _timed(work: Callable[[], Any], device: torch.device) -> tuple[Any, float]:
 
 
 def check_projector(device: torch.device, pixels: int = 64) -> list[Agreement]:
+    """Trace, project and back-project on the device and on the CPU, and compare them."""
     grid, rng = SphericalGrid((50, 50, 50)), np.random.default_rng(0)
     positions = rng.normal(size=(8, 3))
     positions *= 5 / np.linalg.norm(positions, axis=1, keepdims=True)
@@ -78,7 +81,9 @@ def check_projector(device: torch.device, pixels: int = 64) -> list[Agreement]:
 
 
 def check_retrieval(config: Config) -> list[Agreement]:
-    """A simulated week through imperfect cameras, with these settings and on the device that they name."""
+    """Compare the retrievals of a simulated week through imperfect cameras, with these settings and on the device that
+    they name.
+    """
     on_cpu, truth = changed(config, "retrieval", device="cpu"), make_truth("solar_max", 0)
     times, cameras = _START + np.arange(7) * duration(24), {name: Camera(name, 0) for name in CAMERAS}
     data = observe(lambda _: truth, times, on_cpu, np.random.default_rng(0), imperfect=cameras)
@@ -96,7 +101,7 @@ def check_retrieval(config: Config) -> list[Agreement]:
 
 
 def check_device(config: Config) -> tuple[str, list[Agreement]]:
-    """The device's name, and how it compares."""
+    """Return the device's name, and how it compares."""
     device = retrieval_device(config)
     name = torch.cuda.get_device_name(device) if device.type == "cuda" else "the CPU, with the code that runs on CUDA"
     return name, check_projector(device) + check_retrieval(config)

@@ -32,6 +32,8 @@ _LIMB_IMPACTS_RE = np.geomspace(LIMB_RE, INNER_RE, 33)[1::2]
 
 @dataclass(frozen=True)
 class Experiment:
+    """Simulated views, ready to be retrieved."""
+
     geom: ViewGeomCollection
     radiance: np.ndarray
     variance: float | np.ndarray
@@ -56,6 +58,7 @@ class Experiment:
         )
 
     def retrieve(self, config: Config, backend: str = "auto") -> Retrieval:
+        """Retrieve the views as a window's stacks would be."""
         limbs = self.limbs if config.fits_inner else ()
         if not (limbs or (self.detectors and config.instrument.fit)):
             known = {"times": self.times, "cameras": self.cameras, "g_factor": self.g_factor}
@@ -106,7 +109,7 @@ def observe(
     roll: str = "none",
     inner: bool = False,
 ) -> Experiment:
-    """Both cameras' log-polar bins at each time, with white noise `snr_db` below the rms radiance.
+    """Return both cameras' log-polar bins at each time, with white noise `snr_db` below the rms radiance.
 
     The cameras are perfect unless given. Each view is the mean of `frames`, in which their wander averages down.
     `roll` is as for a `Simulation`. If the truths have an `inner` gas, NFI's limb is observed too.
@@ -142,6 +145,7 @@ def observe(
 
 
 def on_grid(truth: Density, grid: SphericalGrid) -> np.ndarray:
+    """Return a truth at the centres of a grid's voxels."""
     return truth(grid.r[:, None, None] * grid_directions(grid)).numpy().reshape(grid.shape)
 
 

@@ -21,12 +21,14 @@ _LABELS = {"density": "Exobase density", "temperature": "Exobase temperature", "
 
 @dataclass(frozen=True)
 class InnerScore:
+    """How a retrieval's inner gas and exobase compare with the truth."""
+
     gas: Score  # over twelve spheres from 1.15 to 2.95 Re
     exobase: dict[str, tuple[float, float]]  # each value's error and its 1 sigma, as fractions of the truth
 
     @classmethod
     def of(cls, result: Retrieval, truth: Density, exobase_kelvin: float) -> InnerScore | None:
-        """None if the retrieval has no inner gas."""
+        """Return the score, or None if the retrieval has no inner gas."""
         if not result.exobase:
             return None
         directions, shares = sphere_rule(23, torch.device("cpu"))

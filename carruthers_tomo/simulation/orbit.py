@@ -11,7 +11,7 @@ SWING_END = np.datetime64("2026-11-17T00:00", "ms")  # the spacecraft is furthes
 
 
 def halo_position_re(times: np.ndarray | np.datetime64) -> np.ndarray:
-    """(..., 3) in GSE."""
+    """Return the spacecraft's position (..., 3) in GSE."""
     phase = 2 * np.pi * ((times - SWING_END) / DAY) / PERIOD_DAYS
     x = 214.5 - 25.5 * np.sin(phase)
     return np.stack([x, -112 * np.cos(phase), 4 - 27 * np.sin(phase)], -1)

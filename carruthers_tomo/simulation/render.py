@@ -23,17 +23,20 @@ _CORE_RAYLEIGHS = 1e4  # at the middle of a stand-in for the core's own pixels, 
 
 
 class Renderer:
+    """Gives the light of one gas along any rays."""
+
     def __init__(self, density: Density, medium: Medium) -> None:
         self._density, self._shadowed = density, medium.model == "full"
         self._light = choose_transfer(medium, torch.device("cpu")).illuminate(as_gas(density))
 
     def seen_from(self, position_re: np.ndarray, g_factor: float) -> Callable[[np.ndarray], np.ndarray]:
+        """Return the light from one position, as a function of rays."""
         return partial(self, position_re, g_factor=g_factor)
 
     def __call__(
         self, position_re: np.ndarray, rays: np.ndarray, g_factor: float, brighter: Gas | None = None
     ) -> np.ndarray:
-        """Rayleighs along unit GSE rays (..., 3), from a position outside the gas.
+        """Return Rayleighs along unit GSE rays (..., 3), from a position outside the gas.
 
         `brighter` is a factor on the diffuse light.
         """
@@ -64,7 +67,10 @@ class WholeRenderer(Renderer):
         self._by_core = LimbTransfer(medium, rough=True).core_effect(self._whole, as_gas(density))
 
     def seen_from(self, position_re: np.ndarray, g_factor: float) -> Callable[[np.ndarray], np.ndarray]:
-        """The limb, and the inner gas's effect on the light outside it, come from tables over the image."""
+        """Return the light as a function of rays.
+
+        The limb, and the inner gas's effect on the light outside it, come from tables over the image.
+        """
         standard = partial(self, position_re, g_factor=g_factor)
 
         def of_limb(rays: np.ndarray) -> np.ndarray:

@@ -20,13 +20,13 @@ TRUTHS = ("solar_max", "solar_min", "geotail", "fine_structure", "chamberlain")
 
 
 def _geotail(points: Tensor) -> Tensor:
-    """A cylinder behind Earth, 3 Re in Gaussian width and 30% denser on its axis."""
+    """Return a gas with a cylinder behind Earth, 3 Re in Gaussian width and 30% denser on its axis."""
     x, y, z = points.unbind(-1)
     return zoennchen2015(points) * (1 + 0.3 * torch.exp(-(y * y + z * z) / 18) * torch.sigmoid(-(x + 3)))
 
 
 def _fine_structure(seed: int) -> Density:
-    """Waves in angle and ln r of degree about 4 to 14, 3% rms in all."""
+    """Return a gas with waves in angle and ln r of degree about 4 to 14, 3% rms in all."""
     rng, count = np.random.default_rng(seed), 8
     waves = rng.normal(size=(count, 3))
     waves *= (np.linspace(4, 14, count) / np.linalg.norm(waves, axis=1))[:, None]
@@ -42,14 +42,17 @@ def _fine_structure(seed: int) -> Density:
 
 
 def _chamberlain(points: Tensor) -> Tensor:
-    """A steep bound population over an escaping r^-2 one, cut off by ionisation; flattened toward the poles."""
+    """Return a steep bound population over an escaping r^-2 one, cut off by ionisation; flattened toward the poles."""
     radius = points.norm(dim=-1)
     profile = 850 * (3 / radius) ** 3 * torch.exp(4 / radius - 4 / 3) + 90 * (3 / radius) ** 2 * torch.exp(-radius / 40)
     return profile * (1 - 0.12 * points[..., 0] / radius - 0.2 * ((points[..., 2] / radius) ** 2 - 1 / 3))
 
 
 def make_truth(name: str, seed: int = 0) -> Density:
-    """One of `TRUTHS`, as a function from GSE points (..., 3) in Re to cm^-3. The seed varies `fine_structure`."""
+    """Return one of `TRUTHS`, as a function from GSE points (..., 3) in Re to cm^-3.
+
+    The seed varies `fine_structure`.
+    """
     if name not in TRUTHS:
         raise ConfigError(f"the model must be one of {', '.join(TRUTHS)}, not {name!r}")
     special = {"geotail": _geotail, "fine_structure": _fine_structure(seed), "chamberlain": _chamberlain}
@@ -88,12 +91,12 @@ def with_inner_gas(outer: Density, medium: Medium, seed: int = 0) -> Density:
 
 
 def enhanced(truth: Density, amplitude: float, reach_re: float = np.inf) -> Density:
-    """The truth times 1 + amplitude, fading outward over `reach_re`."""
+    """Return the truth times 1 + amplitude, fading outward over `reach_re`."""
     return lambda points: truth(points) * (1 + amplitude * torch.exp(-(points.norm(dim=-1) - 3) / reach_re))
 
 
 def stormy(truth: Density, amplitude: float, peak_re: float, lopsided: np.ndarray) -> Density:
-    """The truth raised by `amplitude` about one radius, and by more or less toward the GSE vector `lopsided`."""
+    """Return the truth raised by `amplitude` about one radius, and by more or less toward the GSE vector `lopsided`."""
 
     def density(points: Tensor) -> Tensor:
         radius = points.norm(dim=-1)

@@ -43,6 +43,8 @@ Photograph = Callable[[Callable[[np.datetime64], Density], np.ndarray, int], Exp
 
 @dataclass(frozen=True)
 class StormScore:
+    """How a trial's storm was followed."""
+
     size: float
     announced: bool
     worst_change: float  # the error of the relative change between any two of its hours
@@ -52,6 +54,8 @@ class StormScore:
 
 @dataclass(frozen=True)
 class Trial:
+    """The outcome of one trial of the Monte Carlo."""
+
     truth: str
     middle: str
     coverage_deg: float
@@ -64,6 +68,8 @@ class Trial:
 
 @dataclass(frozen=True)
 class Comparison:
+    """Our retrieval of one truth, beside that of the paper's Eq. 10."""
+
     truth: str
     ours: Score
     paper_worst: float
@@ -76,7 +82,7 @@ def _steady(truth: Density) -> Callable[[np.datetime64], Density]:
 
 
 def _true_physics(config: Config, rng: np.random.Generator) -> Config:
-    """The gas does not move as the retrieval is told, but within the stated uncertainties."""
+    """Return the true settings. The gas does not move as the retrieval is told, but within the stated uncertainties."""
     physics = config.physics
     if physics.is_kinetic:
         kelvin, (warmer, wider, hotter) = medium_of(config).exobase_kelvin, rng.normal(size=3)
@@ -115,7 +121,8 @@ def _storm_trial(
 
 
 def run_trial(index: int, count: int, seed: int, config: Config) -> Trial:
-    """Two successive reports, by one imperfect pair of cameras, with a change of up to 30% between their truths.
+    """Retrieve two successive reports, by one imperfect pair of cameras, with a change of up to 30% between their
+    truths.
 
     The first is then retrieved again with a storm in it.
     """
@@ -149,7 +156,7 @@ def run_trial(index: int, count: int, seed: int, config: Config) -> Trial:
 
 
 def compare_with_paper(name: str, seed: int, config: Config, figure_path: Path | None = None) -> Comparison:
-    """Ten views in a month at 45 dB, optically thin. Eq. 10 gets the lambda that suits the truth best."""
+    """Retrieve ten views in a month at 45 dB, optically thin. Eq. 10 gets the lambda that suits the truth best."""
     config = changed(config, "physics", optical_depth=False, albedo=None)
     truth, grid = make_truth(name, seed), product_grid(config)
     data = observe(
@@ -174,6 +181,7 @@ def compare_with_paper(name: str, seed: int, config: Config, figure_path: Path |
 
 
 def _cells(scores: list[Score]) -> str:
+    """Return a table's cells for some scores together."""
     within = np.average([s.within_2_sigma for s in scores], weights=[s.voxels for s in scores])
     median, sigma = np.median([(s.median, s.median_sigma) for s in scores], 0)
     return f"| {max(s.worst for s in scores):.1%} | {median:.1%} | {within:.1%} | {sigma:.1%}"
@@ -204,6 +212,7 @@ def _inner_table(trials: list[Trial]) -> list[str]:
 
 
 def _tables(trials: list[Trial], comparisons: list[Comparison]) -> list[str]:
+    """Return the lines of all the tables, in Markdown."""
     lines = [
         "| Truth | Trials | Worst voxel | Median error | Within 2σ | Median σ | Worst change (points) | Flagged |",
         "|" + " --- |" * 8,

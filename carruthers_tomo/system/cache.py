@@ -37,13 +37,14 @@ _OURS = re.compile(r"[0-9a-f]{40}\.(npz|lock|[0-9a-f]{8}\.part)")
 
 @cache
 def _software() -> bytes:
-    """Other code may compute other values."""
+    """Return a digest of the source. Other code may compute other values."""
     sources = sorted(Path(__file__).parents[1].rglob("*.py"))
     versions = f"{np.__version__} {torch.__version__}".encode()
     return hashlib.sha256(b"".join([versions, *(path.read_bytes() for path in sources)])).digest()
 
 
 def _content(value: Any) -> Iterator[bytes]:
+    """Yield bytes that identify a value by its type and content."""
     if isinstance(value, torch.Tensor):
         value = value.cpu().numpy()
     yield f"<{type(value).__name__}".encode()
@@ -66,7 +67,7 @@ def _content(value: Any) -> Iterator[bytes]:
 
 
 def content_key(*values: Any) -> str:
-    """Of arrays, plain values, objects with a `digest`, and dataclasses and containers of those."""
+    """Return a key made of arrays, plain values, objects with a `digest`, and dataclasses and containers of those."""
     found = hashlib.sha256(_software())
     for part in _content(values):
         found.update(part)
@@ -82,7 +83,7 @@ class Cache:
         self._held: dict[str, OrderedDict[str, Any]] = {}
 
     def get(self, compute: Callable[[], Arrays], *inputs: Any, keep: bool = True) -> Arrays:
-        """What `compute` gives, which `inputs` must fix. Do not change it. Only with `keep` is it stored."""
+        """Return what `compute` gives, which `inputs` must fix. Do not change it. Only with `keep` is it stored."""
         if self._folder is None:
             return compute()
         key = content_key(*inputs)
@@ -126,6 +127,7 @@ class Cache:
                 path.with_suffix(".lock").unlink()
 
     def _write(self, path: Path, arrays: Arrays) -> None:
+        """Store an entry if there is room, after removing the oldest. A failure to write is passed over."""
         partial, size = path.with_suffix(f".{uuid.uuid4().hex[:8]}.part"), _size(arrays) + 1000 * len(arrays)
         with suppress(OSError):
             try:
@@ -156,7 +158,10 @@ def clear(folder: Path, leave_bytes: float = 0.0) -> None:
 
 
 def _give_back_memory() -> None:
-    """The holes in glibc's heap stay resident, and a long run would add to them with every object built."""
+    """Return freed memory to the system.
+
+    The holes in glibc's heap stay resident, and a long run would add to them with every object built.
+    """
     gc.collect()
     with suppress(AttributeError, OSError, TypeError):
         ctypes.CDLL(None).malloc_trim(0)
@@ -167,6 +172,7 @@ def _size(arrays: Arrays) -> int:
 
 
 def _read(path: Path) -> Arrays | None:
+    """Return a stored entry, or None if it is missing or damaged."""
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
             arrays = dict(stored)  # the archive's checksums are verified as it is read

@@ -21,7 +21,10 @@ def _is_writable(folder: str | Path) -> bool:
 
 
 def _private_folder() -> Path:
-    """It lasts from run to run only if it is ours alone, since Numba runs the code that it finds there."""
+    """Return a folder for the caches.
+
+    It lasts from run to run only if it is ours alone, since Numba runs the code that it finds there.
+    """
     with suppress(OSError, AttributeError):
         folder = Path(tempfile.gettempdir(), f"carruthers-tomo-{os.getuid()}")
         folder.mkdir(0o700, exist_ok=True)
@@ -33,7 +36,10 @@ def _private_folder() -> Path:
 
 
 def choose_cache_folders() -> None:
-    """What the user has set stays. Numba keeps to the package's own folder if it can write there."""
+    """Choose folders for the caches.
+
+    What the user has set stays. Numba keeps to the package's own folder if it can write there.
+    """
     if _is_writable(os.path.expanduser("~")):
         return
     with suppress(OSError):  # without a temporary folder either, each library says what it lacks

@@ -48,7 +48,10 @@ def write_text(path: Path, text: str) -> None:
 
 
 def stamp(path: Path) -> tuple[int, ...]:
-    """Changes whenever the file does, even if a copy keeps its size and modification time. Empty if it is gone."""
+    """Return a mark that changes whenever the file does, even if a copy keeps its size and modification time.
+
+    It is empty if it is gone.
+    """
     try:
         stat = path.stat()
     except OSError:
@@ -57,12 +60,13 @@ def stamp(path: Path) -> tuple[int, ...]:
 
 
 def file_digest(path: Path) -> str:
+    """Return the SHA-256 of a file's bytes."""
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def digest(*values: Any) -> str:
-    """A short, stable key for JSON-like values."""
+    """Return a short, stable key for JSON-like values."""
     return hashlib.sha256(json.dumps(values, sort_keys=True, default=str).encode()).hexdigest()[:20]
 
 

@@ -39,19 +39,19 @@ def read_lock(path: Path) -> Iterator[OSError | None]:
 
 
 def is_locked(path: Path) -> bool:
-    """Whether a program holds the exclusive `flock` that HDF5 takes to write."""
+    """Return whether a program holds the exclusive `flock` that HDF5 takes to write."""
     with read_lock(path) as refusal:
         return isinstance(refusal, BlockingIOError)
 
 
 def lacks_locks(path: Path) -> bool:
-    """Whether a file's disk cannot lock it, as with some mounts of NFS and Lustre."""
+    """Return whether a file's disk cannot lock it, as with some mounts of NFS and Lustre."""
     with read_lock(path) as refusal:
         return refusal is not None and not isinstance(refusal, BlockingIOError)
 
 
 def stops_hdf5(path: Path) -> bool:
-    """Whether HDF5 will refuse a file for want of a lock."""
+    """Return whether HDF5 will refuse a file for want of a lock."""
     return os.environ.get("HDF5_USE_FILE_LOCKING") not in ("FALSE", "0") and lacks_locks(path)
 
 

@@ -33,6 +33,7 @@ def bars() -> Iterator[None]:
 
 
 def track(items: Iterable[T], description: str, total: int) -> Iterator[T]:
+    """Yield the items, and show how many of the `total` are done."""
     if _bars:
         progress = _bars[-1]
         task = progress.add_task(description, total=total)

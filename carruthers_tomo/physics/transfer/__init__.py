@@ -17,7 +17,7 @@ __all__ = ["Departure", "DiffuseLevel", "Gas", "Light", "Shine", "Slopes", "Tran
 
 
 def choose_transfer(medium: Medium, device: torch.device, backend: str = "auto", rough: bool = False) -> Transfer:
-    """A `rough` one is quicker, and good enough for a first guess."""
+    """Return the transfer that a medium asks for. A `rough` one is quicker, and good enough for a first guess."""
     if medium.is_kinetic:
         resolution, depths = (ROUGH_KINETIC, rough_depths) if rough else (FINE, fine_depths)
         return Kinetic(medium, resolution, depths(medium.motion, device), backend)

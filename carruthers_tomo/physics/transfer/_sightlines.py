@@ -20,7 +20,7 @@ _helper = njit(fastmath=_FAST, error_model="numpy", _nrt=False)
 
 @njit(inline="always", fastmath=_FAST)
 def _exp(x: float) -> float:
-    """Within 1e-11 for x up to 2. Unlike the library's, it vectorises."""
+    """Return exp(x), within 1e-11 for x up to 2. Unlike the library's, it vectorises."""
     y = max(x, -30.0) / 32
     square = y * y
     low, high = 1 + y + square * (1 / 2 + y / 6), 1 / 24 + y / 120 + square * (1 / 720 + y / 5040)
@@ -105,6 +105,7 @@ def _shade(span: float, depth: Any, emitted: Any, work: Any, shading: Any) -> No
 
 @_helper
 def _one_ray(i: int, lines: Any, projection: Any, scratch: Any, out: Any) -> None:
+    """Fill ray i of `out`."""
     centre, width, depth, correlation, sunward, glow, phase, velocity, span = lines
     work, lit, emitted, shares = scratch
     nodes, slopes = depth.shape[1], len(out) > 1
@@ -156,7 +157,7 @@ def along_rays(
     projection: Any,
     out: Any,
 ) -> None:
-    """From the fields of `Sightlines`, fill `out` with the first of `Seen`, or with all."""
+    """Fill `out` from the fields of `Sightlines`, with the first of `Seen`, or with all."""
     rays, nodes = depth.shape
     for block in prange(-(-rays // _BLOCK)):
         work, lit = np.empty((7, nodes)), np.empty((sunward.shape[1], nodes))

@@ -22,7 +22,7 @@ def thermosphere(radius_re: Tensor, factor: float = 1.0) -> Tensor:
 
 
 def core_profile(radius_re: Tensor, motion: Motion | None = None) -> Tensor:
-    """The density over that at 3 Re in the same direction; 1 from there outward.
+    """Return the density over that at 3 Re in the same direction; 1 from there outward.
 
     It is that of the exosphere which has the `motion`, or else barometric at 1000 K.
     """
@@ -33,5 +33,5 @@ def core_profile(radius_re: Tensor, motion: Motion | None = None) -> Tensor:
 
 
 def standard_profile(radius_re: Tensor) -> Tensor:
-    """The core, continued outward by a power law."""
+    """Return the core, continued outward by a power law."""
     return core_profile(radius_re) * (radius_re / INNER_RE).clamp_min(1) ** -_OUTER_EXPONENT

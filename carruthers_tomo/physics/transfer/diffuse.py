@@ -23,7 +23,10 @@ class _Cells:
         self._clear = clear[:, None, None]
 
     def entering(self, source: Tensor, start: float, backward: bool = False) -> Tensor:
-        """The intensity at each cell's entrance. The floor lies between the two halves of a line that meets it."""
+        """Return the intensity at each cell's entrance.
+
+        The floor lies between the two halves of a line that meets it.
+        """
         cells = list(zip(source.unbind(1), self.absorbed.unbind(1), strict=True))[:: -1 if backward else 1]
         found = [torch.full_like(cells[0][0], start)]
         for count, (emitted, absorbed) in enumerate(cells[:-1], 1):
@@ -32,7 +35,7 @@ class _Cells:
         return torch.stack(found[:: -1 if backward else 1], 1)
 
     def intensity(self, source: Tensor) -> Tensor:
-        """The mean over each cell, and over both directions."""
+        """Return the mean over each cell, and over both directions."""
         entering = self.entering(source, 0).add_(self.entering(source, 0, backward=True)).mul_(0.5)
         return torch.lerp(source, entering, self.mean_passed)
 
@@ -69,21 +72,24 @@ class Diffuse:
             self.scattered = self.scattered + torch.cat([isotropic, step[:, 1:]], 1)
 
     def source(self, intensity: Tensor) -> Tensor:
-        """(harmonic, component, radial, spectral order): what an atom emits in that light, over g."""
+        """Return (harmonic, component, radial, spectral order): what an atom emits in that light, over g."""
         return self._spectra.emitted(intensity)
 
     def _inverse_mass(self) -> Tensor:
-        """(degree, component and radial, the same)."""
+        """Return the inverse of the modes' mass matrix: (degree, component and radial, the same)."""
         mesh = self._mesh
         pairs = (mesh.splines * self._mass.flatten()[:, None])[:, :, None] * mesh.splines[:, None]
         gram = torch.einsum("labn,nrs->larbs", mesh.products, pairs).flatten(3).flatten(1, 2)
         return torch.linalg.inv(gram + mesh.vanishes.repeat_interleave(pairs.shape[1], 1).double().diag_embed())
 
     def _projected(self, moments: Tensor) -> Tensor:
+        """Return the coefficients that have these moments."""
         return (self._inverse[self._mesh.degrees] @ moments.flatten(1, 2)).view_as(moments)
 
     def _acceleration(self, depth: Tensor) -> Tensor:
-        """(degree, radial and spectral term, the same): the sum of all orders, from depths (group, impact, cell)."""
+        """Return (degree, radial and spectral term, the same): the sum of all orders, from depths (group, impact,
+        cell).
+        """
         mesh, cells = self._mesh, depth.shape[-1]
         absorbed, leaving = -torch.expm1(-depth), depth.cumsum(-1)
         between = ((leaving - depth)[..., None] - leaving[..., None, :]).clamp_min(0)

@@ -22,7 +22,7 @@ SPECTRAL_ORDERS = (0, 2)  # the h_k that are kept in the spectrum of the diffuse
 
 
 def orthonormal_hermite(order: int, x: np.ndarray) -> np.ndarray:
-    """The polynomial h_k, whose mean square over the line is 1."""
+    """Return the polynomial h_k, whose mean square over the line is 1."""
     return hermite.hermval(x, [0] * order + [1]) / np.sqrt(2.0**order * factorial(order))
 
 
@@ -34,7 +34,7 @@ class SightGroups(NamedTuple):
     spectra: np.ndarray  # (group, spectral order): each group's share of h_k times the line's profile
 
     def joint(self, mu: Tensor) -> Tensor:
-        """(..., group, group): the share of light that is absorbed in one group and emitted in another."""
+        """Return (..., group, group): the share of light that is absorbed in one group and emitted in another."""
         power, lagrange = mu.new_tensor(np.arange(len(self.opacity))), mu.new_tensor(self.lagrange)
         moments = ((1 + power).outer(1 + power) - power.outer(power) * mu[..., None, None] ** 2).rsqrt()  # of u^a u'^b
         return lagrange @ moments @ lagrange.T
@@ -42,6 +42,7 @@ class SightGroups(NamedTuple):
 
 @cache
 def sight_groups() -> SightGroups:
+    """Return the Gauss groups of frequency that the first order is summed over."""
     powers = np.add.outer(np.arange(SIGHT_GROUPS), np.arange(SIGHT_GROUPS))
     u = eigh((2 + powers) ** -0.5, (1 + powers) ** -0.5, eigvals_only=True)  # the mean of u^a is 1 / sqrt(1 + a)
     lagrange = np.linalg.inv(np.vander(u, increasing=True)).T
@@ -63,6 +64,7 @@ class CoreGroups(NamedTuple):
 
 @cache
 def core_groups(count: int) -> CoreGroups:
+    """Return so many groups of frequency for the diffuse light, with what a scattering does to them."""
     x, weight = (part[count:] for part in hermite.hermgauss(2 * count))
     orders = np.arange(0, 2 * count, 2)
     polynomials = np.array([orthonormal_hermite(k, x) for k in orders.tolist()])

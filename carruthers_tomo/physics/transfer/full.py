@@ -45,6 +45,8 @@ class DiffuseLevel:
 
 
 class Full:
+    """The transfer in an isothermal gas."""
+
     shadows = scatters_again = True
 
     def __init__(self, medium: Medium, device: torch.device, backend: str, resolution: Resolution = FINE) -> None:
@@ -65,6 +67,8 @@ class Full:
 
 @dataclass(frozen=True)
 class _Light:
+    """The sunward depths and the diffuse light of one gas."""
+
     medium: Medium
     depth: Callable[[Tensor], Tensor]
     glow: Glow

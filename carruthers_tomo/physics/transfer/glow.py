@@ -34,6 +34,7 @@ def _radial_axis(resolution: Resolution) -> tuple[float, float]:
 
 @cache
 def _layout(resolution: Resolution, device: torch.device) -> _Layout:
+    """Return the solver's modes at the table's entries."""
     (lowest, pole), (radii, angles) = _radial_axis(resolution), resolution.table
     radius = pole + np.geomspace(lowest - pole, OUTER_RE - pole, radii)
     zenith, angle = np.meshgrid(np.linspace(0, np.pi, angles), np.linspace(0, 2 * np.pi, angles), indexing="ij")
@@ -45,14 +46,16 @@ def _layout(resolution: Resolution, device: torch.device) -> _Layout:
 
 
 class Glow:
+    """The diffuse light of one gas, as atoms emit it."""
+
     def __init__(self, source: Tensor, resolution: Resolution, backend: str = "auto") -> None:
-        """From the coefficients of `Diffuse.source`."""
+        """Make the table from the coefficients of `Diffuse.source`."""
         layout, (self._lowest, self._pole) = _layout(resolution, source.device), _radial_axis(resolution)
         on_spheres = torch.einsum("nr,hcrk->hckn", layout.radial, source)
         self._table = Table(torch.einsum("dzahc,hckn->zandk", layout.angular, on_spheres), backend)
 
     def at(self, nodes: Nodes, about_sun: Tensor) -> Tensor:
-        """(R, spectral order, N), toward the camera. `about_sun` is the angle of `SunwardLines.locate`."""
+        """Return (R, spectral order, N), toward the camera. `about_sun` is the angle of `SunwardLines.locate`."""
         log_radius = nodes.log_radius.clamp_min(math.log(self._lowest))
         height, lowest = (log_radius.exp() - self._pole).log_() if self._pole else log_radius, self._lowest - self._pole
         zenith = (nodes.coordinate(0) * (-nodes.log_radius).exp_()).clamp_(-1, 1).acos_()

@@ -49,6 +49,8 @@ class Kinetic:
 
 @dataclass(frozen=True)
 class KineticLight:
+    """The sunward depths and the diffuse light of one kinetic gas."""
+
     medium: Medium
     depth: Table
     glow: Glow

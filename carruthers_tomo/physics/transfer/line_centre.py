@@ -16,6 +16,8 @@ from .protocol import Departure, Gas, Shine, Slopes, behind
 
 
 class LineCentre:
+    """The paper's transfer: each beam is dimmed as at the centre of the line."""
+
     shadows, scatters_again = True, False
 
     def __init__(self, medium: Medium, device: torch.device, backend: str) -> None:

@@ -31,6 +31,8 @@ _SUBSTEPS = 16  # to a cell, for its depth
 
 @dataclass(frozen=True)
 class Resolution:
+    """How finely the diffuse light is solved for."""
+
     max_degree: int
     plane_order: int  # of the Lebedev rule for the planes' normals
     impacts: tuple[int, int]  # of lines that meet the floor, and that miss it
@@ -54,24 +56,24 @@ ROUGH_KINETIC = replace(ROUGH, impacts=(4, 14), cells=14, intervals=8)
 
 
 def _stretched(radius_re: np.ndarray) -> np.ndarray:
-    """From 0 at the floor to 1 where the gas ends."""
+    """Return a radial coordinate, from 0 at the floor to 1 where the gas ends."""
     return np.log((radius_re - POLE_RE) / (FLOOR_RE - POLE_RE)) / math.log((OUTER_RE - POLE_RE) / (FLOOR_RE - POLE_RE))
 
 
 def radial_splines(radius_re: np.ndarray, intervals: int) -> Tensor:
-    """(n, radial)."""
+    """Return (n, radial): the splines at each radius."""
     place = _stretched(np.clip(radius_re, FLOOR_RE, OUTER_RE)).clip(0, 1)
     return torch.from_numpy(BSpline.design_matrix(place, np.arange(-3, intervals + 4) / intervals, 3).toarray())
 
 
 def spline_centres_re(intervals: int) -> np.ndarray:
-    """The radius at which each of `radial_splines` peaks, within the gas."""
+    """Return the radius at which each of `radial_splines` peaks, within the gas."""
     place = (np.arange(-1, intervals + 2) / intervals).clip(0, 1)
     return POLE_RE + (FLOOR_RE - POLE_RE) * ((OUTER_RE - POLE_RE) / (FLOOR_RE - POLE_RE)) ** place
 
 
 def _impacts(inside: int, outside: int) -> tuple[np.ndarray, np.ndarray]:
-    """Impact parameters p, and their weights for the integral over p dp."""
+    """Return impact parameters p, and their weights for the integral over p dp."""
     mu, over_mu = roots_sh_legendre(inside)
     place, over_place = roots_sh_legendre(outside)
     span = math.log((OUTER_RE - POLE_RE) / (FLOOR_RE - POLE_RE))
@@ -110,24 +112,30 @@ class Lines:
         self._weights = (weights / weights.sum() / turns).to(mesh.device)
 
     def _turned(self, by_multiple: Tensor) -> Tensor:
+        """Return values at each turn, from their Fourier coefficients."""
         values = self._turning @ by_multiple.reshape(self._turning.shape[1], -1)
         return values.view(len(values), *self._mesh.column.shape, len(self._weights), -1)
 
     def depths(self, opacity: Tensor) -> Tensor:
-        """Each cell's line-centre depth, from the harmonics of opacity over the profile, (sampled sphere, harmonic)."""
+        """Return each cell's line-centre depth, from the harmonics of opacity over the profile, (sampled sphere,
+        harmonic).
+        """
         mesh = self._mesh
         on_spheres = torch.einsum("qzph,sh->qzsp", self._series, opacity).flatten(1, 2)
         # The harmonics of a density that is nowhere negative can still sum to less than zero.
         return self._turned(mesh.from_spheres @ on_spheres).clamp_min(1e-12) * mesh.column[..., None, None]
 
     def values(self, coefficients: Tensor) -> Tensor:
+        """Return the value in each cell of a field with these coefficients."""
         terms = torch.einsum("htc,hcrg->htrg", self._mesh.to_terms, coefficients)
         return self._turned(
             self._mesh.template @ torch.einsum("qzph,htrg->qztrpg", self._series, terms).flatten(1, 3).flatten(2)
         )
 
     def moments(self, values: Tensor, mass: Tensor) -> Tensor:
-        """The transpose of `values`: the mean over lines of their sum times each mode, by the `mass` of each cell."""
+        """Return the transpose of `values`: the mean over lines of their sum times each mode, by the `mass` of each
+        cell.
+        """
         mesh, (multiples, _, planes, _) = self._mesh, self._series.shape
         by_multiple = (self._turning.T @ values.flatten(1)).view(multiples, 2 * mass.numel(), -1)
         sums = (mesh.template * mass.flatten().repeat(2)[:, None]).mT @ by_multiple
@@ -137,7 +145,7 @@ class Lines:
 
 
 def _as_real(matrices: Tensor) -> Tensor:
-    """Complex matrices as real ones, which act on real parts stacked over imaginary parts."""
+    """Return complex matrices as real ones, which act on real parts stacked over imaginary parts."""
     return torch.cat(
         [torch.cat([matrices.real, -matrices.imag], -1), torch.cat([matrices.imag, matrices.real], -1)], -2
     )
@@ -194,5 +202,5 @@ class Mesh:
 
 @cache
 def standard_mesh(resolution: Resolution, device: torch.device) -> Mesh:
-    """The mesh for the standard profile, which is made once."""
+    """Return the mesh for the standard profile, which is made once."""
     return Mesh(resolution, device)

@@ -23,17 +23,19 @@ COMPONENTS = 4
 
 
 def degrees(max_degree: int) -> Tensor:
-    """The degree of each harmonic."""
+    """Return the degree of each harmonic."""
     return torch.arange(max_degree + 1).repeat_interleave(2 * torch.arange(max_degree + 1) + 1)
 
 
 def solar_harmonics(directions: Tensor, max_degree: int) -> Tensor:
-    """(harmonic, ...) at GSE unit vectors, with the Sun as their pole."""
+    """Return the harmonics (harmonic, ...) at GSE unit vectors, with the Sun as their pole."""
     return harmonics(directions.roll(-1, -1), max_degree)
 
 
 def on_circles(toward: Tensor, along: Tensor, max_degree: int) -> Tensor:
-    """(q, circle, harmonic): at cos a `toward` + sin a `along`, a harmonic is the real part of the sum of D e^(iqa)."""
+    """Return (q, circle, harmonic): at cos a `toward` + sin a `along`, a harmonic is the real part of the sum of D
+    e^(iqa).
+    """
     count = 2 * max_degree + 1
     angle = (2 * math.pi / count * torch.arange(count, dtype=torch.float64))[:, None, None]
     series = torch.fft.rfft(solar_harmonics(angle.cos() * toward + angle.sin() * along, max_degree), dim=1) / count
@@ -42,14 +44,17 @@ def on_circles(toward: Tensor, along: Tensor, max_degree: int) -> Tensor:
 
 
 def term_factors(sine: Tensor, cosine: Tensor, max_degree: int) -> Tensor:
-    """(q, ..., term): what multiplies e^(iqa) in each of the five terms."""
+    """Return (q, ..., term): what multiplies e^(iqa) in each of the five terms."""
     q = torch.arange(max_degree + 1, dtype=torch.float64).view(-1, *[1] * sine.ndim)
     terms = torch.ones_like(sine), 1.5 * sine**2 - 0.5, 1j * q * sine * cosine, -((q * cosine) ** 2), cosine**2
     return torch.stack(torch.broadcast_tensors(*(term + 0j for term in terms)), -1)
 
 
 def components_to_terms(max_degree: int) -> Tensor:
-    """(degree, term, component). A component that vanishes, as the last two do in the lowest degrees, has none."""
+    """Return (degree, term, component).
+
+    A component that vanishes, as the last two do in the lowest degrees, has none.
+    """
     degree = torch.arange(max_degree + 1, dtype=torch.float64)
     table = torch.eye(COMPONENTS + 1, COMPONENTS, dtype=torch.float64).repeat(len(degree), 1, 1)
     table[:, 4, 3] = degree * (degree + 1) / 2
@@ -58,7 +63,9 @@ def components_to_terms(max_degree: int) -> Tensor:
 
 
 def mode_values(places: Tensor, directions: Tensor, max_degree: int) -> Tensor:
-    """(n, harmonic, component) at unit vectors from Earth (n, 3), for light that travels along `directions`."""
+    """Return the modes (n, harmonic, component) at unit vectors from Earth (n, 3), for light that travels along
+    `directions`.
+    """
     sine = (places * directions).sum(1)
     across = directions - sine[:, None] * places
     cosine = across.norm(dim=1)

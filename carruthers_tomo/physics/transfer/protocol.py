@@ -32,6 +32,8 @@ class Slopes:
 
 @dataclass(frozen=True)
 class Shine:
+    """The light that some rays' nodes send to the camera."""
+
     brightness: Tensor  # (R, N): the Rayleighs that a node sends to the camera, per cm^-3 and for g = 1/s
     slopes: Slopes | None = None
 
@@ -40,16 +42,19 @@ class Light(Protocol):
     """The light in one gas."""
 
     def shine(self, nodes: Nodes, density: Tensor, departure: Departure | None = None, slopes: bool = False) -> Shine:
-        """Along rays whose nodes hold `density`. Differentiable in that, and in the gas."""
+        """Return the brightness along rays whose nodes hold `density`. Differentiable in that, and in the gas."""
 
 
 class Transfer(Protocol):
+    """A way from a density to its light."""
+
     shadows: bool  # whether the gas dims the sunlight
     scatters_again: bool  # whether it computes the diffuse light from the gas
 
-    def illuminate(self, gas: Gas) -> Light: ...
+    def illuminate(self, gas: Gas) -> Light:
+        """Solve all that depends on the whole gas."""
 
 
 def behind(emitted: Tensor) -> Tensor:
-    """For each node, the sum over the nodes beyond it, with half of its own."""
+    """Return, for each node, the sum over the nodes beyond it, with half of its own."""
     return emitted.sum(1, keepdim=True) - emitted.cumsum(1) + emitted / 2

@@ -48,7 +48,9 @@ class Seen(NamedTuple):
 
 
 def velocity_grid(nearest: Moments) -> tuple[Tensor, Tensor]:
-    """The `velocity` and `span` of rays, from the motion at their closest approach, where the line is narrowest."""
+    """Return the `velocity` and `span` of rays, from the motion at their closest approach, where the line is
+    narrowest.
+    """
     place, step = nearest.radial.new_tensor(np.linspace(-1, 1, _GROUPS)), 2 / (_GROUPS - 1)
     linear = nearest.transverse.sqrt() * (_SPACING / step)
     cubic = (_REACH * nearest.radial.sqrt() - linear).clamp_min(0)
@@ -66,7 +68,7 @@ def seen(lines: Sightlines, slopes: bool = False, backend: str = "auto") -> Seen
 
 
 def _portable(lines: Sightlines, slopes: bool) -> Seen:
-    """Spectra are (ray, order, node), and values on the grid (ray, node, group)."""
+    """Do what `seen` does, in torch. Spectra are (ray, order, node), and values on the grid (ray, node, group)."""
     projection, lit = lines.depth.new_tensor(to_orders(ORDERS)), (-lines.sunward).exp()
     kept = torch.stack([lines.phase[:, None] * lines.correlation**k for k in range(ORDERS)], 1)
     emitted = (projection @ lit) * kept

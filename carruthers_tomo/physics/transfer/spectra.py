@@ -40,13 +40,13 @@ class Spectra(Protocol):
         """Turn values of groups into values of terms."""
 
     def scattered(self, intensity: Tensor) -> Tensor:
-        """The coefficients of the source function, from those of the intensity."""
+        """Return the coefficients of the source function, from those of the intensity."""
 
     def emitted(self, intensity: Tensor) -> Tensor:
-        """The same, with the first even h_k for terms."""
+        """Return the same, with the first even h_k for terms."""
 
     def passed_on(self, tested: Tensor, kernel: Tensor, splines: Tensor) -> Tensor:
-        """(degree, radial, term, radial, term): the moments of isotropic light after a scattering and a flight.
+        """Return (degree, radial, term, radial, term): the moments of isotropic light after a scattering and a flight.
 
         `tested` and `splines` are (impact, cell, radial). The flight's `kernel` is (degree, group, impact, cell, cell).
         """
@@ -126,12 +126,12 @@ class KineticSpectra:
 
 
 def spectra_of(medium: Medium, mesh: Mesh) -> Spectra:
-    """The spectra that suit the medium's velocities."""
+    """Return the spectra that suit the medium's velocities."""
     return KineticSpectra(mesh, medium.motion) if medium.is_kinetic else IsothermalSpectra(mesh)
 
 
 def _kept(motion: Motion, radius_re: Tensor, terms: int) -> Tensor:
-    """(component emitted, component absorbed, radius, term): what a scattering keeps of each h_k.
+    """Return (component emitted, component absorbed, radius, term): what a scattering keeps of each h_k.
 
     That is the k-th power of the correlation between an atom's velocities along the two directions.
     """

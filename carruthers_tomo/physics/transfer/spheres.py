@@ -23,5 +23,5 @@ class Spheres:
         self._analysis = solar_harmonics(directions, mesh.resolution.max_degree) * weights
 
     def opacity(self, gas: Gas) -> Tensor:
-        """(sampled sphere, harmonic)."""
+        """Return the opacity over the mesh's profile: (sampled sphere, harmonic)."""
         return (self._analysis @ (self._per_atom * gas(self._nodes))).T

@@ -22,7 +22,7 @@ _SHARES = _WEIGHTS / _WEIGHTS.sum()
 
 @cache
 def to_orders(count: int) -> np.ndarray:
-    """(order, group): the matrix that turns values at those velocities into multiples of the first h_k."""
+    """Return (order, group): the matrix that turns values at those velocities into multiples of the first h_k."""
     return np.array([orthonormal_hermite(k, _OFFSETS) * _SHARES for k in range(count)])
 
 
@@ -49,18 +49,18 @@ class SunwardDepths:
         self._earth = earth.repeat_interleave(len(_OFFSETS), 1)[:, None]
 
     def table(self, depth: Tensor, backend: str) -> Table:
-        """The depths at places from `SunwardLines.locate`, given each of the lines' nodes' own at unit width."""
+        """Return the depths at places from `SunwardLines.locate`, given each of the lines' nodes' own at unit width."""
         depth = depth.view(*self.lines.shape[:2], -1)
         found = torch.baddbmm(self._earth, torch.cat([depth, depth[:, :1]], 1), self._by_cell)
         return Table(found.unflatten(2, (-1, 1, len(_OFFSETS))), backend)
 
 
 def rough_depths(motion: Motion, device: torch.device) -> SunwardDepths:
-    """On lines that serve a first guess, or a difference."""
+    """Return the depths on lines that serve a first guess, or a difference."""
     return SunwardDepths(motion, SunwardLines(8, 16, 24, 1, device, through_core=True))
 
 
 @lru_cache(2)  # each takes 36 MB
 def fine_depths(motion: Motion, device: torch.device) -> SunwardDepths:
-    """On lines that are close enough for the radiance itself."""
+    """Return the depths on lines that are close enough for the radiance itself."""
     return SunwardDepths(motion, fine_lines(device, through_core=True))

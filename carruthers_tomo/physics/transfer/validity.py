@@ -20,7 +20,10 @@ _RADII_RE = np.geomspace(INNER_RE, 8, 12)  # where that model was fitted, and mo
 
 
 def is_within_range(medium: Medium, shell_mean: Callable[[np.ndarray], np.ndarray]) -> bool:
-    """`shell_mean` gives cm^-3 (time, radius) at radii in Re. Densities are compared by their vertical columns."""
+    """Return whether a gas lies in the range where the transfer was checked.
+
+    `shell_mean` gives cm^-3 (time, radius) at radii in Re. Densities are compared by their vertical columns.
+    """
     directions, weights = sphere_rule(5, torch.device("cpu"))
     standard = (zoennchen2015(torch.from_numpy(_RADII_RE)[:, None, None] * directions) @ weights).numpy()
     ratio = np.trapezoid(shell_mean(_RADII_RE), _RADII_RE) / np.trapezoid(standard, _RADII_RE)

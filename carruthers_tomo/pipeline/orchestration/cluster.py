@@ -39,7 +39,7 @@ def _device_fault(device: str) -> str:
 
 @contextmanager
 def scheduler(address: str | None, workers: int, device: str = "auto") -> Iterator[str]:
-    """The address of the given cluster once it answers, or of a new one of local processes on loopback.
+    """Yield the address of the given cluster once it answers, or of a new one of local processes on loopback.
 
     A card that is asked for by name is tried on the workers that have joined. Later ones try it in their first window.
     """
@@ -69,6 +69,7 @@ def scheduler(address: str | None, workers: int, device: str = "auto") -> Iterat
 
 @cache
 def _prepare_process() -> None:
+    """Set this process's allocator, garbage collector and threads for a long series of windows."""
     # Dask has glibc hand freed memory straight back, and faulting it in again doubles a window's time.
     with suppress(AttributeError, OSError, TypeError):
         for option, size in _MALLOC_BYTES.items():
@@ -79,7 +80,7 @@ def _prepare_process() -> None:
 
 
 def share_machine(device: str) -> None:
-    """On a Dask worker, take this worker's share of the cores, and the next of the machine's cards in turn."""
+    """Take a Dask worker's share of the cores, and the next of the machine's cards in turn."""
     _prepare_process()
     try:
         own, client = get_worker().address, get_client()

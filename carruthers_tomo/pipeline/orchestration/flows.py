@@ -51,6 +51,7 @@ def _worth_retrying(task: Any, run: Any, state: Any) -> bool:
     persist_result=False,
 )
 def work(job: Job, item: FileItem | WindowItem) -> dict[str, Any] | None:
+    """Do one item as a Prefect task."""
     share_machine(job.config.retrieval.device)
     return perform(job, item)
 
@@ -89,7 +90,7 @@ def _outcome_of(future: Any) -> Any:
 
 
 def _bin_all(planner: Planner, parallel: bool) -> list[str]:
-    """A file that fails may bring an older version into the plan."""
+    """Bin the files that are due. A file that fails may bring an older version into the plan."""
     failures, tried = list[str](), set[Path]()
     while files := [file for file in planner.plan.files if file.runnable and file.name.path not in tried]:
         tried.update(file.name.path for file in files)
@@ -99,7 +100,7 @@ def _bin_all(planner: Planner, parallel: bool) -> list[str]:
 
 
 def _work_off(planner: Planner, parallel: bool) -> list[str]:
-    """Once more if a binned file went missing meanwhile. Returns the reasons of what failed."""
+    """Do all that is due, once more if a binned file went missing meanwhile. Return the reasons of what failed."""
     for last in (False, True):
         failures = _bin_all(planner, parallel)
         planner.make_room()
@@ -112,13 +113,14 @@ def _work_off(planner: Planner, parallel: bool) -> list[str]:
 
 
 def _verbatim(lines: Sequence[str]) -> str:
-    """A block that Markdown shows as it is."""
+    """Return a block that Markdown shows as it is."""
     text = "\n".join(lines)
     fence = "`" * max([3, *(len(run) + 1 for run in re.findall("`+", text))])
     return f"{fence}text\n{text}\n{fence}"
 
 
 def _publish(planner: Planner, failures: list[str]) -> None:
+    """Write the report of the series, and give Prefect the run's summary."""
     products, report = planner.inventory.current, planner.job.home / "report.html"
     parts = [f"# {planner.plan.summary()}"]
     if failures:

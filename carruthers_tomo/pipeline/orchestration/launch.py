@@ -64,7 +64,7 @@ def default_workers(config: Config | None = None) -> int:
 
 
 def _start_flow(job: Job, workers: int, address: str | None) -> str:
-    """Returns why it failed, if it did."""
+    """Run the flow, and return why it failed, if it did."""
     with ExitStack() as cluster:
 
         def prepare() -> None:

@@ -27,7 +27,7 @@ _DATABASE = "prefect.db"
 
 @contextmanager
 def unproxied(url: str | None) -> Iterator[None]:
-    """If the server is on this machine, for this process and those that it starts: a proxy's loopback is not ours."""
+    """Reach a server on this machine without a proxy, here and in child processes. A proxy's loopback is not ours."""
     before = {name: os.environ.get(name) for name in ("no_proxy", "NO_PROXY")}
     if not url or urlsplit(url).hostname in ("127.0.0.1", "localhost", "::1"):
         os.environ.update(dict.fromkeys(before, "*"))  # with a list of hosts, httpx still fails on a SOCKS proxy
@@ -46,7 +46,7 @@ def _is_up(url: str) -> bool:
 
 
 def _reads_history(url: str) -> bool:
-    """A server also starts on a database that lacks its tables."""
+    """Return whether the server can read its history. A server also starts on a database that lacks its tables."""
     with suppress(httpx.HTTPError):
         replies = (
             httpx.post(f"{url}/{kind}/filter", json={"limit": 1}, timeout=60, trust_env=False)
@@ -67,6 +67,7 @@ def _is_damaged(database: Path) -> bool:
 
 
 def _set_aside(database: Path, reason: str) -> None:
+    """Move a database that cannot be used to a folder beside it, and say why."""
     folder = Path(
         tempfile.mkdtemp(prefix=time.strftime("set-aside-%Y%m%dT%H%M%S-", time.gmtime()), dir=database.parent)
     )
@@ -134,6 +135,8 @@ def local_server(home: Path | None, port: int, meanwhile: Callable[[], object]) 
 
 
 def _serve(port: int, keep: bool) -> None:
+    """Run the server until the parent process ends."""
+
     def end_with_parent() -> None:
         os.read(0, 1)  # returns when the parent closes the pipe, or is killed
         if not keep:

@@ -24,7 +24,7 @@ def _open_for_writing() -> set[str]:
 
 
 def still_arriving(paths: Sequence[Path], settle_seconds: float) -> set[Path]:
-    """Those that change within `settle_seconds` of their last change, or that a process is writing."""
+    """Return the files that change within `settle_seconds` of their last change, or that a process is writing."""
     before = {path: stamp(path) for path in paths}
     ages = {path: max(time.time() - mark[2] / 1e9, 0) for path, mark in before.items() if mark}
     recent = [path for path, age in ages.items() if age < _RECENT_SECONDS]

@@ -24,12 +24,15 @@ from .arrival import still_arriving
 
 
 def ephemeris_key(ephemeris: Ephemeris, binned: BinnedFile) -> str:
-    """Depends on where the kernels put the spacecraft, so that a new kernel only touches the days that it changes."""
+    """Return a key for where the kernels put the spacecraft, so that a new kernel only touches the days that it
+    changes.
+    """
     times = np.array([info.time for info in binned.infos if np.isfinite(info.position_difference_km)], "M8[ms]")
     return digest((ephemeris.spacecraft_km(times).round(3) + 0.0).tolist())[:12] if len(times) else "own"
 
 
 def plan_files(job: Job, arriving: Set[Path] = frozenset(), index: Index | None = None) -> list[FileItem]:
+    """Return the job's L1C files, each as binned, due, stale or failed."""
     config, (start, end), index = job.config, job.limits, index or Index(job)
     margin = duration(12 * config.windows.length_days) + DAY  # a day more shows whether the data span a window
     wanted = (None if start is None else start - margin), (None if end is None else end + margin)
@@ -72,7 +75,7 @@ def _format_needed(config: Config, camera: str) -> int:
 
 
 def _newest_good(names: list[L1CName], planned: Callable[[L1CName], FileItem]) -> list[FileItem]:
-    """Of one camera's day: the newest version, and older ones for as long as the newer are lost."""
+    """Return the newest version of one camera's day, and older ones for as long as the newer are lost."""
     items: list[FileItem] = []
     for _, copies in groupby(reversed(names), lambda name: name.version):
         if not all(item.lost for item in items):
@@ -82,13 +85,14 @@ def _newest_good(names: list[L1CName], planned: Callable[[L1CName], FileItem]) -
 
 
 def settled(job: Job, index: Index) -> list[FileItem]:
-    """The files, of which those that are still arriving wait."""
+    """Return the files, of which those that are still arriving wait."""
     files = plan_files(job, index=index)
     arriving = still_arriving([file.name.path for file in files if not file.binned], job.config.pipeline.settle_seconds)
     return plan_files(job, arriving, index) if arriving else files
 
 
 def _current(candidates: list[Path], ephemeris: Ephemeris, index: Index) -> BinnedFile | None:
+    """Return the binned file that agrees with the present kernels, if there is one."""
     for path in candidates:
         try:
             binned = index.binned(path)

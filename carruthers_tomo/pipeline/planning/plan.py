@@ -22,12 +22,15 @@ from .windows import plan_windows
 
 @dataclass(frozen=True)
 class Plan:
+    """The state of every file and window of a job."""
+
     files: list[FileItem]
     windows: list[WindowItem]
     outdated: list[Path] = field(default_factory=list)  # products of other settings, which are to leave the folder
 
     @classmethod
     def of(cls, job: Job, arriving: Set[Path] = frozenset()) -> Plan:
+        """Make the plan, without writing anything."""
         files = plan_files(job, arriving, index := Index(job))
         return cls(files, *Inventory(job, index, files).guard(plan_windows(job, files, index)))
 
@@ -56,6 +59,8 @@ class Plan:
         return [item.reason for item in failed] + [self.loss] * bool(self.loss)
 
     def summary(self) -> str:
+        """Return the count of files and windows in each state, as a line of text."""
+
         def counts(items: list[Any]) -> str:
             states = [item.state for item in items]
             found = (s for s in ("done", "due", "stale", "failed", "skipped") if s in states)
@@ -64,6 +69,8 @@ class Plan:
         return f"Files: {counts(self.files)}. Windows: {counts(self.windows)}."
 
     def as_json(self) -> dict[str, Any]:
+        """Return what `status --json` prints."""
+
         def common(item: FileItem | WindowItem) -> dict[str, str]:
             return {"name": item.label, "state": item.state, "reason": item.reason}
 

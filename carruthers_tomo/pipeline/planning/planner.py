@@ -21,13 +21,16 @@ from .windows import judge_window, plan_windows
 
 
 class Planner:
+    """Keeps a run's plan up to date as its work is done."""
+
     def __init__(self, job: Job, accept_loss: bool = False) -> None:
-        """Only `accept_loss` writes anything, so without it the folder need not be locked."""
+        """Make the plan. Only `accept_loss` writes anything, so without it the folder need not be locked."""
         self.job, self.index, self._accept_loss = job, Index(job), accept_loss
         self.replaced_folder, self.has_retrieved = new_replaced_folder(job), False
         self.replan()
 
     def replan(self) -> None:
+        """Look at the inputs and the folder again."""
         files = settled(self.job, self.index)
         windows, inventory = plan_windows(self.job, files, self.index), Inventory(self.job, self.index, files)
         if self._accept_loss:
@@ -39,7 +42,7 @@ class Planner:
         return Inventory(self.job, self.index, self.plan.files)
 
     def make_room(self) -> None:
-        """Before the windows are retrieved."""
+        """Move outdated products away, before the windows are retrieved."""
         plan = self.plan
         self.inventory.remember(plan.windows)
         if plan.outdated or any(window.runnable for window in plan.windows):
@@ -51,13 +54,17 @@ class Planner:
         self.plan = Plan(plan.files, [replace(window, replaced_folder=self.replaced_folder) for window in plan.windows])
 
     def after_retrieving(self) -> None:
+        """Judge again the windows that were due."""
         windows = [judge_window(self.job, w, self.index) if w.runnable else w for w in self.plan.windows]
         pairs = zip(self.plan.windows, windows, strict=True)
         self.has_retrieved = any(before.runnable and after.state == "done" for before, after in pairs)
         self.plan = Plan(self.plan.files, windows)
 
     def due_windows(self, parallel: bool) -> list[WindowItem]:
-        """In parallel, the first window of each anchor goes a block early, so that the others need not wait for it."""
+        """Return the windows to retrieve, in order.
+
+        In parallel, the first window of each anchor goes a block early, so that the others need not wait for it.
+        """
         due = [window for window in self.plan.windows if window.runnable]
         blocks: dict[object, list[WindowItem]] = {}
         for window in due:

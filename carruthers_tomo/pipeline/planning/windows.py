@@ -25,7 +25,7 @@ MAX_WINDOWS = 100_000
 
 
 def _spans(job: Job, first: np.datetime64, last: np.datetime64) -> Iterator[tuple[np.datetime64, np.datetime64]]:
-    """Windows begin at multiples of the step from 1970-01-01T00:00 UTC."""
+    """Return the span of each window. Windows begin at multiples of the step from 1970-01-01T00:00 UTC."""
     length, step = duration(24 * job.config.windows.length_days), duration(job.config.windows.step_hours)
     start, end = job.limits
     earliest = first if start is None else max(first, start - length // 2)
@@ -54,12 +54,13 @@ class _Frames:
         return bool(self._times[places].min() - margin <= time <= self._times[places].max() + margin)
 
     def outrun_flux(self, places: np.ndarray) -> str:
-        """Why they must wait, if they must."""
+        """Return why these frames must wait, if they must."""
         if self._flux and self._flux.ends_before(self._times[places].max()):
             return f"waits for the irradiance: {self._flux.path.name} ends at {iso(self._flux.times[-1])}"
         return ""
 
     def g_key(self, places: np.ndarray) -> list[str] | str | None:
+        """Return what identifies the g of these frames, or why there is none."""
         if not (self._flux and len(places)):
             return None
         try:
@@ -69,12 +70,12 @@ class _Frames:
 
 
 def _content(binned: BinnedFile) -> dict[str, Any]:
-    """What identifies its L1C file's data."""
+    """Return what identifies its L1C file's data."""
     return {name: value for name, value in binned.parent.items() if name != "simulated"}
 
 
 def plan_windows(job: Job, files: list[FileItem], index: Index | None = None) -> list[WindowItem]:
-    """The windows that the frames span. A file that is not binned yet is taken to fill its day."""
+    """Return the windows that the frames span. A file that is not binned yet is taken to fill its day."""
     config, settings, index = job.config, (RETRIEVAL_VERSION, *effective(job.config)), index or Index(job)
     files = [file for file in files if (not file.binned or file.binned.infos) and not file.covered]
     infos = [file.binned.infos if file.binned else [] for file in files]
@@ -127,7 +128,7 @@ def plan_windows(job: Job, files: list[FileItem], index: Index | None = None) ->
 
 
 def judge_window(job: Job, window: WindowItem, index: Index) -> WindowItem:
-    """Of a window that has frames and waits for no file."""
+    """Return the state of a window that has frames and waits for no file."""
     key = index.work_key(window.product)
     if key != window.key:
         state, reason = ("stale", "its inputs or settings changed") if key else ("due", "no product yet")

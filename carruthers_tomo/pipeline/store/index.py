@@ -30,6 +30,7 @@ from ..job import Job, read_record, write_record
 
 
 def stored_key(product: Path) -> str | None:
+    """Return the key of the work that made a product, or None if it has none."""
     try:
         with open_netcdf(product) as dataset:
             return str(dataset.work_key)
@@ -73,12 +74,14 @@ _OUTLINE = "outline 2"  # the first form has no warning for an isothermal gas
 
 
 def entry_of(file: ProductFile) -> dict[str, Any]:
-    """All that the index keeps of a product. The worker that has it open reads it, so that the run need not."""
+    """Return all that the index keeps of a product. The worker that has it open reads it, so that the run need not."""
     mark, entry = list(stamp(file.path)), ProductEntry.of(file)
     return {"stamp": mark, "work_key": entry.key, _ENTRY: asdict(entry), _OUTLINE: asdict(Outline.of(file))}
 
 
 class Index:
+    """What a run knows of its stored files. Each method reads a file only if it has changed."""
+
     def __init__(self, job: Job) -> None:
         self._out, self._path, self._changed = job.out, job.state / "index.json", False
         self._files: dict[str, dict[str, Any]] = {}
@@ -88,7 +91,10 @@ class Index:
                 self._files = {name: dict(entry) for name, entry in record["files"].items()}
 
     def _recall(self, path: Path, kind: str, read: Callable[[], Any]) -> Any:
-        """A failure to read, which is None or an error, is not remembered."""
+        """Return what was read from a file, or read it now.
+
+        A failure to read, which is None or an error, is not remembered.
+        """
         name, mark = str(path.relative_to(self._out)), list(stamp(path))
         entry = self._files.get(name, {})
         entry = entry if entry.get("stamp") == mark else {"stamp": mark}
@@ -98,7 +104,7 @@ class Index:
         return entry.get(kind)
 
     def learn(self, product: Path, entry: dict[str, Any]) -> None:
-        """From `entry_of`. Like the rest, it is not believed once the file changes."""
+        """Remember what `entry_of` gave. Like the rest, it is not believed once the file changes."""
         self._files[str(product.relative_to(self._out))], self._changed = entry, True
 
     def binned(self, path: Path) -> BinnedFile:
@@ -110,7 +116,7 @@ class Index:
         return self._recall(product, "work_key", lambda: stored_key(product))
 
     def product(self, product: Path) -> ProductEntry | None:
-        """None for a file that no run made, or that cannot be read."""
+        """Return a product's entry, or None for a file that no run made, or that cannot be read."""
         with suppress(InputError, KeyError, OSError, RuntimeError, ValueError):
             if self.work_key(product) not in (None, "none"):
                 return ProductEntry(

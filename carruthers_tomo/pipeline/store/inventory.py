@@ -29,6 +29,7 @@ MOST_LOST = 0.2  # of a product's frames
 
 
 def named(names: Sequence[str], most: int) -> str:
+    """Return a list of names in words, cut short after the `most`."""
     return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
 
 
@@ -38,6 +39,8 @@ def _slot(name: str) -> tuple[np.datetime64, str]:
 
 
 class Inventory:
+    """The products in a run's folder, with the frames that each stands for."""
+
     def __init__(self, job: Job, index: Index, files: Sequence[FileItem]) -> None:
         self._job, self._path, self._settings = job, job.state / "losses.json", digest(signature(job.config))
         self._products = {
@@ -61,14 +64,16 @@ class Inventory:
         return entry.settings == self._settings and not (entry.span[0] - np.datetime64(0, "ms")) % step
 
     def _usable_times(self, slot: tuple[np.datetime64, str], with_flagged: bool) -> np.ndarray | None:
-        """None while a file waits to be binned."""
+        """Return the times of a camera's usable frames in a day, or None while a file waits to be binned."""
         if not all(binned := [file.binned for file in self._files[slot]]):
             return None
         infos = (info for each in binned if each for info in each.infos)
         return np.unique(np.array([i.time for i in infos if not i.fault and (with_flagged or not i.flags)], "M8[ms]"))
 
     def _frames(self, path: Path) -> dict[str, tuple[int, int]]:
-        """By L1C file: the frames that the product stands for, and how many of them its camera's day still has."""
+        """Return by L1C file the frames that the product stands for, and how many of them its camera's day
+        still has.
+        """
         entry, record, found = self._products[path], self._records.get(path.name, {}), {}
         for name, had in (record["frames"] if record.get("key") == entry.key else entry.frames).items():
             times = self._times(_slot(name), entry.with_flagged)
@@ -77,7 +82,7 @@ class Inventory:
         return found
 
     def _losses(self, windows: Sequence[WindowItem], most: float = MOST_LOST) -> dict[Path, tuple[str, ...]]:
-        """For the products in the job's range that have lost more than `most`: the files."""
+        """Return the lost files of each product in the job's range that has lost more than `most`."""
         done, losses = {window.product for window in windows if window.state == "done"}, {}
         for path in (
             path for path, entry in self._products.items() if path not in done and self._job.covers(entry.middle)
@@ -88,7 +93,9 @@ class Inventory:
         return losses
 
     def guard(self, windows: list[WindowItem]) -> tuple[list[WindowItem], list[Path]]:
-        """The windows, with those that only a product is left of; and the products that are to leave the folder."""
+        """Return the windows, with those that only a product is left of; and the products that are to leave
+        the folder.
+        """
         losses, planned = self._losses(windows), {window.product: window for window in windows}
         outdated = [path for path, entry in self._products.items() if not self._is_current(entry)]
         for path, entry in self._products.items():
@@ -110,7 +117,10 @@ class Inventory:
         self._store({path: self._record(path, self._products[path].key, True) for path in self._losses(windows)})
 
     def remember(self, windows: Sequence[WindowItem]) -> None:
-        """Before these are retrieved. An accepted loss is forgotten once the files are back."""
+        """Record small losses before these windows are retrieved.
+
+        An accepted loss is forgotten once the files are back.
+        """
         losses, changes = self._losses(windows, 0.0), dict[Path, Any]()
         for window in windows:
             record = self._records.get(window.product.name, {})

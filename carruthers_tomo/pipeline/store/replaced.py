@@ -21,7 +21,7 @@ _OURS = re.compile(r"\d{8}T\d{6}")
 
 
 def new_replaced_folder(job: Job) -> Path:
-    """Named after the UTC time. It is made when something is put in it."""
+    """Return a folder named after the UTC time. It is made when something is put in it."""
     now = np.datetime64("now", "s")
     return next(path for k in count() if not (path := job.replaced / compact(now + k)).exists())
 
@@ -33,7 +33,10 @@ def _move_sidecars(product: Path, folder: Path) -> None:
 
 
 def keep(product: Path, folder: Path) -> None:
-    """Before it is replaced. It also stays where it is until then, but its figure and report do not."""
+    """Copy a product to the folder before it is replaced.
+
+    It also stays where it is until then, but its figure and report do not.
+    """
     if not product.exists():
         return
     with atomic(folder / product.name) as partial:
@@ -42,7 +45,10 @@ def keep(product: Path, folder: Path) -> None:
 
 
 def retire(product: Path, folder: Path) -> None:
-    """The product goes last, so that a run which is cut short finds it again."""
+    """Move a product and its figures to the folder.
+
+    The product goes last, so that a run which is cut short finds it again.
+    """
     try:
         folder.mkdir(parents=True, exist_ok=True)
         _move_sidecars(product, folder)

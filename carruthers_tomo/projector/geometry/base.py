@@ -100,7 +100,9 @@ class ViewGeom:
             raise ValueError(f"mask must have the geometry's shape, {self.shape}") from None
 
     def _flat(self, first: int, last: int) -> tuple[Tensor, Tensor]:
-        """Starts and directions of rays [first, last) in row-major order: (n, 3) each, or (1, 3) where shared."""
+        """Return starts and directions of rays [first, last) in row-major order: (n, 3) each, or (1, 3) where
+        shared.
+        """
         starts = _rows(self.ray_starts, self.shape, first, last)
         rays = _rows(self.rays, self.shape, first, last)
         if type(self) is ViewGeom:
@@ -108,11 +110,11 @@ class ViewGeom:
         return _as_starts(starts), _as_directions(rays)
 
     def _frozen(self) -> ViewGeom:
-        """A copy that shares the arrays, and keeps its rays when an attribute of this one is set."""
+        """Return a copy that shares the arrays, and keeps its rays when an attribute of this one is set."""
         return copy(self)
 
     def _views(self) -> tuple[ViewGeom, ...]:
-        """What this geometry adds to a collection."""
+        """Return what this geometry adds to a collection."""
         return (self,)
 
     def __add__(self, other: ViewGeom | None) -> ViewGeomCollection:
@@ -154,6 +156,7 @@ def _as_directions(value: Any) -> Tensor:
 
 
 def _rows(vectors: Any, shape: tuple[int, ...], first: int, last: int) -> Tensor:
+    """Return vectors [first, last) in row-major order, or the one that all rays share."""
     vectors = as_tensor(vectors)
     if vectors.numel() == 3:
         return vectors.reshape(1, 3)

@@ -34,11 +34,11 @@ class _Detector(ViewGeom):
         self.mask = mask
 
     def _offsets(self, rows: slice) -> tuple[np.ndarray, np.ndarray]:
-        """Each pixel's coordinates along the two detector axes, broadcastable to (rows, columns)."""
+        """Return each pixel's coordinates along the two detector axes, broadcastable to (rows, columns)."""
         raise NotImplementedError
 
     def _plane(self, centre: Tensor, first: int, last: int) -> np.ndarray:
-        """Pixels [first, last) as points of the detector's plane through `centre`."""
+        """Return pixels [first, last) as points of the detector's plane through `centre`."""
         width = self.shape[1]
         rows = slice(first // width, -(-last // width))
         across, up = self._offsets(rows)

@@ -24,6 +24,8 @@ _RAYS = 6000  # in the anchor's fit
 
 @dataclass(frozen=True, eq=False)
 class Anchor:
+    """A rough fit to one block of days: the linearisation point of every window whose middle lies there."""
+
     digest: str  # of all that it was computed from
     model: ForwardModel
     values: Arrays
@@ -45,7 +47,10 @@ class Anchor:
 
 
 def block_of(first: np.datetime64, last: np.datetime64) -> np.ndarray | None:
-    """The start and end of the block that holds a window's middle. It is half as long, so the window holds it too."""
+    """Return the start and end of the block that holds a window's middle.
+
+    It is half as long, so the window holds it too.
+    """
     touched = int((last.astype("M8[D]") - first.astype("M8[D]")) // DAY) + 1  # one more if it begins within a day
     days, epoch = touched // 2, np.datetime64(0, "ms")
     if not _BLOCK_DAYS[0] <= days <= _BLOCK_DAYS[1]:
@@ -54,7 +59,7 @@ def block_of(first: np.datetime64, last: np.datetime64) -> np.ndarray | None:
 
 
 def find_anchor(views: list[View], settings: Settings, cache: Cache) -> Anchor | None:
-    """None where the views do not lend themselves to one."""
+    """Return the views' anchor, or None where the views do not lend themselves to one."""
     ends = block_of(min(view.time for view in views), max(view.time for view in views))
     if ends is None or not _FEWEST_VIEWS < len(views) <= _MOST_VIEWS:
         return None

@@ -29,7 +29,7 @@ _MOST_DENSITY_MOVE, _MOST_RADIANCE_MOVE = 0.35, 0.03
 
 
 def _factors(model: ForwardModel, camera: int) -> np.ndarray:
-    """Which of a tangent's columns multiply the radiance."""
+    """Return which of a tangent's columns multiply the radiance."""
     chain, marks = model.chains[camera], model.zero(1)
     for term in (term for term in chain.terms if term.is_factor):
         marks.static[model.layout[term]] = marks.own[0, chain.own[term]] = 1
@@ -42,7 +42,10 @@ class KeptJacobian:
     is_kept = True
 
     def __init__(self, fit: Fit, origin: State, tangents: Sequence[Tangent]) -> None:
-        """The `tangents` touch at the `origin`, whose views have their own unknowns at zero."""
+        """Start with no remainders.
+
+        The `tangents` touch at the `origin`, whose views have their own unknowns at zero.
+        """
         self.fit, self.origin, self.tangents = fit, origin, tangents
         self._factors = [_factors(fit.model, camera) for camera in range(len(fit.model.chains))]
         self._remainders, self._renewed_at = [np.zeros(len(view)) for view in fit.views], origin
@@ -64,7 +67,7 @@ class KeptJacobian:
         return [y + left for y, left in zip(linear, self._remainders, strict=True)]
 
     def predict(self, state: State, views: list[View], keep: bool = False) -> Prediction:
-        """With the remainders of the last round."""
+        """Return the radiances along the tangents, with the remainders of the last round."""
         self._linear = self._along_tangents(state.static, state.own)
         return Prediction(state, self.fit.model.at(state), views, self._with_remainders(self._linear))
 
@@ -87,7 +90,7 @@ class KeptJacobian:
                 self._remainders[k] = self.tangents[k].remainder(self._linear[k], scene.predict(self._samples[k]))
 
     def equations(self, now: Iterate, predicted: Prediction, weights: Weights) -> NormalEquations:
-        """The stored sums, scaled. Only the rays whose weight is out of line are summed again."""
+        """Return the stored sums, scaled. Only the rays whose weight is out of line are summed again."""
         self.renew(now, predicted.scene)
         self._solved_from = self._with_remainders(self._linear)
         model, device = self.fit.model, self.fit.model.gas.device
@@ -108,7 +111,10 @@ class KeptJacobian:
         return equations
 
     def _add_view(self, equations: NormalEquations, k: int, root: np.ndarray, typical: float) -> tuple[Tensor, Tensor]:
-        """All but its static columns' products. Returns the rows that are out of line, and their excess weights."""
+        """Add a view, but for its static columns' products.
+
+        Return the rows that are out of line, and their excess weights.
+        """
         view, each, upload = self.fit.views[k], self.tangents[k], partial(_uploaded, equations.static.device)
         unknowns, odd = self.fit.model.chains[view.camera].unknowns, abs(root - typical) > _SAME_WEIGHT * typical
         weight, residual = np.where(odd, root, typical) ** 2, view.radiance - self._solved_from[k]
@@ -120,12 +126,14 @@ class KeptJacobian:
         return rows[:, : len(unknowns)], excess
 
     def static_ratios(self, state: State) -> list[np.ndarray]:
-        """For each view's rays, the factor by which the static unknowns' move from the anchor changes the radiance."""
+        """Return, for each view's rays, the factor by which the static unknowns' move from the anchor changes the
+        radiance.
+        """
         radiances = self._with_remainders(self._along_tangents(state.static, self.origin.own))
         return [y / each.radiance for y, each in zip(radiances, self.tangents, strict=True)]
 
     def serves(self, state: State) -> bool:
-        """Whether a state lies near enough to the anchor for its Jacobian."""
+        """Return whether a state lies near enough to the anchor for its Jacobian."""
         before, after = self.fit.probed(self.origin.static), self.fit.probed(state.static)
         radiance_move = np.mean([np.median(abs(ratios - 1)) for ratios in self.static_ratios(state)])
         return bool((after - before).norm() < _MOST_DENSITY_MOVE * after.norm() and radiance_move < _MOST_RADIANCE_MOVE)

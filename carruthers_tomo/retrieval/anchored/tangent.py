@@ -42,21 +42,26 @@ class Tangent:
         return _times(self.rows, step, step)[0] * self.sigma
 
     def radiance_after(self, step: np.ndarray, factors: np.ndarray) -> np.ndarray:
-        """The columns among `factors` scale what the others add, which matters where a flat field meets the sky."""
+        """Return the radiance after a step.
+
+        The columns among `factors` scale what the others add, which matters where a flat field meets the sky.
+        """
         added, scaled = _times(self.rows, np.where(factors, 0, step), np.where(factors, step, 0)) * self.sigma
         return (self.radiance + added) * (1 + scaled / np.where(abs(self.radiance) > 1e-9, self.radiance, 1))
 
     def remainder(self, linear: np.ndarray, sampled: np.ndarray) -> np.ndarray:
-        """What to add to a `radiance_after`, given the model's own radiance for the sample there."""
+        """Return what to add to a `radiance_after`, given the model's own radiance for the sample there."""
         left = sampled - self.sampled - (linear - self.radiance)[self.sample]
         return left if self.from_sample is None else self.from_sample @ left
 
     def transposed(self, values: np.ndarray) -> np.ndarray:
+        """Return the rows' transpose times a value for each ray."""
         return _transposed(self.rows, values)
 
 
 @kernel(fastmath={"reassoc", "contract"})
 def _times(rows: Any, first: Any, second: Any) -> Any:
+    """Return the rows times each of two vectors, in one pass."""
     out = np.empty((2, len(rows)))
     for i in range(len(rows)):
         one = other = 0.0
@@ -77,7 +82,7 @@ def _transposed(rows: Any, values: Any) -> Any:
 
 @lru_cache(4)
 def triangle(size: int) -> Tensor:
-    """The flat indices of a square's lower triangle."""
+    """Return the flat indices of a square's lower triangle."""
     rows, columns = torch.tril_indices(size, size)
     return rows * size + columns
 

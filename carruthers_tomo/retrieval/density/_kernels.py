@@ -24,7 +24,8 @@ _kernel = kernel(parallel=True, nogil=True, fastmath=_FAST, error_model="numpy")
 
 @cache
 def circle_samples(max_degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """(cos, sin) of the sample angles, and the map from (1, cos a, sin a, cos 2a, ...) to weights on the samples.
+    """Return (cos, sin) of the sample angles, and the map from (1, cos a, sin a, cos 2a, ...) to weights on the
+    samples.
 
     The map's columns are the samples for even degrees, then those for odd ones.
     """
@@ -39,7 +40,9 @@ def circle_samples(max_degree: int) -> tuple[np.ndarray, np.ndarray]:
 
 @_helper
 def _start_harmonics(toward: Any, along: Any, circle: Any, first: int, work: Any) -> None:
-    """Rows of `work`, each (sample, lane): x, y, z, the real and imaginary (x + iy)^m, two Legendre terms, Y."""
+    """Start the rows of `work`, each (sample, lane): x, y, z, the real and imaginary (x + iy)^m, two Legendre
+    terms, Y.
+    """
     for axis in range(3):
         for s in range(circle.shape[1]):
             for lane in range(_LANES):
@@ -63,7 +66,7 @@ def _next_harmonic(n: int, m: int, recurrence: Any, work: Any) -> None:
 
 @_helper
 def _index(n: int, m: int, degree: int) -> int:
-    """Past `degree` there is one harmonic to a degree."""
+    """Return a harmonic's place. Past `degree` there is one harmonic to a degree."""
     return n * n + n + m if n <= degree else degree * (degree + 1) + n
 
 
@@ -75,7 +78,7 @@ def _multiply(left: Any, right: Any, out: Any) -> None:
 
 @_helper
 def _product(left: Any, right: Any, out: Any) -> None:
-    """A matrix product that skips the zeros of `left`."""
+    """Take a matrix product that skips the zeros of `left`."""
     for i in range(out.shape[0]):
         for k in range(out.shape[1]):
             out[i, k] = 0
@@ -88,7 +91,9 @@ def _product(left: Any, right: Any, out: Any) -> None:
 
 @_helper
 def _node_terms(impact: float, t: Any, x: Any, cell: Any, splines: Any, trig: Any, intervals: int) -> None:
-    """For all of a ray's nodes at once: the knot interval, its four splines, and (1, cos a, sin a, cos 2a, ...)."""
+    """Set, for all of a ray's nodes at once, the knot interval, its four splines, and (1, cos a, sin a, cos
+    2a, ...).
+    """
     for n in range(len(t)):
         place = min(max(x[n], 0.0), intervals - 1e-12)
         cell[n] = int(place)
@@ -108,6 +113,7 @@ def _node_terms(impact: float, t: Any, x: Any, cell: Any, splines: Any, trig: An
 
 @_helper
 def _rows_block(first: int, rays: Any, weight: Any, model: Any, scratch: Any, out: Any) -> None:
+    """Do `rows` for the block of rays that starts at `first`."""
     toward, along, impact, t, x = rays
     columns, refinement, recurrence, circle, to_samples, degree = model
     cell, splines, trig, work, own, moments, fine, flat_fine, radial, total = scratch
@@ -151,6 +157,7 @@ def _rows_block(first: int, rays: Any, weight: Any, model: Any, scratch: Any, ou
 
 @_helper
 def _values_block(first: int, rays: Any, table: Any, model: Any, scratch: Any, out: Any) -> None:
+    """Do `values` for the block of rays that starts at `first`."""
     toward, along, impact, t, x = rays
     from_radial, recurrence, circle, from_samples, degree = model
     cell, splines, trig, work, own, moments, fine, flat_fine, radial, _ = scratch
@@ -190,6 +197,7 @@ def _values_block(first: int, rays: Any, table: Any, model: Any, scratch: Any, o
 
 @njit
 def _scratch(nodes: int, count: int, radial: int, splines: int) -> tuple[np.ndarray, ...]:
+    """Return the working arrays of one block of rays."""
     fine = np.empty((splines, 2 * count, _LANES))
     return (
         np.empty(nodes, np.uint64),
@@ -207,7 +215,9 @@ def _scratch(nodes: int, count: int, radial: int, splines: int) -> tuple[np.ndar
 
 @_kernel
 def rows(rays: tuple[np.ndarray, ...], weight: np.ndarray, model: tuple[Any, ...], out: np.ndarray) -> None:
-    """out[ray, columns[harmonic, radial]] = the sum over nodes of weight times that function, where columns >= 0."""
+    """Set out[ray, columns[harmonic, radial]] = the sum over nodes of weight times that function, where
+    columns >= 0.
+    """
     toward, along, impact, t, x = rays
     columns, refinement, recurrence, circle, to_samples, degree = model
     for block in prange(-(-len(t) // _LANES)):
@@ -218,7 +228,7 @@ def rows(rays: tuple[np.ndarray, ...], weight: np.ndarray, model: tuple[Any, ...
 
 @_kernel
 def values(rays: tuple[np.ndarray, ...], table: np.ndarray, model: tuple[Any, ...], out: np.ndarray) -> None:
-    """out[ray, node] = the model with coefficients table[harmonic, radial], without its envelope."""
+    """Set out[ray, node] = the model with coefficients table[harmonic, radial], without its envelope."""
     toward, along, impact, t, x = rays
     from_radial, recurrence, circle, from_samples, degree = model
     for block in prange(-(-len(t) // _LANES)):

@@ -45,7 +45,7 @@ class Basis:
         return np.array([(n, m) for n, most in enumerate(reach) for m in range(-most, most + 1)])
 
     def angular(self, directions: Tensor) -> Tensor:
-        """(harmonic, ...) at GSE unit vectors (..., 3)."""
+        """Return the harmonics (harmonic, ...) at GSE unit vectors (..., 3)."""
         return harmonics(directions.roll(-1, -1), self.max_degree, self.zonal)
 
     @property
@@ -82,13 +82,13 @@ class Basis:
         return self.degree_and_order[self.layout[1], 1]
 
     def block(self, degree: int) -> Tensor:
-        """(order, spline): the indices of one degree's coefficients."""
+        """Return (order, spline): the indices of one degree's coefficients."""
         members = np.flatnonzero(self.layout[0] == degree)
         by_harmonic = members[np.argsort(self.layout[1, members], kind="stable")]
         return torch.from_numpy(by_harmonic.reshape(-1, self.intervals[degree] + self.spline_degree))
 
     def first_reaching(self, radius_re: float) -> int:
-        """Coefficients before this one do not matter at or beyond the radius."""
+        """Return the first coefficient that matters at or beyond the radius."""
         place = min(math.log(max(radius_re, INNER_RE) / INNER_RE) / self.log_span, 1) - 1e-9
         return int(np.searchsorted((self.layout[2] + 1) / np.array(self.intervals)[self.layout[0]], place))
 
@@ -107,14 +107,15 @@ class Basis:
         return np.unique(np.concatenate([inside, np.geomspace(self.last_knot_re, self.outer_re, 3).round(9)]).round(9))
 
     def envelope(self, log_radius: Tensor) -> Tensor:
+        """Return the power law at each ln(radius)."""
         return (log_radius - math.log(INNER_RE)).mul_(-self.exponent).exp_().mul_(self.scale)
 
     def radial(self, log_radius: Tensor) -> Tensor:
-        """(..., radial function), with the envelope."""
+        """Return the radial functions (..., function), with the envelope."""
         return self.finest(log_radius) @ log_radius.new_tensor(self.refinement).T
 
     def finest(self, log_radius: Tensor) -> Tensor:
-        """(..., spline): the monopole's splines, with the envelope."""
+        """Return (..., spline): the monopole's splines, with the envelope."""
         count = self.intervals[0]
         x = ((log_radius - math.log(INNER_RE)) * (count / self.log_span)).clamp(0, count * (1 - 1e-15))
         f = x.frac()
@@ -126,13 +127,13 @@ class Basis:
         return fine * self.envelope(log_radius)[..., None]
 
     def matrix(self, points_re: Tensor) -> Tensor:
-        """(n, coefficient): every basis function at points (n, 3)."""
+        """Return (n, coefficient): every basis function at points (n, 3)."""
         radius = torch.linalg.vector_norm(points_re, dim=1)
         angular = self.angular(points_re / radius[:, None]).T
         return self.radial(radius.log())[:, self.layout[3]] * angular[:, self.layout[1]]
 
     def on_shells(self, radius_re: Tensor, coefficients: Tensor) -> Tensor:
-        """From coefficients (coefficient, ...), each harmonic's amplitude on each shell: (shell, harmonic, ...)."""
+        """Return each harmonic's amplitude (shell, harmonic, ...), from coefficients (coefficient, ...)."""
         return self._amplitudes(self.radial(radius_re.log()), coefficients)
 
     def fitted(self, radius_re: Tensor, amplitudes: Tensor) -> Tensor:
@@ -152,7 +153,7 @@ class Basis:
         return radius, *sphere_rule(41, radius.device)
 
     def refined(self, coefficients: Tensor) -> Tensor:
-        """The same for each of the `finest` splines: (spline, harmonic, ...)."""
+        """Return the same for each of the `finest` splines: (spline, harmonic, ...)."""
         return self._amplitudes(torch.from_numpy(self.refinement).T, coefficients)
 
     def _amplitudes(self, radial: Tensor, coefficients: Tensor) -> Tensor:

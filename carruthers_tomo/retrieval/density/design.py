@@ -21,6 +21,8 @@ _TORCH_CHUNK_NODES = 100_000
 
 
 class Design:
+    """A basis along rays: its values at the nodes, and its sums over them, which are rows of the design matrix."""
+
     def __init__(self, basis: Basis, backend: str = "auto") -> None:
         self.basis = basis
         self._may_compile = backend != "torch" and basis.spline_degree == 3 and basis.max_degree > 0
@@ -30,7 +32,7 @@ class Design:
         self._adjoint_model = basis.refinement.T.copy(), steps, circle, to_samples.copy(), basis.max_degree
 
     def density(self, nodes: Nodes, coefficients: Tensor) -> Tensor:
-        """(R, N): the model at each node."""
+        """Return (R, N): the model at each node."""
         basis = self.basis
         table = self._table(coefficients.cpu().numpy(), basis.first_reaching(float(nodes.impact.min())), 0)
         if self._may_compile and nodes.t.is_cpu:
@@ -41,7 +43,10 @@ class Design:
         return torch.cat([(radial @ matrix * angular).sum(-1) for _, radial, angular in self._factors(nodes)])
 
     def gas(self, coefficients: Tensor) -> Gas:
-        """The model, as a transfer takes it. The splines are held inside 3 Re, so only the envelope has to be."""
+        """Return the model, as a transfer takes it.
+
+        The splines are held inside 3 Re, so only the envelope has to be.
+        """
 
         def held(nodes: Nodes) -> Tensor:
             inside = (nodes.log_radius - math.log(INNER_RE)).clamp_max_(0)
@@ -50,7 +55,9 @@ class Design:
         return held
 
     def rows(self, nodes: Nodes, weights: Tensor, first: int = 0, spare: int = 0) -> Tensor:
-        """(R, size - first + spare): the weighted sum of each basis function from `first` on, then unset columns."""
+        """Return (R, size - first + spare): the weighted sum of each basis function from `first` on, then unset
+        columns.
+        """
         basis = self.basis
         out = nodes.t.new_empty(len(weights), basis.size - first + spare)
         if self._may_compile and nodes.t.is_cpu:
@@ -70,7 +77,7 @@ class Design:
         return tuple(part.contiguous().numpy() for part in parts)
 
     def _table(self, values: np.ndarray, first: int, fill: int) -> np.ndarray:
-        """A value for each coefficient from `first` on, laid out by (harmonic, radial function)."""
+        """Return a value for each coefficient from `first` on, laid out by (harmonic, radial function)."""
         basis = self.basis
         table = np.full((len(basis.degree_and_order), len(basis.refinement)), fill, values.dtype)
         table[basis.layout[1, first:], basis.layout[3, first:]] = values[first:]

@@ -28,6 +28,7 @@ def depth_of(radius_re: Tensor) -> Tensor:
 
 
 def _floored(continued: Tensor, mean_at_edge: Tensor) -> Tensor:
+    """Return the continued gas, held above a small share of the mean at 3 Re."""
     return continued.clamp_min((_LEAST * mean_at_edge).clamp_min(0))
 
 

@@ -59,7 +59,7 @@ class GasModel:
             self.diffuse_by_change = response.coupling(self.change.basis).to(device)
 
     def nodes(self, piece: View) -> Nodes:
-        """Kept from round to round while the piece lives and there is room."""
+        """Return a piece's nodes. They are kept from round to round while the piece lives and there is room."""
         if piece in self._traced:
             return self._traced[piece]
         nodes = self._trace(torch.from_numpy(piece.starts), torch.from_numpy(piece.rays))
@@ -73,6 +73,8 @@ class GasModel:
 
 @dataclass(frozen=True)
 class _Shone:
+    """The gas and its light along a piece's rays."""
+
     nodes: Nodes
     density: Tensor
     background: Tensor
@@ -82,6 +84,8 @@ class _Shone:
 
 @dataclass(frozen=True)
 class GasColumns:
+    """The Jacobian's columns for the gas's terms."""
+
     first: int  # the density's columns before this are zero, and left out
     by_static: Tensor
     by_change: Tensor
@@ -148,6 +152,7 @@ class LitGas:
         return coupling[density.stop :]
 
     def _shine(self, piece: View, slopes: bool) -> _Shone:
+        """Return the light along a piece's rays, with its view's change applied."""
         model, diffuse, nodes = self._model, self._diffuse, self._model.nodes(piece)
         density = background = model.density.design.density(nodes, self.coefficients)
         deepen = None
@@ -177,7 +182,10 @@ class LitGas:
         return piece.g_factor * np.concatenate(list(in_halves(emitted, len(piece))))
 
     def part_of(self, piece: View, part: slice) -> View:
-        """Less than the whole is asked for when the device is short of memory, so what is kept there is given up."""
+        """Return part of a piece.
+
+        Less than the whole is asked for when the device is short of memory, so what is kept there is given up.
+        """
         if part.stop - part.start == len(piece):
             return piece
         self._kept.clear()
@@ -185,7 +193,9 @@ class LitGas:
         return piece.of(part)
 
     def columns(self, piece: View, scale: np.ndarray, spare: int) -> GasColumns:
-        """With each ray's row multiplied by its `scale`, and `spare` unset columns after the static ones."""
+        """Return the Jacobian's columns, with each ray's row multiplied by its `scale`, and `spare` unset columns after
+        the static ones.
+        """
         model, layout = self._model, self._model.layout
         shone = self._kept.pop(piece, None) or self._shine(piece, True)
         nodes, slopes = shone.nodes, shone.slopes

@@ -45,6 +45,8 @@ class _Chain:
 
 
 class ForwardModel:
+    """The gas and the instrument's terms, laid out as one state vector."""
+
     def __init__(self, gas: GasModel, instrument: Sequence[InstrumentTerm], cameras: int) -> None:
         self.gas, self.instrument = gas, instrument
         self.layout = Layout((term, term.size) for term in (*gas.layout, *instrument))
@@ -61,9 +63,11 @@ class ForwardModel:
         return [*(term.prior for term in self.layout), *(term.own_prior for term in self.instrument)]
 
     def zero(self, views: int) -> State:
+        """Return the state with every unknown at zero, for so many views."""
         return State(*(torch.zeros(shape, dtype=torch.float64) for shape in (self.layout.size, (views, self.own_size))))
 
     def at(self, state: State, guess: bool = False) -> Scene:
+        """Return the model at a state. A `guess` leaves out what only the error bars need."""
         return Scene(self, state, guess)
 
 
@@ -80,13 +84,13 @@ class Scene:
         return [(term, self._static[layout[term]], own[chain.own[term]]) for term in chain.terms]
 
     def arriving(self, view: View, keep: bool = False) -> list[Image]:
-        """For each of its pieces."""
+        """Return the light that arrives, for each of a view's pieces."""
         radiances = [self.gas.radiance(piece, keep=keep) for _, piece in view.pieces]
         picture = Picture(view, np.concatenate(radiances))
         return [Image(piece, radiance, picture) for (_, piece), radiance in zip(view.pieces, radiances, strict=True)]
 
     def predict(self, view: View, keep: bool = False) -> np.ndarray:
-        """Rayleighs. `keep` saves work for `linearise`."""
+        """Return Rayleighs. `keep` saves work for `linearise`."""
         if not len(view):
             return np.empty(0)
         images = self.arriving(view, keep)
@@ -95,13 +99,13 @@ class Scene:
         return np.concatenate([self.measure(image, self._own[view.number]) for image in images])
 
     def measure(self, image: Image, own: np.ndarray) -> np.ndarray:
-        """What the instrument makes of the light that arrives, in a view with these unknowns of its own."""
+        """Return what the instrument makes of the light that arrives, in a view with these unknowns of its own."""
         for term, values, its_own in self._stages(image.view, own):
             image = replace(image, radiance=term.apply(image, values, its_own))
         return image.radiance
 
     def derivatives(self, image: Image, own: np.ndarray, scale: np.ndarray) -> Derivatives:
-        """Of `measure` times `scale`."""
+        """Return the derivatives of `measure` times `scale`."""
         chain, found = self.model.chains[image.view.camera], []
         for term, values, its_own in self._stages(image.view, own):
             found.append(term.derivatives(image, values, its_own))
@@ -115,7 +119,7 @@ class Scene:
         return Derivatives(by_values, by_own, scale)
 
     def linearise(self, view: View, scale: np.ndarray, images: Sequence[Image] = ()) -> Iterator[Linearised]:
-        """The Jacobian's columns, with each ray's row multiplied by its `scale`. See `fold`."""
+        """Return the Jacobian's columns, with each ray's row multiplied by its `scale`. See `fold`."""
         images = images or self._kept.pop(view, []) or self.arriving(view)
         for (part, piece), image in zip(view.pieces, images, strict=True):
             found = self.derivatives(image, self._own[view.number], scale[part])
@@ -131,7 +135,9 @@ class Scene:
         return Linearised(part, places, gas.first, by_static, by_own)
 
     def fold(self, by_column: Tensor) -> Tensor:
-        """From (..., column) to (..., static unknown), with the effect of the gas off each ray added in."""
+        """Take columns from (..., column) to (..., static unknown), with the effect of the gas off each ray
+        added in.
+        """
         gas = self.model.gas
         folded = torch.cat([by_column[..., : gas.layout.size], by_column[..., gas.columns :]], -1)
         coupling = self.gas.coupling.to(folded.device)

@@ -12,10 +12,13 @@ from ..terms.base import Term
 
 @dataclass(frozen=True)
 class State:
+    """The state vector, in its two parts."""
+
     static: Tensor  # what holds for the whole window, term after term
     own: Tensor  # (view, unknown): what each view has for itself, of the instrument and then of the change in time
 
     def toward(self, other: State, share: float) -> State:
+        """Return the state that lies a share of the way to another."""
         return State(self.static.lerp(other.static, share), self.own.lerp(other.own, share))
 
 

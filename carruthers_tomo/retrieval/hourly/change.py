@@ -18,7 +18,10 @@ _LEAD_HOURS = 6.0  # the prior widens this long before and after a disturbed hou
 
 
 def _bounds(degree: int, symmetric: bool) -> Bounds:
-    """For a change of unit size. Its dipole along the view is not seen, and may be as large as the gas's own."""
+    """Return the prior's bounds for a change of unit size.
+
+    Its dipole along the view is not seen, and may be as large as the gas's own.
+    """
     if degree == 0:
         return (1, 1), (1, 3), (2, 10)
     return ((0.25, 1.0) if degree == 1 else (0.05, 0.5),) * 3

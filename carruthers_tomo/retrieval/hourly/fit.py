@@ -64,9 +64,11 @@ class Followed:
     own_variance: np.ndarray
 
     def linear_change(self) -> np.ndarray:
+        """Return the Rayleighs that the change adds, to first order."""
         return self.change @ self.sample.by_change.T * self.sample.calm
 
     def own_radiance(self) -> np.ndarray:
+        """Return the Rayleighs that each frame's own unknowns add."""
         return (self.sample.by_own @ self.own[..., None])[..., 0]
 
     def hourly(self) -> np.ndarray:
@@ -122,6 +124,8 @@ def _weights(frames: list[Followed]) -> Iterator[np.ndarray]:
 
 
 class _Problem:
+    """The hourly change's knots and priors, for one set of samples."""
+
     def __init__(self, model: ForwardModel, samples: Sequence[Sample], times: np.ndarray) -> None:
         self._device, self._own = model.gas.device, model.change.start
         self._step_h = float((times[1] - times[0]) / HOUR) if len(times) > 1 else 1.0
@@ -147,7 +151,7 @@ class _Problem:
         return precision.to(self._device)
 
     def _solve(self, frames: list[Followed], sizes: np.ndarray, widths: Widths) -> tuple[Smoothed, list[Followed]]:
-        """Each frame's own unknowns are eliminated first, and found again last."""
+        """Solve the linear problem once. Each frame's own unknowns are eliminated first, and found again last."""
         step = self._step_h / MEMORY_HOURS
         chain = Chain(PRIOR.precision(widths).to(self._device), torch.from_numpy(sizes).to(self._device), step)
         eliminated, own = [], self._own

@@ -10,6 +10,8 @@ from torch import Tensor
 
 
 class Smoothed(NamedTuple):
+    """The posterior at the knots."""
+
     mean: Tensor  # (knot, unknown)
     covariance: Tensor  # (knot, unknown, unknown)
     beside: Tensor  # the covariance of each knot with the next

@@ -23,17 +23,21 @@ _LEAST, _MOST = torch.tensor([[0.5, 1, 1], [5, 8, 2]], dtype=torch.float64) ** 2
 
 
 def _alike(directions: Tensor, radians: float) -> Tensor:
+    """Return the correlation between directions, which falls off over so many radians."""
     return ((directions @ directions.T - 1) / radians**2).exp()
 
 
 @dataclass(frozen=True)
 class Errors:
+    """The covariance of the limb's errors, in three parts."""
+
     parts: Tensor  # (3, ray, ray): the noise, each view's own smooth error, and the transfer's
     sizes: Tensor  # the factor on each
     residuals: Tensor  # of each ray, in sigmas of the noise
 
     @classmethod
     def of(cls, rays: LimbRays) -> Errors:
+        """Return them at their a priori sizes."""
         toward, impact = closest_approach(rays.starts, rays.rays)
         smooth = matern((impact.log() - impact.log().T) / _RADIAL) * (1 + _alike(toward, _ROUND)) / 2
         own = rays.radiance * (_EACH_VIEW**2 + rays.disturbed**2).sqrt()

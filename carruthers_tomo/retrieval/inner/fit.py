@@ -121,10 +121,12 @@ class _Solved:
 
     @cached_property
     def noise(self) -> Tensor:
+        """The covariance of the rays' errors and of the law's."""
         return torch.block_diag(self.errors.covariances.sum(0), law_covariance())
 
     @cached_property
     def root(self) -> Tensor:
+        """The Cholesky factor of the innovation's covariance."""
         return torch.linalg.cholesky(self.explained + self.noise)
 
     @cached_property
@@ -133,6 +135,7 @@ class _Solved:
 
     @property
     def pull(self) -> Tensor:
+        """The innovation, times the inverse of its covariance."""
         return self.inverse @ self.innovation
 
     def _of_rays(self) -> tuple[Tensor, Tensor]:

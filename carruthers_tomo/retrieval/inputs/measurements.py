@@ -24,6 +24,8 @@ _FEWEST_RAYS = 100
 
 @dataclass(frozen=True)
 class Measurements:
+    """The views of one retrieval, and where they lie in the geometry that was given."""
+
     views: list[View]  # those with usable rays
     members: list[int]  # their places in the geometry
     count: int  # of the geometry's views
@@ -33,7 +35,10 @@ class Measurements:
     limbs: Sequence[View] = ()  # the rays from 1.15 to 3 Re, each with the number of the view that it is part of
 
     def with_limbs(self, limbs: Sequence[View | None]) -> Measurements:
-        """With the limb of each of the geometry's views that has one. They take on their views' detectors."""
+        """Return them with the limb of each of the geometry's views that has one.
+
+        They take on their views' detectors.
+        """
         pairs = ((view, limbs[member]) for view, member in zip(self.views, self.members, strict=True))
         found = [
             replace(limb, camera=view.camera, number=view.number, time=view.time, detector=view.detector)
@@ -43,7 +48,9 @@ class Measurements:
         return replace(self, limbs=found)
 
     def with_detectors(self, known: Sequence[Detector | None] | None = None) -> Measurements:
-        """With a detector in each view of the mission's cameras. `known` has an entry for each of the geometry's.
+        """Return them with a detector in each view of the mission's cameras.
+
+        `known` has an entry for each of the geometry's.
 
         A camera that lacks one anywhere gets the nominal attitude throughout, so that its flat field has one meaning.
         """

@@ -12,13 +12,14 @@ _HEIGHT = 3.0  # of the cylinder of unit radius that a view is laid on: about as
 
 
 def _points(view: View, like: View) -> np.ndarray:
+    """Return a view's rays as points on a cylinder, on the scale of another view."""
     log_impact, angle = view.polar[:, 0], 2 * np.pi * view.polar[:, 1]
     height = _HEIGHT * (log_impact - like.polar[0, 0]) / max(np.ptp(like.polar[:, 0]), 0.1)
     return np.column_stack([np.cos(angle), np.sin(angle), height])
 
 
 def spread_sample(view: View, most: int) -> np.ndarray:
-    """The places of rays that lie far from each other."""
+    """Return the places of rays that lie far from each other."""
     points, chosen = _points(view, view), [0]
     nearest = cdist(points[:1], points)[0]
     while len(chosen) < most and nearest.max() > 1e-3:
@@ -28,7 +29,9 @@ def spread_sample(view: View, most: int) -> np.ndarray:
 
 
 def interpolation(sample: View, view: View) -> np.ndarray:
-    """(ray of the view, ray of the sample): a cubic radial spline, of the radiance with its fall-off taken out."""
+    """Return (ray of the view, ray of the sample): a cubic radial spline, of the radiance with its fall-off
+    taken out.
+    """
     centres, count = _points(sample, view), len(sample)
     known, wanted = (
         np.vstack([cdist(centres, points) ** 3, np.ones(len(points)), points.T])

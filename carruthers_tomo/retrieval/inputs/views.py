@@ -39,7 +39,7 @@ class View:
 
     @classmethod
     def select(cls, camera: int, starts: np.ndarray, rays: np.ndarray, *values: np.ndarray, limb: bool = False) -> View:
-        """From an image's rays and its radiance, variance and g, all broadcastable to the radiance's shape.
+        """Make a view from an image's rays and its radiance, variance and g, all broadcastable to the radiance's shape.
 
         It takes the rays of the outer gas, or else those of the `limb`.
         """
@@ -60,7 +60,7 @@ class View:
         return len(self.index)
 
     def thinned(self, most: int) -> View:
-        """At most so many of the rays."""
+        """Return at most so many of the rays."""
         return self if len(self) <= most else self.of(self.spread_places(most))
 
     def spread_places(self, most: int) -> np.ndarray:
@@ -68,6 +68,7 @@ class View:
         return np.sort(np.random.default_rng(len(self)).choice(len(self), min(most, len(self)), replace=False))
 
     def of(self, rays: np.ndarray | slice) -> View:
+        """Return the view of some of its rays."""
         arrays: dict[str, Any] = {name: getattr(self, name)[rays] for name in _PER_RAY}
         if isinstance(self.lag_days, np.ndarray):
             arrays["lag_days"] = self.lag_days[rays]

@@ -31,6 +31,8 @@ class Band:
 
 
 class Bands:
+    """A prior of independent unknowns."""
+
     def __init__(self, *bands: Band) -> None:
         self._bands = bands
         self._member = torch.from_numpy(np.repeat(np.arange(len(bands)), [band.size for band in bands]).astype(int))
@@ -49,7 +51,7 @@ class Bands:
         return moved.get(self, self._typical)
 
     def excess(self, moved: Widths, values: Tensor, variance: Tensor) -> float:
-        """The largest rms of a band's values, over the most that it may have.
+        """Return the largest rms of a band's values, over the most that it may have.
 
         The prior shrinks fitted values, by the more the larger their `variance`, and that is allowed for. Each band is
         given one more value, of zero, since a lone one is often large by luck.
@@ -67,7 +69,7 @@ class Bands:
     def updated(
         self, moved: Widths, outer: Tensor, covariance: Tensor, copies: int = 1, coherence: float = 1.0
     ) -> tuple[Tensor, float]:
-        """MacKay's step: the sum of squares over the number of values that the data determine.
+        """Take MacKay's step: the sum of squares over the number of values that the data determine.
 
         Coherent residuals narrow a band toward its typical width, since the evidence would widen it to chase them.
         """

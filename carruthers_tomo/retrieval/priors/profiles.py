@@ -29,6 +29,8 @@ Bounds = tuple[tuple[float, float], ...]  # the least and the most rms of a grou
 
 @dataclass(frozen=True)
 class _Group:
+    """Harmonics of one degree that share their weights."""
+
     degree: int
     index: Tensor  # (order, spline)
     penalties: Tensor  # (3, spline, spline)
@@ -62,7 +64,7 @@ class Profiles:
     """A zero-mean prior on a basis's coefficients."""
 
     def __init__(self, basis: Basis, bounds: Callable[[int, bool], Bounds], isotropic: bool = False) -> None:
-        """If it is `isotropic`, all orders of a degree share their weights."""
+        """Lay out the groups. If it is `isotropic`, all orders of a degree share their weights."""
         self._basis, self._groups = basis, []
         for degree, intervals in enumerate(basis.intervals):
             index, step = basis.block(degree), basis.log_span / intervals
@@ -124,7 +126,9 @@ class Profiles:
         return new, float((new / self.widths(moved)).log().abs().max())
 
     def anisotropy(self, moved: Widths, radius_re: Tensor, directions: Tensor) -> Tensor:
-        """(radius, direction): the 1 sigma of the density's departure from its spherical mean, before any data."""
+        """Return (radius, direction): the 1 sigma of the density's departure from its spherical mean, before
+        any data.
+        """
         radial, angular = self._basis.radial(radius_re.log()), self._basis.angular(directions)
         variance = radial.new_zeros(len(radial), len(directions))
         for group, weights in self._weighted(moved)[1:]:

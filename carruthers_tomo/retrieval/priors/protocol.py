@@ -9,6 +9,8 @@ from torch import Tensor
 
 
 class Prior(Protocol):
+    """A Gaussian a priori of zero mean, whose widths the evidence may move."""
+
     @property
     def size(self) -> int: ...
 

@@ -21,7 +21,10 @@ class Budget:
             self._density, self._sigma = next(replace(estimate, change=None).on_grid(grid))
 
     def split(self, density: np.ndarray, sigma: np.ndarray) -> dict[Cause, np.ndarray]:
-        """Of one time. A storm's hour has the background's shares, and what it has beyond them is unseen structure."""
+        """Return the parts of one time's sigma.
+
+        A storm's hour has the background's shares, and what it has beyond them is unseen structure.
+        """
         if not self._parts:
             return dict.fromkeys(Cause, np.full_like(sigma, np.nan))
         parts = dict(self._parts)

@@ -21,13 +21,18 @@ _ANGLES = 2 * np.pi * (np.arange(12) + 0.5) / 12
 
 @dataclass(frozen=True)
 class Correction:
+    """What the transfer does to the light, as seen from one position."""
+
     position_re: np.ndarray
     impact_re: np.ndarray
     ratio: np.ma.MaskedArray  # (impact, angle): the radiance over that of thin gas. Masked in the shadow
 
 
 def transfer_correction(predict: Predictor, estimate: DensityEstimate) -> Correction | None:
-    """From the middle view, of the calm gas. None without a view from outside the gas, or with no gas."""
+    """Return the calm gas's correction from the middle view.
+
+    It is None without a view from outside the gas, or with no gas.
+    """
     if not (views := [view for view in predict.views if view.is_distant]):
         return None
     position = views[len(views) // 2].starts.mean(0)

@@ -24,13 +24,13 @@ _CHUNK = 1024
 
 
 def grid_directions(grid: SphericalGrid) -> Tensor:
-    """(N_e * N_a, 3): unit vectors to the centres of a shell's voxels."""
+    """Return (N_e * N_a, 3): unit vectors to the centres of a shell's voxels."""
     e, a = torch.meshgrid(grid.e, grid.a, indexing="ij")
     return torch.stack([e.sin() * a.cos(), e.sin() * a.sin(), e.cos()], -1).flatten(0, 1)
 
 
 def _squares(modes: Tensor, angular: Tensor) -> Tensor:
-    """(shell, direction): the variance, from modes (shell, harmonic, mode)."""
+    """Return (shell, direction): the variance, from modes (shell, harmonic, mode)."""
     return (modes @ modes.mT @ angular).mul_(angular).sum(1)
 
 
@@ -83,6 +83,7 @@ class DensityEstimate:
         return torch.stack([sums.value.clamp_min(0), self._length(sums.modes, sums.by_change, step)])
 
     def _spread(self, by_background: Tensor, by_change: Tensor | None, step: int | Tensor) -> Tensor:
+        """Return the 1 sigma of sums with these derivatives by the two sets of coefficients."""
         return self._length(by_background @ self.factor, by_change, step)
 
     def _length(self, shared: Tensor, by_change: Tensor | None, step: int | Tensor) -> Tensor:
@@ -97,6 +98,7 @@ class DensityEstimate:
         return torch.hypot(shared.norm(dim=1), own)
 
     def _at(self, points: Tensor, steps: Tensor) -> Tensor:
+        """Return the outer gas's density and its 1 sigma at points, each at its own step."""
         rows, by_change = self.basis.matrix(points), None
         value = (rows * self.mean).sum(1)  # a matrix product would round each point by its place in the batch
         if self.change is not None:
@@ -106,7 +108,10 @@ class DensityEstimate:
         return torch.stack([value.clamp_min(0), self._spread(rows, by_change, steps)])
 
     def at(self, points_re: Any, step: Any = 0) -> Pair:
-        """At GSE points (..., 3), which may each have their own step. NaN below `lowest_re` and beyond 100 Re."""
+        """Return the density at GSE points (..., 3), which may each have their own step.
+
+        NaN below `lowest_re` and beyond 100 Re.
+        """
         points = torch.from_numpy(as_points("points", points_re))
         radius = points.norm(dim=-1)
         inside = (radius >= INNER_RE * (1 - 1e-12)) & (radius <= self.basis.outer_re * (1 + 1e-12))
@@ -123,11 +128,11 @@ class DensityEstimate:
         return found[0].numpy(), found[1].numpy()
 
     def shell_mean(self, radius_re: Any, step: int = 0) -> Pair:
-        """The mean over spheres."""
+        """Return the mean over spheres."""
         return next(self.shell_series(radius_re, [step]))
 
     def shell_series(self, radius_re: Any, steps: Iterable[int]) -> Iterator[Pair]:
-        """The same at several times."""
+        """Yield the means over spheres at several times."""
         radius = torch.from_numpy(np.atleast_1d(as_floats("radius_re", radius_re, RE)))
         inside = (radius >= INNER_RE * (1 - 1e-12)) & (radius <= self.basis.outer_re * (1 + 1e-12))
         asked, below = radius, self._is_inner(radius)
@@ -152,7 +157,9 @@ class DensityEstimate:
             yield found[0].numpy(), found[1].numpy()
 
     def shell_means(self, radius_re: np.ndarray) -> np.ndarray:
-        """(time, radius): the means over spheres without their sigma, which is slow over a storm's many hours."""
+        """Return (time, radius): the means over spheres without their sigma, which is slow over a storm's many
+        hours.
+        """
         radius = torch.from_numpy(as_floats("radius_re", radius_re, RE))
         background = self.basis.on_shells(radius, self.mean)
         means = background[:, :1]
@@ -162,7 +169,7 @@ class DensityEstimate:
         return means.T.numpy()
 
     def column(self, geom: ViewGeom, step: int = 0, inner: bool = False) -> Pair:
-        """Atoms per cm^2 along GSE rays, of the gas from 3 Re outward, or with the `inner` gas from the exobase.
+        """Return atoms per cm^2 along GSE rays, of the gas from 3 Re outward, or with the `inner` gas from the exobase.
 
         If it has no inner gas, a ray that needs one gets NaN.
         """
@@ -201,7 +208,7 @@ class DensityEstimate:
         return self._variance(grid, angular.float(), factor).clamp_min(0).sqrt().view(grid.shape).numpy()
 
     def _variance(self, grid: SphericalGrid, angular: Tensor, factor: Tensor) -> Tensor:
-        """Summed over the pairs of splines that overlap, which are far fewer than the shells."""
+        """Return the variance, summed over the pairs of splines that overlap, which are far fewer than the shells."""
         splines, modes = (each.to(angular) for each in (self.basis.finest(grid.r.log()), self.basis.refined(factor)))
         weights, pairs = [], []
         for j, k in (splines.T @ splines).triu().nonzero().tolist():
@@ -210,7 +217,7 @@ class DensityEstimate:
         return torch.stack(weights, 1) @ torch.stack(pairs)
 
     def on_grid(self, grid: SphericalGrid) -> Iterator[Pair]:
-        """At the voxels' centres, for each time in turn."""
+        """Yield the density at the voxels' centres, for each time in turn."""
         angular = self.basis.angular(grid_directions(grid))
 
         def pair(value: Tensor, variance: Tensor) -> Pair:
@@ -233,7 +240,7 @@ class DensityEstimate:
             )
 
     def on_inner_grid(self, radius_re: Tensor, grid: SphericalGrid) -> Iterator[Pair]:
-        """The same for the inner gas, at these radii in the directions of the grid's voxels."""
+        """Yield the inner gas at these radii in the directions of the grid's voxels."""
         assert self.inner is not None
         change = (self.change.basis, self.change.mean, self.change.factor) if self.change else None
         for value, variance in self.inner.on_spheres(radius_re, grid_directions(grid), change):

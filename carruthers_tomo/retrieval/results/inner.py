@@ -44,7 +44,7 @@ class InnerEstimate:
     def of(
         cls, basis: InnerBasis, outer: Tensor, outer_factor: Tensor, own: Tensor, own_factor: Tensor
     ) -> InnerEstimate:
-        """From the coefficients of both gases, and their factors."""
+        """Make it from the coefficients of both gases, and their factors."""
         padded = pad(outer_factor, (0, own_factor.shape[1] - outer_factor.shape[1]))
         return cls(basis, basis.parameters(outer, own), basis.parameters(padded, own_factor))
 
@@ -87,6 +87,8 @@ class InnerEstimate:
 
 
 class Measured(NamedTuple):
+    """A retrieved number with its errors."""
+
     value: float
     sigma: float
     scale_response: float  # the fraction by which it rises, for each fraction by which g falls
@@ -103,7 +105,10 @@ class Exobase:
 
     @classmethod
     def of(cls, estimate: InnerEstimate, by_scale: Tensor, motion_factor: Tensor, found: InnerSolution) -> Exobase:
-        """The factor of the steps of `moved` has the estimate's modes, and `by_scale` is of its parameters."""
+        """Evaluate them.
+
+        The factor of the steps of `moved` has the estimate's modes, and `by_scale` is of its parameters.
+        """
         radius, kelvin = by_scale.new_tensor([EXOBASE_RE]), found.medium.exobase_kelvin
         (density,), modes, _ = estimate.sphere_sums(radius, None)
         # Each is the error of a logarithm by mode, and last its response to the scale.

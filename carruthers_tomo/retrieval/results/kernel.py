@@ -25,6 +25,7 @@ class AveragingKernel:
     held_left: Tensor  # the same as the limb left it
 
     def matrix(self, estimate: DensityEstimate) -> Tensor:
+        """Return A, over the density's coefficients."""
         covariance = estimate.factor @ estimate.factor.T - self.held_left @ self.held.T
         return torch.eye(len(covariance), dtype=torch.float64) - covariance @ self.precision
 

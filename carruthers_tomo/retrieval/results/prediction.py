@@ -34,6 +34,7 @@ class Predictor:
         return self.calm.measure(image, np.zeros(self.calm.model.own_size))
 
     def nearest(self, camera: str, time: np.datetime64) -> int:
+        """Return the number of a camera's view that is nearest to a time."""
         own = (view for view in self.views if self.cameras[view.camera] == camera)
         return min(own, key=lambda view: abs(view.time - time)).number
 

@@ -33,7 +33,7 @@ class QualityFlag(IntFlag):
     INNER_RAYS_DROPPED = 256
 
     def meanings(self) -> list[str]:
-        """A sentence for each flag that is raised."""
+        """Return a sentence for each flag that is raised."""
         return [_MEANINGS[flag] for flag in self]
 
 
@@ -64,6 +64,8 @@ _MEANINGS = {
 
 @dataclass(frozen=True)
 class Misfit:
+    """How far the fitted radiances are from the measured ones."""
+
     chi2: float  # per ray, against the stated variances, without outliers
     unexplained: float  # the typical residual beyond the noise, as a fraction of the radiance
     rejected: float  # the fraction of rays left out as outliers or with their views
@@ -74,7 +76,8 @@ class Misfit:
 
 
 def misfit(views: list[View], predicted: list[np.ndarray], kept: list[np.ndarray], stormy_rays: int = 0) -> Misfit:
-    """Pooled, but with the unexplained fraction of the worst camera, so that a good one cannot hide it.
+    """Return the misfit of all views pooled, but with the unexplained fraction of the worst camera, so that a good one
+    cannot hide it.
 
     `stormy_rays` of those that are not kept served the hourly change, and so do not count as rejected.
     """
@@ -90,7 +93,7 @@ def misfit(views: list[View], predicted: list[np.ndarray], kept: list[np.ndarray
 
 
 def time_coverage(times: np.ndarray, start: np.datetime64, end: np.datetime64) -> float:
-    """The share of the span that is near one of the times, which are in order and within it."""
+    """Return the share of the span that is near one of the times, which are in order and within it."""
     if not end > start:
         return 1.0
     gaps = np.diff(np.concatenate([[0], (times - start) / (end - start), [1]]))
@@ -98,6 +101,6 @@ def time_coverage(times: np.ndarray, start: np.datetime64, end: np.datetime64) -
 
 
 def angular_coverage_deg(views: list[View]) -> float:
-    """The widest angle, seen from Earth, between two viewpoints."""
+    """Return the widest angle, seen from Earth, between two viewpoints."""
     seen_from = unit(np.concatenate([view.starts[:: max(len(view) * len(views) // 2000, 1)] for view in views]))
     return float(np.degrees(np.arccos(np.clip((seen_from @ seen_from.T).min(), -1, 1))))

@@ -30,6 +30,7 @@ class Quantity:
 
 
 def quantity(report: Report, camera: str | None, mean: np.ndarray, covariance: np.ndarray) -> Quantity:
+    """Return a report's value and 1 sigma, from its term's mean and covariance."""
     matrix = report.matrix
     sigma = np.sqrt(np.maximum((matrix @ covariance * matrix).sum(-1), 0))
     value = report.base + matrix @ mean
@@ -39,7 +40,7 @@ def quantity(report: Report, camera: str | None, mean: np.ndarray, covariance: n
 
 
 def quantities(layout: Layout, posterior: Posterior, views: list[View], cameras: list[str]) -> list[Quantity]:
-    """The sky is told less its mean over these views, and the backgrounds with it."""
+    """Return what the terms report. The sky is told less its mean over these views, and the backgrounds with it."""
     columns, found = torch.cat([posterior.mean.static[:, None], posterior.factor], 1).numpy(), []
     shown: dict[Term, Term] = {}
     for sky in (term for term in layout if isinstance(term, Sky)):

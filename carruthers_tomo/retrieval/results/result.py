@@ -113,7 +113,7 @@ class Retrieval:
         return self.estimate.changing(BASIS, self.course.mean, self.course.factor) if self.course else None
 
     def scale_response(self, radius_re: np.ndarray) -> np.ndarray:
-        """The fraction by which the mean density on each sphere falls, for each fraction by which g rises."""
+        """Return the fraction by which the mean density on each sphere falls, for each fraction by which g rises."""
         basis, mean = self.estimate.basis, self.estimate.mean
         both = torch.stack([mean if self.by_scale is None else self.by_scale, mean], 1)
         radius = torch.from_numpy(as_floats("radius_re", radius_re, RE))

@@ -54,6 +54,8 @@ def view_samples(predictor: Predictor) -> list[Sample]:
 
 
 class FrameSampler:
+    """Reads a sample of single frames' bins, and sets them beside the calm gas."""
+
     def __init__(self, predictor: Predictor, cache: Cache) -> None:
         self._predictor, self._cache, self._reader = predictor, cache, Reader()
         self._stack_bins = min(_WINDOW_BINS // len(predictor.views), _STACK_BINS)
@@ -76,7 +78,8 @@ class FrameSampler:
         return measured | _responses(scene, view, view.index, (len(frames), len(pick))) | {"place": place}
 
     def __call__(self, entries: Sequence[Entry], number: int, stack: Stacked) -> Sample:
-        """Of frames that are all in, or else all left out and nearest to, the stack that is the fit's view `number`.
+        """Return a sample of frames that are all in, or else all left out and nearest to, the stack that is the fit's
+        view `number`.
 
         Near an anchor, the frames' radiance is the anchor's, which windows share, times the ratio in the stack.
         """

@@ -19,7 +19,9 @@ from .normal import Posterior, Precisions
 def covariance_by_cause(
     model: ForwardModel, posterior: Posterior, priors: Precisions, density: Tensor
 ) -> dict[Cause, Tensor]:
-    """Of the `density`'s error (coefficient, the posterior's mode), for each cause but the noise."""
+    """Return the covariance of the `density`'s error (coefficient, the posterior's mode), for each cause but
+    the noise.
+    """
     with_density = posterior.factor @ density.T
     found = {cause: density.new_zeros(len(density), len(density)) for cause in Cause}
     del found[Cause.NOISE]
@@ -33,6 +35,6 @@ def covariance_by_cause(
 
 
 def square_root(covariance: Tensor) -> Tensor:
-    """(coefficient, mode), without the modes that are rounding."""
+    """Return a factor (coefficient, mode), without the modes that are rounding."""
     lower, pivots, rank, _ = lapack.dpstrf(covariance.numpy(), lower=True)
     return torch.from_numpy(np.tril(lower[:, :rank])[np.argsort(pivots)])

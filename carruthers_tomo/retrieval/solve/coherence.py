@@ -14,6 +14,8 @@ _HIDDEN = 2.0  # such a fault is taken to be this much larger than its residual,
 
 
 class Coherence(NamedTuple):
+    """How far one camera's residuals fail to average down."""
+
     factor: float  # the variance of sums over cells, relative to that of independent residuals
     lasting: float  # the rms of the cells' means that views share, as a fraction of the radiance
 

@@ -26,13 +26,14 @@ class NormalEquations:
         self.own, self.own_static, self.own_rhs = zeros(views, own, own), zeros(views, own, columns), zeros(views, own)
 
     def gram(self, places: tuple[int, ...]) -> Tensor:
-        """The sum so far for some rising static columns. Only its lower triangle counts."""
+        """Return the sum so far for some rising static columns. Only its lower triangle counts."""
         if places not in self._grams:
             zeros = self.static.new_zeros(len(places), len(places))
             self._grams[places] = zeros, torch.tensor(places, device=zeros.device)
         return self._grams[places][0]
 
     def add(self, view: View, rows: Linearised, residual: Tensor) -> None:
+        """Add some whitened rows of one view, with their residuals."""
         add_gram(self.gram(rows.places)[rows.first :, rows.first :], rows.by_static)
         # One pass over the wide matrix serves the residual and the view's own unknowns.
         narrow = torch.cat([residual.to(rows.by_own.device)[:, None], rows.by_own], 1)
@@ -67,4 +68,5 @@ def add_gram(total: Tensor, rows: Tensor, sign: int = 1) -> None:
 
 
 def mirrored(lower: Tensor) -> Tensor:
+    """Return the symmetric matrix that has this lower triangle."""
     return lower.tril() + lower.tril(-1).T

@@ -98,7 +98,7 @@ def outlying_views(fit: Fit, own: Tensor) -> np.ndarray:
 
 
 def fault_exceeds_prior(fit: Fit, now: Iterate) -> bool:
-    """Whether a fitted fault of the instrument lies far past its prior."""
+    """Return whether a fitted fault of the instrument lies far past its prior."""
     faults = ((term.prior, fit.model.layout[term]) for term in fit.model.instrument if term.is_fault)
     values, variance = now.state.static, now.last.posterior.factor.square().sum(1)
     return any(prior.excess(now.widths, values[part], variance[part]) > _MOST_EXCESS for prior, part in faults)

@@ -59,7 +59,10 @@ class FreshJacobian:
         return Prediction(state, scene, views, [scene.predict(view, keep=keep) for view in views])
 
     def foreseen(self, before: Prediction, after: Prediction) -> list[np.ndarray]:
-        """From the parabola through the step's ends and its middle. A guess's steps are too long for a parabola."""
+        """Return them from the parabola through the step's ends and its middle.
+
+        A guess's steps are too long for a parabola.
+        """
         if self.guess:
             return after.radiances
         middle = self.predict(before.state.toward(after.state, 0.5), after.views)

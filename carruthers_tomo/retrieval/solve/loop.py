@@ -56,7 +56,7 @@ def run(
 
 
 def diverges(now: Iterate) -> bool:
-    """Whether the steps have grown twice in a row, and are large. The first two are large anyway."""
+    """Return whether the steps have grown twice in a row, and are large. The first two are large anyway."""
     steps = [each.step_sigmas for each in now.history[2:][-3:]]
     return len(steps) == 3 and steps[0] < steps[1] < steps[2] > _DIVERGING_SIGMAS
 

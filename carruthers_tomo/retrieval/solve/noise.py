@@ -19,6 +19,8 @@ VIEW_RATIO = 3.5
 
 @dataclass(frozen=True)
 class Weights:
+    """The weights of one round, and what the residuals showed."""
+
     root: list[np.ndarray]  # 1 / sigma for each ray of each view
     outliers: list[np.ndarray]
     discordant: np.ndarray  # for each view
@@ -29,7 +31,7 @@ class Weights:
 
 
 def noise_sigma(variance: np.ndarray, predicted: np.ndarray, floor: float | np.ndarray = FLOOR) -> np.ndarray:
-    """With `floor` of the radiance added for the model's own error."""
+    """Return the noise, with `floor` of the radiance added for the model's own error."""
     return np.sqrt(variance + (floor * predicted) ** 2 + 1e-12)
 
 
@@ -39,11 +41,12 @@ def spread(z: np.ndarray) -> float:
 
 
 def taper(z: np.ndarray) -> np.ndarray:
-    """The share of its 1 / sigma that a residual of so many sigmas keeps."""
+    """Return the share of its 1 / sigma that a residual of so many sigmas keeps."""
     return (_FULL_WEIGHT_SIGMAS / np.maximum(abs(z), _FULL_WEIGHT_SIGMAS)) ** 2
 
 
 def discord(view: View, predicted: np.ndarray) -> float:
+    """Return how badly a view fits, in sigmas that allow it an error of 1%."""
     return spread((view.radiance - predicted) / noise_sigma(view.fit_variance, predicted, _VIEW_TOLERANCE))
 
 
@@ -58,7 +61,7 @@ def robust_fit(z: np.ndarray, columns: np.ndarray, precision: np.ndarray) -> np.
 
 
 def stand_out(discords: np.ndarray, cameras: np.ndarray) -> np.ndarray:
-    """The views that misfit far more than their camera's others."""
+    """Return the views that misfit far more than their camera's others."""
     typical = {camera: np.median(discords[cameras == camera]) for camera in set(cameras)}
     return discords > np.maximum(2, VIEW_RATIO * np.array([typical[camera] for camera in cameras]))
 

@@ -46,16 +46,19 @@ class Posterior:
         return self.noise[:, part, part] + loading @ loading.mT
 
     def response(self, unknown: int) -> Tensor:
-        """The x by which the others would move with one of the static unknowns, if that were set."""
+        """Return the x by which the others would move with one of the static unknowns, if that were set."""
         return self.factor[unknown] / self.factor[unknown].square().sum()
 
     def widened(self, x: Tensor) -> Posterior:
-        """With more independent errors, whose 1 sigma each move the unknowns as a column of `x` does."""
+        """Return it with more independent errors, whose 1 sigma each move the unknowns as a column of `x` does."""
         return replace(self, factor=torch.cat([self.factor, self.factor @ x], 1))
 
 
 def _inverse_root(matrix: Tensor) -> Tensor:
-    """The upper triangle U with U U' the inverse of the matrix. Only its lower triangle is read, and it is lost."""
+    """Return the upper triangle U with U U' the inverse of the matrix.
+
+    Only its lower triangle is read, and it is lost.
+    """
     if not matrix.is_cpu:
         eye = torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)
         return torch.linalg.solve_triangular(torch.linalg.cholesky(mirrored(matrix)).T, eye, upper=True)

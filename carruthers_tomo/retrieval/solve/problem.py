@@ -34,16 +34,22 @@ class Settings:
 
 @dataclass(frozen=True)
 class Problem:
+    """Views with the terms that are to explain them."""
+
     views: list[View]
     instrument: Sequence[InstrumentTerm]
     settings: Settings
 
     @classmethod
     def of(cls, views: list[View], settings: Settings, span: np.ndarray | None = None) -> Problem:
-        """`span` is the first and last time for the terms, if not those of the views."""
+        """Choose the terms for these views.
+
+        `span` is the first and last time for the terms, if not those of the views.
+        """
         return cls(views, instrument_terms(views, settings.point_spreads, span, settings.detectors), settings)
 
     def model(self, basis: Basis, rough: bool = False) -> ForwardModel:
+        """Return the forward model in a basis. A `rough` one has a quicker transfer."""
         own = self.settings
         gas = GasModel(basis, own.medium, own.device, own.backend, rough)
         return ForwardModel(gas, self.instrument, 1 + max(view.camera for view in self.views))

@@ -22,6 +22,8 @@ _AIM_SIGMAS = 2 / 3 * TOLERANCE_SIGMAS  # so that two fits from different starts
 
 @dataclass(frozen=True)
 class Solution:
+    """The end of a fit, with its whole covariance."""
+
     end: Iterate
     predicted: Prediction  # on every ray
     weights: Weights  # that those residuals call for

@@ -31,6 +31,7 @@ _GUESS_ROUNDS = 4  # of the full model on a sample of the rays: the fit to all o
 
 
 def _power_law(model: ForwardModel, views: int) -> State:
+    """Return the state whose density is its basis's power law."""
     state = model.zero(views)
     state.static[model.layout[model.gas.density]][model.gas.basis.block(0)[0]] = 1
     return state
@@ -59,13 +60,14 @@ def _rough_fit(problem: Problem, widths: Widths) -> tuple[Fit, Iterate]:
 
 
 def full_basis(max_degree: int, exponent: float, scale: float) -> Basis:
+    """Return the basis of a product, about a power law."""
     zonal = max_degree // 2  # a geotail is narrow
     intervals = tuple(16 if degree <= 2 else 8 if degree <= 5 else 4 for degree in range(max_degree + zonal + 1))
     return Basis(intervals, exponent, scale, zonal=zonal)
 
 
 def _restated(old: Basis, coefficients: Tensor, max_degree: int) -> tuple[Basis, Tensor]:
-    """A density restated in the full basis, under the power law that suits its mean profile."""
+    """Return a density restated in the full basis, under the power law that suits its mean profile."""
     radius = torch.from_numpy(np.geomspace(INNER_RE, old.last_knot_re, 100))
     profiles = old.on_shells(radius, coefficients)
     measured = (radius < 20) & (profiles[:, 0] > 0)
@@ -79,7 +81,7 @@ def _restated(old: Basis, coefficients: Tensor, max_degree: int) -> tuple[Basis,
 
 
 def _full_fit(problem: Problem, rough: Fit, end: Iterate) -> tuple[Fit, Iterate]:
-    """The full model, started from the end of the rough fit."""
+    """Return the full model, started from the end of the rough fit."""
     size = rough.model.gas.density.size  # the density comes first, and the other terms are the same in both
     basis, coefficients = _restated(rough.model.gas.basis, end.state.static[:size], problem.settings.max_degree)
     state = replace(end.state, static=torch.cat([coefficients, end.state.static[size:]]))

@@ -13,6 +13,8 @@ _SIGMA_R = 200.0  # a third of the interplanetary glow that was subtracted
 
 
 class Background(InstrumentTerm):
+    """A level that a camera adds to every ray."""
+
     name, is_fault = "background", False
 
     def __init__(self, camera: int) -> None:

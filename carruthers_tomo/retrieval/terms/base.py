@@ -55,6 +55,7 @@ class Term:
         return self.prior.size
 
     def reports(self) -> Iterator[Report]:
+        """Yield what a product says of it."""
         return iter(())
 
 
@@ -106,15 +107,17 @@ class InstrumentTerm(Term):
     is_factor = False  # it multiplies all the light and background that reach it
 
     def apply(self, image: Image, values: np.ndarray, own: np.ndarray) -> np.ndarray:
-        """The radiance that leaves."""
+        """Return the radiance that leaves."""
         raise NotImplementedError
 
     def derivatives(self, image: Image, values: np.ndarray, own: np.ndarray) -> Derivatives:
+        """Return the derivatives of `apply`."""
         raise NotImplementedError
 
     def covers(self, views: list[View]) -> bool:
-        """Whether it can describe these views, which are not those that it was made for."""
+        """Return whether it can describe these views, which are not those that it was made for."""
         return True
 
     def own_reports(self) -> Iterator[Report]:
+        """Yield what a product says of each frame's own unknowns."""
         return iter(())

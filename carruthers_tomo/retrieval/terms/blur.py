@@ -22,7 +22,7 @@ _CORE_PIXELS = np.array([0.05, 0.3, 0.45, 0.6, 0.8, 1.0, 1.3, 1.7])  # the Gauss
 
 
 def _decomposed(psf: PointSpread) -> np.ndarray:
-    """As the term's unknowns, from the Gaussians that best give its encircled light."""
+    """Return a point-spread function as the term's unknowns, from the Gaussians that best give its encircled light."""
     widths = np.concatenate([_CORE_PIXELS, HALO_PIXELS])
     radii = np.geomspace(0.5, 5 * widths[-1], 120)
     outside = 1 - np.interp(radii, psf.radius_pixels, psf.encircled)
@@ -44,6 +44,7 @@ class Blur(InstrumentTerm):
         self._haloes: WeakKeyDictionary[Picture, Haloes] = WeakKeyDictionary()
 
     def _columns(self, image: Image) -> np.ndarray:
+        """Return (ray, unknown): the Rayleighs that a unit of each adds."""
         if self not in image.kept:
             if image.picture not in self._haloes:
                 self._haloes[image.picture] = Haloes(image.picture)

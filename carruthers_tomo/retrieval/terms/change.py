@@ -53,12 +53,17 @@ def expected_sizes(changes: np.ndarray, times: np.ndarray) -> np.ndarray:
 
 
 def _bounds(degree: int, symmetric: bool) -> Bounds:
-    """For a change of unit size. They are generous, since the views of one storm do not average its shape away."""
+    """Return the prior's bounds for a change of unit size.
+
+    They are generous, since the views of one storm do not average its shape away.
+    """
     rms = 0.5 if degree == 2 else 1.0
     return ((rms, rms),) * 3
 
 
 class TimeChange(Term):
+    """The change that each view has for itself."""
+
     name, cause = "change", Cause.STRUCTURE
     basis, prior = _BASIS, Profiles(_BASIS, _bounds, isotropic=True)
 
@@ -66,7 +71,10 @@ class TimeChange(Term):
         self.design, self._innermost = Design(_BASIS, backend), _BASIS.block(0)[0, :3]
 
     def columns(self, sight: Sight, off_ray: Tensor | None) -> Tensor:
-        """`off_ray` is the part through the gas off each ray, as if the background were not yet changed."""
+        """Return the change's columns.
+
+        `off_ray` is the part through the gas off each ray, as if the background were not yet changed.
+        """
         columns = self.design.rows(sight.nodes, sight.slopes.density * sight.scale * sight.background)
         if off_ray is not None:
             atoms, unchanged = ((each * sight.nodes.ds).sum(1) for each in (sight.density, sight.background))
@@ -74,6 +82,6 @@ class TimeChange(Term):
         return columns
 
     def log_ratio(self, change: Tensor) -> float:
-        """ln(1 + a) / a, with a the mean change near 3 Re. The diffuse light goes as a power of the density."""
+        """Return ln(1 + a) / a, with a the mean change near 3 Re. The diffuse light goes as a power of the density."""
         mean = max(float(change[self._innermost].mean()), -0.9)
         return math.log1p(mean) / mean if mean else 1.0

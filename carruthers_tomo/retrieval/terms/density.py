@@ -11,7 +11,10 @@ from .base import Cause, Sight, Term
 
 
 def _bounds(degree: int, symmetric: bool) -> Bounds:
-    """The least keeps unseen terms in the error bars; the most stops the fit from chasing what it cannot represent."""
+    """Return the prior's bounds.
+
+    The least keeps unseen terms in the error bars; the most stops the fit from chasing what it cannot represent.
+    """
     if degree == 0:
         return (10, 10), (0.1, 3), (0.02, 3)
     if degree <= 2:  # published models hold 10 to 25% in each of these
@@ -22,6 +25,8 @@ def _bounds(degree: int, symmetric: bool) -> Bounds:
 
 
 class Density(Term):
+    """The coefficients of the calm gas."""
+
     name, cause = "density", Cause.STRUCTURE
     prior: Profiles
 
@@ -29,5 +34,8 @@ class Density(Term):
         self.basis, self.design, self.prior = basis, Design(basis, backend), Profiles(basis, _bounds)
 
     def columns(self, sight: Sight, first: int, spare: int) -> Tensor:
-        """From coefficient `first` on, and then `spare` unset ones. The gas off each ray is left to the coupling."""
+        """Return the columns from coefficient `first` on, and then `spare` unset ones.
+
+        The gas off each ray is left to the coupling.
+        """
         return self.design.rows(sight.nodes, sight.slopes.density * sight.scale, first, spare)

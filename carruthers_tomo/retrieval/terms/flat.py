@@ -70,7 +70,7 @@ class Flat(InstrumentTerm):
 
 
 def _cosines(places: np.ndarray) -> np.ndarray:
-    """(axis, place, half waves), each of unit rms."""
+    """Return the cosines (axis, place, half waves), each of unit rms."""
     table = np.polynomial.chebyshev.chebvander(np.cos(np.pi / 2 * (1 + places.T / _HALF_WIDTH)), _BAND_EDGES[-1])
     table[..., 1:] *= 2**0.5
     return table

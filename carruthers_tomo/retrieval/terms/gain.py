@@ -14,6 +14,8 @@ _WAVER = Band(1, 1e-4, 0.01, 0.03)  # WFI's flight frames of one day scatter by 
 
 
 class Gain(InstrumentTerm):
+    """A camera's gain, relative to the first camera's."""
+
     name, is_fault = "gain", False
 
     def __init__(self, camera: int) -> None:
@@ -30,6 +32,8 @@ class Gain(InstrumentTerm):
 
 
 class FrameGain(InstrumentTerm):
+    """A gain that each frame has for itself."""
+
     name, is_factor = "frame_gain", True
 
     def __init__(self, camera: int) -> None:

@@ -30,6 +30,8 @@ _FEWEST_CELLS = 20  # that are both measured and modelled, to scale the one to t
 
 
 class _Kernels:
+    """The convolutions with each halo, for one camera at one distance."""
+
     def __init__(self, camera: str, distance_re: float, of_limb: bool) -> None:
         width = (HALO_PIXELS * pixel_rad(camera) * distance_re)[:, None, None]
         inner, outer = (LIMB_RE, INNER_RE) if of_limb else (2.9, OUTER_RING_RE[camera])
@@ -59,7 +61,7 @@ def _kernels(camera: str, step: int, of_limb: bool) -> _Kernels:
 
 
 def _excess(picture: Picture, camera: str, light: np.ndarray) -> np.ndarray:
-    """The measured light less the picture, in the cells that none of its rays can cross."""
+    """Return the measured light less the picture, in the cells that none of its rays can cross."""
     east, north = np.meshgrid(light_places(camera), light_places(camera), indexing="ij")
     impact, rays = np.hypot(east, north), rays_through(picture.position_re, east, north).reshape(-1, 3)
     wanted = is_limb if picture.of_limb else is_modelled
@@ -73,11 +75,14 @@ def _excess(picture: Picture, camera: str, light: np.ndarray) -> np.ndarray:
 
 
 def _between(place: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the cell that holds each place, and the fraction across it."""
     lower = place.clip(0, count - 2).astype(int)
     return lower, (place - lower).clip(0, 1)
 
 
 class Haloes:
+    """One picture after its convolution with each halo."""
+
     def __init__(self, picture: Picture) -> None:
         detector, distance = picture.detector, float(np.linalg.norm(picture.position_re))
         assert detector is not None
@@ -92,7 +97,7 @@ class Haloes:
             self._spread = np.ascontiguousarray(spread.transpose(1, 2, 0))
 
     def at(self, view: View) -> np.ndarray:
-        """(ray, halo): the Rayleighs gained if all the light were spread into that halo."""
+        """Return (ray, halo): the Rayleighs gained if all the light were spread into that halo."""
         kernels, (log_impact, turns) = self._kernels, view.polar.T
         ring, share = _between((log_impact - kernels.log_rings[0]) / np.diff(kernels.log_rings[:2]), _RINGS)
         along = waves(2 * np.pi * turns)

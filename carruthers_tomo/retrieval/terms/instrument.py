@@ -22,7 +22,10 @@ from .survey import Stated, find_mountings
 def instrument_terms(
     views: list[View], measured: Mapping[str, PointSpread], span: np.ndarray | None = None, stated: Stated | None = None
 ) -> list[InstrumentTerm]:
-    """In the order in which light meets them. A camera without a detector has only a gain and a background."""
+    """Return the terms, in the order in which light meets them.
+
+    A camera without a detector has only a gain and a background.
+    """
     cameras = {
         camera: [view for view in views if view.camera == camera] for camera in sorted({v.camera for v in views})
     }

@@ -31,7 +31,7 @@ _SAMPLE_RAYS = 100  # of a piece of an image: the response is smooth, and is nee
 
 
 def moved(medium: Medium, values: Sequence[float]) -> Medium:
-    """The medium after a step in ln(the exobase's temperature), ln(the satellites' radius) and the hot share."""
+    """Return the medium after a step in ln(the exobase's temperature), ln(the satellites' radius) and the hot share."""
     return replace(
         medium,
         velocities="kinetic",
@@ -68,12 +68,14 @@ class MotionError(Term):
 
 @dataclass(frozen=True)
 class MotionResponse:
+    """The light in one gas, as it is stated to move and after each step."""
+
     gas: Gas
     lights: list[Light]
     trace: ShellTracer
 
     def columns(self, view: View) -> Tensor:
-        """(ray, unknown): the radiance's derivatives for g = 1/s."""
+        """Return (ray, unknown): the radiance's derivatives for g = 1/s."""
         sampled = view.is_distant and len(view) > 2 * _SAMPLE_RAYS
         few = view.of(spread_sample(view, _SAMPLE_RAYS)) if sampled else view
         nodes = self.trace(torch.from_numpy(few.starts), torch.from_numpy(few.rays))

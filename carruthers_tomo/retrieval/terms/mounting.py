@@ -28,7 +28,7 @@ class Mounting:
     sun_on_body_rad: float = 0.0  # the Sun's mean direction, from the spacecraft's axis that the header gives
 
     def covers(self, view: View) -> bool:
-        """Whether a view has what this roll is taken from."""
+        """Return whether a view has what this roll is taken from."""
         return self.roll != "header" or bool(view.detector and np.isfinite(view.detector.roll_rad))
 
     def direction_rad(self, view: View) -> float:

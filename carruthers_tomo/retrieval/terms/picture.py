@@ -28,7 +28,7 @@ _PARTNER = np.arange(len(ORDERS)) + np.where(_SINE, -1, ORDERS > 0)
 
 
 def waves(angle: np.ndarray) -> np.ndarray:
-    """(..., wave): 1, then the cosine and sine of each order."""
+    """Return the waves (..., wave): 1, then the cosine and sine of each order."""
     turned = np.cumprod(np.repeat(np.exp(1j * angle)[..., None], MAX_ORDER, -1), -1)
     return np.concatenate([np.ones((*angle.shape, 1)), turned.view(float)], -1)
 
@@ -45,6 +45,8 @@ class Curve:
 
 
 class Picture:
+    """A view's radiance as a smooth function of impact parameter and angle."""
+
     def __init__(self, view: View, radiance: np.ndarray) -> None:
         step = -(-len(view) // _MOST_RAYS)
         self._polar, self._radiance = view.polar[::step], radiance[::step]
@@ -69,7 +71,7 @@ class Picture:
         return np.array([np.pad(chebyshev.chebder(fitted, k, 1 / self._half), ((0, k), (0, 0))) for k in range(3)])
 
     def profiles(self, impact_re: np.ndarray) -> np.ndarray:
-        """(..., wave): Rayleighs. Well inside its rays it is level, and well outside it falls as a power."""
+        """Return (..., wave): Rayleighs. Well inside its rays it is level, and well outside it falls as a power."""
         log_impact = np.log(np.maximum(impact_re, math.exp(self.log_inner - _REACH)))
         held = log_impact.clip(self.log_inner, self.log_outer)
         radial = chebyshev.chebvander(self._scaled(held), _DEGREE)
@@ -78,6 +80,7 @@ class Picture:
         return flat * np.exp(-FALL_OFF * log_impact)[..., None]
 
     def curve(self, view: View) -> Curve:
+        """Return its derivatives at a view's rays."""
         log_impact, turns = view.polar.T
         held = log_impact.clip(self.log_inner, self.log_outer)
         flat, slope, bend = chebyshev.chebvander(self._scaled(held), _DEGREE) @ self._coefficients

@@ -25,7 +25,7 @@ class Pointing(InstrumentTerm):
         self.camera, self.prior, self.own_prior = camera, Bands(_OFFSET, _SCALE), Bands(_WANDER)
 
     def _shifts(self, image: Image, values: np.ndarray, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """(r or t, ray, unknown): the Re that each unknown moves a ray by. Then (r or t, ray): the Re moved."""
+        """Return (r or t, ray, unknown): the Re that each unknown moves a ray by. Then (r or t, ray): the Re moved."""
         view = image.view
         assert view.detector is not None
         impact = np.exp(view.polar[:, :1])
@@ -39,7 +39,7 @@ class Pointing(InstrumentTerm):
         return image.radiance + r * (curve.r + r * curve.rr / 2 + t * curve.rt) + t * (curve.t + t * curve.tt / 2)
 
     def derivatives(self, image: Image, values: np.ndarray, own: np.ndarray) -> Derivatives:
-        """To first order, as the gas's columns are.
+        """Return them to first order, as the gas's columns are.
 
         A shift of the image is nearly a shift of the gas. A second order in one set of columns and not in the other
         would tell them apart, which the data cannot.

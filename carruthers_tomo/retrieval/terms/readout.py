@@ -79,6 +79,7 @@ class Readout(InstrumentTerm):
         self.prior, self.own_prior = Bands(SAG, STRIPES), Bands(HALVES)
 
     def _columns(self, image: Image) -> tuple[np.ndarray, np.ndarray]:
+        """Return the Rayleighs that a unit of each static unknown adds, and those of the halves' step."""
         if self not in image.kept:
             places = swept_places(self._mounting, image.view)
             sag = sag_pattern(row_means(self._mounting, image.view, image.picture), places[..., 1])

@@ -43,7 +43,7 @@ class Shadows:
         self.by_density = self.table(design, self.opacity)
 
     def table(self, design: Design, per_node: Tensor) -> Tensor:
-        """(table entry, coefficient): the sunward sum of `per_node` times each of a basis's functions."""
+        """Return (table entry, coefficient): the sunward sum of `per_node` times each of a basis's functions."""
         lines, cuts = self.lines.nodes, self.lines.shape[2] - 1
         toward, along, impact = (part.repeat_interleave(cuts, 0) for part in (lines.toward, lines.along, lines.impact))
         cells = Nodes(toward, along, impact, lines.t.view(len(impact), -1), lines.ds.view(len(impact), -1))
@@ -51,7 +51,9 @@ class Shadows:
         return self.lines.integrate(rows.view(len(lines.t), cuts, -1)).flatten(0, 2)
 
     def coupling(self, depth: Tensor, *tables: Tensor) -> list[Tensor]:
-        """For each table of changes in `depth`, (`SHADOW_BASIS` coefficient, column): the change of ln(depth)."""
+        """Return, for each table of changes in `depth`, (`SHADOW_BASIS` coefficient, column): the change of
+        ln(depth).
+        """
         weighted = self._field * (depth.flatten()[self._seen] * self._share)[:, None]
         gram = weighted.T @ weighted
         factor = torch.linalg.cholesky(gram + 1e-10 * gram.diagonal().max() * torch.eye(len(gram)).to(gram))
@@ -84,7 +86,7 @@ class Glows:
         )
 
     def coupling(self, basis: Basis) -> Tensor:
-        """(`DIFFUSE_BASIS` coefficient, coefficient): the change of ln(diffuse light), by a relative change."""
+        """Return (`DIFFUSE_BASIS` coefficient, coefficient): the change of ln(diffuse light), by a relative change."""
         radius = torch.from_numpy(np.geomspace(INNER_RE, _PROBES.last_knot_re, 60))
         weight = torch.where(radius > INNER_RE, 1.0, _CORE_WEIGHT)[:, None]
         relative = basis.on_shells(radius, torch.eye(basis.size, dtype=torch.float64))

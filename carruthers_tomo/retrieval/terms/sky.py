@@ -27,6 +27,8 @@ _SHOWN_DEG = 2.0  # the step of a product's map
 
 @dataclass(frozen=True)
 class _Process:
+    """One Gaussian process of the sky."""
+
     degrees: float  # correlation lengths
     days: float
     rms_r: tuple[float, float, float]  # the least, typical and most
@@ -43,7 +45,10 @@ _PROCESSES = (
 
 
 def _events(rays: np.ndarray, day: np.ndarray) -> np.ndarray:
-    """(ray, 4): the direction in ecliptic coordinates, and the day. The Sun's longitude is good to 0.01 degrees."""
+    """Return (ray, 4): the direction in ecliptic coordinates, and the day.
+
+    The Sun's longitude is good to 0.01 degrees.
+    """
     anomaly = np.radians(357.528 + 0.9856003 * day)
     sun = np.radians(280.460 + 0.9856474 * day + 1.915 * np.sin(anomaly) + 0.020 * np.sin(2 * anomaly))
     turned = (rays[:, 0] + 1j * rays[:, 1]) * np.exp(1j * sun)
@@ -55,14 +60,14 @@ def _days(view: View) -> np.ndarray:
 
 
 def _sample(views: list[View]) -> tuple[np.ndarray, np.ndarray]:
-    """Some of the GSE rays that see the stars, and their days."""
+    """Return some of the GSE rays that see the stars, and their days."""
     views = [view for view in views if sees_stars(view)]
     views = [view.thinned(max(_SAMPLE // len(views), 8)) for view in views]
     return np.concatenate([view.rays for view in views]), np.concatenate([_days(view) for view in views])
 
 
 def _foreseen(rays: np.ndarray, days: np.ndarray, span: np.ndarray) -> np.ndarray:
-    """The events of such rays throughout a span, if the view goes on turning as it does."""
+    """Return the events of such rays throughout a span, if the view goes on turning as it does."""
     first, last = (span - _J2000) / DAY
     then = np.random.default_rng(0).uniform(first, last, len(days))
     lag = days - days.mean()
@@ -98,7 +103,10 @@ class Sky(InstrumentTerm):
     name = "sky"
 
     def __init__(self, views: list[View], span: np.ndarray | None = None) -> None:
-        """With a `span`, its functions are chosen to serve other views in that time too."""
+        """Choose the functions that the views need.
+
+        With a `span`, its functions are chosen to serve other views in that time too.
+        """
         rays, days = _sample(views)
         self._sample = sample = _events(rays, days)
         wanted = sample if span is None else np.concatenate([sample, _foreseen(rays, days, span)])
@@ -113,7 +121,7 @@ class Sky(InstrumentTerm):
         return all(left < (2 * process.tolerance) ** 2 for left, process in zip(left_out, _PROCESSES, strict=True))
 
     def seen_in(self, views: list[View]) -> tuple[Sky, np.ndarray]:
-        """The same sky less its mean over other views, and that mean by each unknown."""
+        """Return the same sky less its mean over other views, and that mean by each unknown."""
         other = copy(self)
         other._sample = _events(*_sample(views))
         level = self._basis(other._sample).mean(0)
@@ -151,4 +159,5 @@ class Sky(InstrumentTerm):
 
 
 def sees_stars(view: View) -> bool:
+    """Return whether a view has what the sky's term needs."""
     return view.detector is not None and not np.isnat(view.time)

@@ -118,12 +118,13 @@ def _best_rows(evidence: _Evidence, stated_deg: float | None) -> tuple[float, fl
 
 
 def _shows_roll(views: list[View]) -> bool:
-    """Whether the headers' spacecraft turns against the raster."""
+    """Return whether the headers' spacecraft turns against the raster."""
     against = [v.detector.roll_rad - np.arctan2(*v.detector.axes[0]) if v.detector else np.nan for v in views]
     return float(np.ptp(np.unwrap(against))) > _SHOWN_RAD  # false of NaN
 
 
 def _turning(views: list[View], roll: str) -> Mounting:
+    """Return the mounting of a detector that turns, with its rows still along the Sun's direction."""
     if roll != "header":
         return Mounting("sun")
     from_body = np.unwrap([sun_rad(view) - view.detector.roll_rad for view in views if view.detector])

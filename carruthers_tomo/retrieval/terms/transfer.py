@@ -31,7 +31,7 @@ class Opacity(Term):
 
 
 def _diffuse_bounds(degree: int, symmetric: bool) -> Bounds:
-    """The transfer's own error, as a fraction of the diffuse light. It is fixed, since the data hardly see it.
+    """Return the transfer's own error, as a fraction of the diffuse light. It is fixed, since the data hardly see it.
 
     The core is not measured, and its temperature, thermosphere and shape each move that light by 2 to 4%.
     """

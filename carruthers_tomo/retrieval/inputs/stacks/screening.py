@@ -17,7 +17,7 @@ _LEAST = 0.03  # of the radiance
 
 
 def signature(frame: BinnedFrame) -> np.ndarray:
-    """A frame's brightness in about 10 x 5 patches, with the fall-off taken out."""
+    """Return a frame's brightness in about 10 x 5 patches, with the fall-off taken out."""
     impact = np.linalg.norm(closest_points(np.array(frame.info.position_re), unit(frame.rays)), axis=-1)
     flat = frame.radiance * impact**FALL_OFF
     block = max(flat.shape[0] // 10, 1), max(flat.shape[1] // 5, 1)

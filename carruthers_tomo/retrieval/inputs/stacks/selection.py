@@ -18,6 +18,8 @@ DISCORDANT = "disagrees with the other frames"
 
 @dataclass(eq=False)
 class Entry:
+    """One frame of a window, and what has been decided about it."""
+
     file: BinnedFile
     index: int
     left_out: str
@@ -32,7 +34,7 @@ class Entry:
 def select(
     files: Sequence[BinnedFile], include_flagged: bool, start: np.datetime64 | None, end: np.datetime64 | None
 ) -> list[Entry]:
-    """The window's frames in time order. Of two copies, the later release wins, and then the later file."""
+    """Return the window's frames in time order. Of two copies, the later release wins, and then the later file."""
     entries = [
         Entry(file, k, info.fault or ("" if include_flagged else info.flags))
         for file in sorted(files, key=lambda file: file.parent["release"])

@@ -21,7 +21,7 @@ _COARSEST = (20, 25)  # rings and sectors
 
 
 def _lie_alike(first: Detector | None, second: Detector | None) -> bool:
-    """Whether each bin falls on much the same pixels in both."""
+    """Return whether each bin falls on much the same pixels in both."""
     if first is None or second is None:
         return first is second
     slid = np.linalg.norm(first.earth_rad - second.earth_rad) / field_rad(first.camera)
@@ -29,7 +29,7 @@ def _lie_alike(first: Detector | None, second: Detector | None) -> bool:
 
 
 def plan_stacks(infos: Sequence[FrameInfo], detectors: Sequence[Detector | None]) -> list[list[int]]:
-    """Groups of one camera's frames, which are in time order, each within a UTC day.
+    """Return groups of one camera's frames, which are in time order, each within a UTC day.
 
     The lattice is fixed, so windows that overlap have the same groups but for their first and last days.
     """
@@ -52,7 +52,7 @@ def plan_stacks(infos: Sequence[FrameInfo], detectors: Sequence[Detector | None]
 
 
 def plan_merge(shape: tuple[int, ...], stacks: int) -> tuple[int, int]:
-    """How many rings and sectors to merge."""
+    """Return how many rings and sectors to merge."""
     allowed = [
         m for m in _MERGES if m == (1, 1) or (shape[0] / m[0] >= _COARSEST[0] and shape[1] / m[1] >= _COARSEST[1])
     ]
@@ -60,6 +60,7 @@ def plan_merge(shape: tuple[int, ...], stacks: int) -> tuple[int, int]:
 
 
 def block_sums(values: np.ndarray, block: tuple[int, int]) -> np.ndarray:
+    """Return the sums over blocks of so many rings and sectors."""
     for axis, step in enumerate(block):
         values = np.add.reduceat(values, np.arange(0, values.shape[axis], step), axis) if step > 1 else values
     return values
@@ -93,7 +94,10 @@ class Stack:
         self._lights.append(frame.light)
 
     def result(self) -> Arrays:
-        """The radiance is NaN in an empty bin. The map of the light is there if a frame has one."""
+        """Return the stack's arrays.
+
+        The radiance is NaN in an empty bin. The map of the light is there if a frame has one.
+        """
         sums = np.asarray(self._sums)
         valid = sums[..., 0] > 0
         sums = np.where(valid[..., None], sums, sums[valid][0])

@@ -28,6 +28,8 @@ _FEW_FRAMES = 3  # in a day: they lie further apart than windows do by default
 
 @dataclass(frozen=True)
 class Stacked:
+    """One stack of a window, with the frames that it is the mean of."""
+
     members: list[Entry]
     merge: tuple[int, int]
     time: np.datetime64
@@ -45,12 +47,12 @@ class Stacked:
 
 
 def identity(members: Sequence[Entry]) -> Any:
-    """For a key in the cache."""
+    """Return what identifies these frames, for a key in the cache."""
     return [(entry.file, entry.index, float(entry.g_factor)) for entry in members]
 
 
 def _survey(reader: Reader, file: BinnedFile, block: int) -> Arrays:
-    """Each frame's signature and attitude; NaN where it has none."""
+    """Return each frame's signature and attitude; NaN where it has none."""
     frames = reader.block(file, block)
     axes, earth_rad = np.full((len(frames), 2, 2), np.nan), np.full((len(frames), 2), np.nan)
     roll_rad = np.full(len(frames), np.nan)
@@ -63,6 +65,7 @@ def _survey(reader: Reader, file: BinnedFile, block: int) -> Arrays:
 
 
 def _stack(reader: Reader, members: Sequence[Entry], merge: tuple[int, int]) -> Arrays:
+    """Return the arrays of these frames' stack, and of its limb if it has one."""
     stack, limb, has_limb = Stack(merge), Stack(_LIMB_MERGE), False
     for entry in members:
         stack.add(frame := reader(entry), entry.g_factor)
@@ -83,7 +86,9 @@ def _sun_turn_rad(members: Sequence[Entry]) -> float:
 
 
 def _will_last(members: Sequence[Entry], first: np.datetime64, last: np.datetime64) -> bool:
-    """If the window's ends do not cut its day; or if its frames are so few that the next window's ends cut it alike."""
+    """Return whether the next window has this stack too: its day is uncut, or has so few frames that it is cut
+    alike.
+    """
     day, file = members[0].info.time.astype("M8[D]"), members[0].file
     if first.astype("M8[D]") < day < last.astype("M8[D]") or len(file.infos) <= _FEW_FRAMES:
         return True
@@ -91,7 +96,7 @@ def _will_last(members: Sequence[Entry], first: np.datetime64, last: np.datetime
 
 
 def stack_window(entries: Sequence[Entry], with_detectors: bool, cache: Cache) -> list[Stacked]:
-    """Of frames in time order. Those that disagree with their neighbours are marked as left out."""
+    """Return the stacks of frames in time order. Those that disagree with their neighbours are marked as left out."""
     reader, signatures = Reader(), []
 
     @memoised
