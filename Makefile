@@ -30,6 +30,7 @@ quick: install
 
 docs: install
 	PYTHONUTF8=1 $(BIN)/python tools/api_reference.py > docs/api.md
+	$(BIN)/python tools/examples.py
 
 # One part alone: make bench PARTS=table3
 bench: install

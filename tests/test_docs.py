@@ -2,7 +2,6 @@
 
 import re
 import shlex
-import subprocess
 from pathlib import Path
 
 import pytest
@@ -13,30 +12,25 @@ from carruthers_tomo import __version__
 from carruthers_tomo.config import Config
 from carruthers_tomo.retrieval import QualityFlag
 from tools import api_reference
+from tools.examples import EXAMPLE, run_page
 
 ROOT = Path(__file__).parents[1]
-EXAMPLE = re.compile(r"^```(sh|python)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 @pytest.mark.filterwarnings("ignore:Animation was deleted")
 @pytest.mark.parametrize("page", [p for p in PAGES if EXAMPLE.search(p.read_text())], ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch, cli, prefect_url):
+    def in_this_process(command):  # to save time
+        command, _, target = command.partition(" > ")
+        status, output, error = cli(*shlex.split(command, comments=True)[1:])
+        assert status == 0, error
+        if target:
+            Path(target).write_text(output)
+
     monkeypatch.chdir(tmp_path)
-    names = {}
-    for language, code in EXAMPLE.findall(page.read_text()):
-        if language == "python":
-            exec(code, names)
-            continue
-        for command in re.findall(r".*<<EOF\n(?:.*\n)*?EOF|.+", code.replace("\\\n", "")):
-            if not command.startswith("carruthers-tomo"):
-                subprocess.run(command, shell=True, check=True)
-                continue
-            command, _, target = command.partition(" > ")
-            status, output, error = cli(*shlex.split(command, comments=True)[1:])  # in this process, to save time
-            assert status == 0, error
-            if target:
-                Path(target).write_text(output)
+    run_page(page, in_this_process)
+    assert all(Path(name).exists() for name in re.findall(r'savefig\("(.*?)"', page.read_text()))
 
 
 def anchors(page):

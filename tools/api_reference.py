@@ -20,7 +20,8 @@ MODULES = (
 )
 _HEAD = f"""# API reference
 
-`make docs` makes this page from the docstrings. `{PACKAGE}` itself has `open_product`, `Operator`,
+This page lists every public function and class, with the start of its docstring. `help()` gives the rest.
+`{PACKAGE}` itself has `open_product`, `Operator`,
 `SphericalGrid` and the geometries. `{PACKAGE}.compat` has the projector's names
 [with TomoSphero's conventions](projector.md#moving-from-tomosphero).
 """
@@ -73,7 +74,7 @@ def _members(owner: type) -> Iterator[str]:
         if not raw.__doc__ and any(hasattr(base, name) for base in owner.__mro__[1:] if _is_ours(base)):
             continue  # it is listed with its base class
         member = getattr(owner, name)
-        text = _text(f"{owner.__name__}.{name}", member).replace("\n", "\n  ").replace("  \n", "\n")
+        text = _text(f"{owner.__name__}.{name}", member).split("\n")[0]
         yield f"- `{name}{'' if is_value else _call(member)}`: {text}"
 
 
@@ -89,7 +90,8 @@ def page() -> str:
         for key, thing in things.items():
             if callable(thing) and _is_ours(thing) and id(thing) not in seen:
                 seen.add(id(thing))
-                parts.append(f"### `{key}{_call(thing)}`\n\n{_text(key, thing)}")
+                summary, *rest = _text(key, thing).split("\n\n")
+                parts += [f"### `{key}{_call(thing)}`", summary, *(part for part in rest if part.startswith("- "))]
                 parts.append("\n".join(_members(thing)) if inspect.isclass(thing) else "")
     return "\n\n".join(filter(None, parts)) + "\n"
 
