@@ -75,7 +75,7 @@ def test_a_run_remembers_of_a_new_product_what_it_would_read_from_it(finished, t
     remembered, fresh = Index(finished), Index(finished.model_copy(update={"out": tmp_path}))
     for product in (finished.products / name for name in (FIRST, SECOND)):
         copy = Path(shutil.copy(product, tmp_path))
-        assert remembered.held(product) == fresh.held(copy) is not None
+        assert remembered.product(product) == fresh.product(copy) is not None
         assert replace(remembered.outline(product), path=str(copy)) == fresh.outline(copy)
 
 
@@ -210,7 +210,7 @@ def test_a_file_binned_without_the_attitude_is_binned_again_only_if_that_is_need
         binned.format_version = 1
     assert not pending(job, "instrument.fit=false")[0] and pending(job)[0] == [LATE]
     perform(job, *plan_files(job))
-    assert [file.binned.format_version for file in plan_files(job)] == [3]
+    assert [file.binned.format_version for file in plan_files(job)] == [4]
     with netCDF4.Dataset(next(job.binned.iterdir()), "a") as binned:
         binned.format_version = 2
     assert not pending(job, "instrument.roll=sun")[0] and pending(job)[0] == [LATE]

@@ -23,7 +23,7 @@ from carruthers_tomo.retrieval.solve.records import sigmas_apart
 from carruthers_tomo.simulation import Simulation, simulate
 from carruthers_tomo.system.cache import Cache
 
-CONFIG = quick("physics.optical_depth=true")
+CONFIG = quick("physics.optical_depth=true", "retrieval.inner=false")  # test_limb.py has the limb's share
 # Windows of six days from these have one anchor: the block of 14 to 16 March.
 FIRST, SECOND = START + 30 * HOUR, START + 54 * HOUR
 

@@ -83,6 +83,7 @@ class Detector:
     frames: int = 1
     roll_rad: float = math.nan  # the direction of the header's `body_axis`, from north toward east
     sweep_rad: float = 0.0  # the angle about Earth that one bin covers on a detector that turns
+    coarseness: float = 1.0  # the flight pixels across one pixel of its images
 
     @classmethod
     def nominal(cls, camera: str) -> Detector:
@@ -102,7 +103,8 @@ class Detector:
         north, east = sky_axes(position_re)
         roll = math.nan if raster.body_axis is None else math.atan2(raster.body_axis @ east, raster.body_axis @ north)
         earth_rad = (ends.mean(0) - np.divide(raster.shape[::-1], 2)) / per_rad
-        return cls(camera, by_angle / per_rad[:, None], earth_rad, light, roll_rad=roll)
+        coarseness = float(1 / (per_rad.mean() * pixel_rad(camera)))
+        return cls(camera, by_angle / per_rad[:, None], earth_rad, light, roll_rad=roll, coarseness=coarseness)
 
     @classmethod
     def mean(cls, members: Sequence[Detector]) -> Detector:
@@ -112,7 +114,8 @@ class Detector:
             mean_light([each.light for each in members]),
             np.unwrap([each.roll_rad for each in members]).mean(),
         )
-        return cls(members[0].camera, axes, earth, light, len(members), float(roll))
+        coarseness = max(each.coarseness for each in members)
+        return cls(members[0].camera, axes, earth, light, len(members), float(roll), coarseness=coarseness)
 
     def place(self, sky_rad: np.ndarray) -> np.ndarray:
         """Return (..., 2): places along the columns and rows from the raster's middle, in widths of the field."""

@@ -14,8 +14,6 @@ from ...observations.polar import closest_points, sky_axes
 from ...physics.constants import OUTER_RE
 
 PIECE_RAYS = 2500
-_BLURRED_PIXELS = 2.0  # the widest core that the blur's prior allows
-_SHARING_VIEWS = 14  # an error that a window's daily stacks share does not average down over them
 _PER_RAY = ("index", "starts", "rays", "radiance", "variance", "g_factor", "polar")
 _NO_TIME = np.datetime64("NaT", "ms")
 
@@ -98,15 +96,15 @@ class View:
 
     @cached_property
     def fit_variance(self) -> np.ndarray:
-        """The stated variance, with the error of the model of an imager's optics.
+        """The stated variance, with the error of taking an imager's pixel for a point.
 
-        A pixel, its blur and its pointing change the light by about (their width / impact)^2. The terms for them err
-        by as much near the masked core, where no rays fix the picture that they act through.
+        That is about (its width / impact)^2 of the light. It matters beside the core, where the light is steep. The fit
+        would take it for gas and leave no residual, so the error model cannot find it.
         """
         if self.detector is None or not len(self):
             return self.variance
-        share = (_BLURRED_PIXELS * self.pixel_re) ** 2 * np.exp(-2 * self.polar[:, 0])
-        return self.variance + _SHARING_VIEWS * (share * self.radiance) ** 2
+        share = (self.detector.coarseness * self.pixel_re) ** 2 * np.exp(-2 * self.polar[:, 0])
+        return self.variance + (share * self.radiance) ** 2
 
     @property
     def pixel_re(self) -> float:

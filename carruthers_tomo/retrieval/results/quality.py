@@ -84,7 +84,7 @@ def misfit(views: list[View], predicted: list[np.ndarray], kept: list[np.ndarray
     keep, fitted = np.concatenate(kept), np.concatenate(predicted)
     camera = np.repeat([view.camera for view in views], list(map(len, views)))[keep]
     observed, fitted = np.concatenate([view.radiance for view in views])[keep], fitted[keep]
-    variance = noise_sigma(np.concatenate([view.fit_variance for view in views])[keep], fitted) ** 2
+    variance = noise_sigma(np.concatenate([view.variance for view in views])[keep], fitted) ** 2
     squares, level = (observed - fitted) ** 2, np.maximum(observed**2, fitted**2) + variance
     excess = max(float(np.mean(((squares - variance) / level)[camera == c])) for c in np.unique(camera))
     return Misfit(

@@ -55,12 +55,13 @@ def _survey(reader: Reader, file: BinnedFile, block: int) -> Arrays:
     """Return each frame's signature and attitude; NaN where it has none."""
     frames = reader.block(file, block)
     axes, earth_rad = np.full((len(frames), 2, 2), np.nan), np.full((len(frames), 2), np.nan)
-    roll_rad = np.full(len(frames), np.nan)
+    roll_rad, coarseness = np.full((2, len(frames)), np.nan)
     for k, frame in enumerate(frames):
         if detector := frame.detector:
             axes[k], earth_rad[k], roll_rad[k] = detector.axes, detector.earth_rad, detector.roll_rad
+            coarseness[k] = detector.coarseness
     signatures = np.array([signature(frame) for frame in frames])
-    attitude = {"axes": axes, "earth_rad": earth_rad, "roll_rad": roll_rad}
+    attitude = {"axes": axes, "earth_rad": earth_rad, "roll_rad": roll_rad, "coarseness": coarseness}
     return {"signatures": signatures, **attitude, "shape": np.array(frames[0].radiance.shape)}
 
 
@@ -113,6 +114,7 @@ def stack_window(entries: Sequence[Entry], with_detectors: bool, cache: Cache) -
                 survey["axes"][place],
                 survey["earth_rad"][place],
                 roll_rad=float(survey["roll_rad"][place]),
+                coarseness=float(survey["coarseness"][place]),
             )
     for k in np.flatnonzero(screen([entry.info for entry in entries], np.array(signatures))).tolist():
         entries[k].left_out = DISCORDANT
