@@ -222,8 +222,9 @@ def test_an_albedo_table_is_taken_out_of_the_density(tmp_path):
     without = "physics.optical_depth=true", "physics.transfer=line_centre", "physics.temperature_uncertainty=0"
     config = quick(*without, f"physics.albedo={tmp_path / 'albedo.csv'}")
     data, radius = replace(experiment(config, times=MONTH[::2], snr_db=200), variance=10.0), np.array([3.5, 5, 8])
-    known, blind = (data.retrieve(each) for each in (config, quick(*without)))
-    mean = 16840.9 * radius**-2.7464
+    known, mean = data.retrieve(config), 16840.9 * radius**-2.7464
+    # In thin gas. Under line-centre extinction no density gives so much light, and a fit without the table wanders.
+    blind = experiment(quick(f"physics.albedo={tmp_path / 'albedo.csv'}"), times=MONTH[::2]).retrieve(quick())
     assert known.quality == 0 and errors(known, TRUTH, config).worst < 0.02  # of data without noise
     assert (blind.estimate.shell_mean(radius)[0] > 1.15 * mean).all()
 

@@ -25,7 +25,7 @@ SEED, TRUTH = 5, make_truth("solar_max")
 
 
 def flown(folder, roll):
-    simulate(folder, Simulation(START, days=9, views=10, shrink=4, seed=SEED, faults=1.5, roll=roll), quick())
+    simulate(folder, Simulation(START, days=9, views=10, shrink=2, seed=SEED, faults=1.5, roll=roll), quick())
     return [bin_file(name.path, folder / f"{k}.binned", quick(*FINER)) for k, name in enumerate(find_l1c([folder]))]
 
 
@@ -39,7 +39,9 @@ def hidden(tmp_path_factory):
     return flown(tmp_path_factory.mktemp("hidden"), "hidden")
 
 
-@pytest.mark.parametrize(("roll", "source"), [("shown", "header"), ("hidden", "sun")])
+@pytest.mark.parametrize(
+    ("roll", "source"), [pytest.param("shown", "header", marks=pytest.mark.long), ("hidden", "sun")]
+)
 def test_the_roll_and_the_rows_are_found_unasked(hidden, tmp_path, roll, source):
     result = retrieve_frames(hidden if roll == "hidden" else flown(tmp_path, roll), quick(*FINER))
     score = errors(result, TRUTH, quick())

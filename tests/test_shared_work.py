@@ -15,6 +15,7 @@ from carruthers_tomo.retrieval import retrieve_frames
 from carruthers_tomo.retrieval.anchored import anchor, fit, kept
 from carruthers_tomo.retrieval.configured import load_setup
 from carruthers_tomo.retrieval.frames import invert_frames
+from carruthers_tomo.retrieval.inner import anchor as limb_anchor
 from carruthers_tomo.retrieval.paper import product_grid
 from carruthers_tomo.retrieval.solve import loop
 from carruthers_tomo.retrieval.solve.jacobian import FreshJacobian
@@ -23,16 +24,24 @@ from carruthers_tomo.retrieval.solve.records import sigmas_apart
 from carruthers_tomo.simulation import Simulation, simulate
 from carruthers_tomo.system.cache import Cache
 
-CONFIG = quick("physics.optical_depth=true", "retrieval.inner=false")  # test_limb.py has the limb's share
+CONFIG, WITH_LIMB = (quick("physics.optical_depth=true", f"retrieval.inner={inner}") for inner in (False, True))
 # Windows of six days from these have one anchor: the block of 14 to 16 March.
 FIRST, SECOND = START + 30 * HOUR, START + 54 * HOUR
 
 
+def flown(folder, config):
+    simulate(folder, Simulation(START + HOUR, days=9, views=28, shrink=8, faults=1), config)
+    return [bin_file(name.path, folder / f"{k}.nc", config) for k, name in enumerate(find_l1c([folder]))]
+
+
 @pytest.fixture(scope="module")
 def files(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("shared")
-    simulate(folder, Simulation(START + HOUR, days=9, views=28, shrink=8, faults=1), CONFIG)
-    return [bin_file(name.path, folder / f"{k}.nc", CONFIG) for k, name in enumerate(find_l1c([folder]))]
+    return flown(tmp_path_factory.mktemp("shared"), CONFIG)
+
+
+@pytest.fixture(scope="module")
+def limb_files(tmp_path_factory):
+    return flown(tmp_path_factory.mktemp("limb"), WITH_LIMB)
 
 
 def window(files, start, folder=None, config=CONFIG):
@@ -75,6 +84,15 @@ def test_a_further_window_reuses_the_work_and_equals_one_alone(files, alone, fil
     assert not sketches and len(result.predict.views) == 14
     assert stacks and {int(view.time.item().day) for _, view in stacks} <= {12, 17, 18}
     assert_same(result, alone)
+
+
+@pytest.mark.long
+def test_windows_share_the_limbs_anchor_and_that_changes_no_answer(limb_files, tmp_path, monkeypatch):
+    alone, fits = window(limb_files, SECOND, None, WITH_LIMB), counting(monkeypatch, limb_anchor, "converged_point")
+    first, result = (window(limb_files, start, tmp_path, WITH_LIMB) for start in (FIRST, SECOND))
+    assert len(fits) == 1 and first.exobase.density != result.exobase.density
+    assert_same(result, alone)
+    np.testing.assert_allclose(result.exobase.escape_flux, alone.exobase.escape_flux, rtol=1e-6)
 
 
 def test_windows_have_one_anchor_for_a_week_wherever_their_first_and_last_frames_fall():
@@ -131,12 +149,15 @@ def test_the_stored_sums_give_the_answer_and_error_that_fresh_jacobians_do(files
     assert sigmas_apart(jacobian.fit, end.last, posterior.mean, end.state) < 0.3
 
 
-def test_every_way_of_getting_the_jacobian_gives_the_same_density(files, alone, monkeypatch):
+@pytest.mark.parametrize("limb", [False, pytest.param(True, marks=pytest.mark.long)])
+def test_every_way_of_getting_the_jacobian_gives_the_same_density(request, monkeypatch, limb):
     """Each is a whole retrieval, with its own weights and priors."""
+    files, config = request.getfixturevalue("limb_files" if limb else "files"), WITH_LIMB if limb else CONFIG
+    alone = window(files, SECOND, None, config) if limb else request.getfixturevalue("alone")
     monkeypatch.setattr(kept, "_MOST_DENSITY_MOVE", 0.0)
-    second = window(files, SECOND)
+    second = window(files, SECOND, None, config)
     monkeypatch.setattr(fit, "find_anchor", lambda *_: None)
-    fresh = window(files, SECOND)
+    fresh = window(files, SECOND, None, config)
     assert [each.kept_jacobian for each in (alone, second, fresh)] == [True, True, False]
     assert second.predict.nearby is None and "took a second" in second.fallback and not alone.fallback
     for one, other in combinations((alone, second, fresh), 2):

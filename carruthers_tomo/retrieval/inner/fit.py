@@ -31,7 +31,7 @@ from .rays import LimbRays, sample_limbs
 _MOST_ROUNDS, _EVIDENCE_STEPS = 12, 6
 # Moves of ln(density). A step within the first ends the fit: its second order is far below the transfer's own error.
 # Past the second the differences are taken again, and at the third a step is cut short.
-_LINEAR, _STALE, _LONGEST_STEP = 0.15, 0.4, 1.0
+_LINEAR, _STALE, _LONGEST_STEP = 0.1, 0.4, 1.0
 _MOST_EXCESS = 3.0  # of any sum of squares over its degrees of freedom, with the errors as wide as they may be
 _MOST_OUTLIERS = 0.2
 
