@@ -28,10 +28,10 @@ from .jacobian import Differences, Linearisation, Tangent
 from .prior import LAW_RE, THERMOSPHERE_SIGMA, first_guess, inner_factor, law_covariance
 from .rays import LimbRays, sample_limbs
 
-_MOST_ROUNDS, _EVIDENCE_STEPS = 12, 6
+_MOST_ROUNDS, _MIXED_ROUNDS, _EVIDENCE_STEPS = 12, 4, 6
 # Moves of ln(density). A step within the first ends the fit: its second order is far below the transfer's own error.
 # Past the second the differences are taken again, and at the third a step is cut short.
-_LINEAR, _STALE, _LONGEST_STEP = 0.1, 0.4, 1.0
+_LINEAR, _STALE, _LONGEST_STEP = 0.05, 0.4, 1.0
 _MOST_EXCESS = 3.0  # of any sum of squares over its degrees of freedom, with the errors as wide as they may be
 _MOST_OUTLIERS = 0.2
 
@@ -171,25 +171,41 @@ class _End(NamedTuple):
     rounds: int
 
 
+def _mixed(answers: Sequence[tuple[Tensor, Tensor]]) -> Tensor:
+    """Return the blend of some rounds' states whose blended steps are least (Anderson 1965).
+
+    The Jacobian is approximate, so plain rounds may circle the answer where the data say little.
+    """
+    states, steps = (torch.stack(each) for each in zip(*answers, strict=True))
+    shares = torch.linalg.pinv((steps[-1] - steps[:-1]).T, rtol=0.01) @ steps[-1]
+    return states[-1] + shares @ (states[:-1] - states[-1])
+
+
 def _converge(problem: _Problem, start: Start | None) -> _End:
     """Take rounds until a step is small, from the `start` or else from the a priori state."""
     rays, errors, first = problem.rays, Errors.of(problem.rays), problem.lit(problem.origin)
     point = start.point if start else Linearisation(first, Differences(first))
     tangent = start.tangent(rays) if start else point.along(rays.starts, rays.rays)
+    answers: list[tuple[Tensor, Tensor]] = []  # the state and step of each round with the present differences
     for done in track(range(_MOST_ROUNDS), "Fitting the limb", _MOST_ROUNDS):
         linear = problem.linearised(point, tangent)
         jacobian = linear.jacobian @ problem.factor
         innovation = linear.residual - jacobian @ linear.prior_modes
         solved = _Solved(jacobian, jacobian @ jacobian.T, innovation, errors).reweighted()
         state, errors = problem.origin + problem.factor @ (linear.prior_modes + solved.pull @ jacobian), solved.errors
-        if not math.isfinite(moved := point.lit.distance(problem.lit(state))):
+        if not math.isfinite(moved := point.lit.distance(found := problem.lit(state))):
             raise LimbMisfit("no gas gives their light")
         if (why := solved.misfit()) and (moved < _LINEAR or done >= 2):
             raise LimbMisfit(why)
         if moved < _LINEAR:
             return _End(state, linear, solved, done + 1)
-        lit = problem.lit(problem.state_of(point.lit).lerp(state, min(1.0, _LONGEST_STEP / moved)))
-        stale = lit.distance(point.differences.lit) > _STALE
+        answers.append((state, point.lit.step_to(found).flatten()))
+        state = _mixed(answers[-_MIXED_ROUNDS:])
+        longest = min(_LONGEST_STEP, 2 * moved)
+        share = longest / max(longest, point.lit.distance(problem.lit(state)))
+        lit = problem.lit(problem.state_of(point.lit).lerp(state, share))
+        if stale := lit.distance(point.differences.lit) > _STALE:
+            answers.clear()
         point = Linearisation(lit, Differences(lit) if stale else point.differences)
         tangent = point.along(rays.starts, rays.rays, None if stale else tangent.differences)
     raise LimbMisfit("their fit did not converge")

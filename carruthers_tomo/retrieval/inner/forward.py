@@ -101,10 +101,14 @@ class LitGas:
         points = (LAW_RE[LAW_RE <= INNER_RE][::2, None, None] * DIRECTIONS).flatten(0, 1)
         return self.basis.density(points, self._parameters).log().view(-1, len(DIRECTIONS))
 
+    def step_to(self, other: LitGas) -> Tensor:
+        """Return (sphere, direction): the change of ln(density) from this gas to another."""
+        return other._log_density - self._log_density
+
     def distance(self, other: LitGas) -> float:
         """Return the largest rms difference of ln(density) on a sphere, or its like for the other unknowns."""
         ours, theirs = (torch.cat([each.gas.motion[:2], each.gas.thermosphere]) for each in (self, other))
-        on_spheres = (self._log_density - other._log_density).square().mean(1).sqrt()
+        on_spheres = self.step_to(other).square().mean(1).sqrt()
         return float(torch.cat([on_spheres, (ours - theirs).abs() * ours.new_tensor([2, 0.5, 0.2])]).max())
 
     @cached_property
