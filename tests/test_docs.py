@@ -16,10 +16,15 @@ from tools.examples import EXAMPLE, run_page
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+WITH_EXAMPLES = [
+    pytest.param(page, id=page.name, marks=[pytest.mark.long] if page.name == "examples.md" else [])
+    for page in PAGES
+    if EXAMPLE.search(page.read_text())
+]
 
 
 @pytest.mark.filterwarnings("ignore:Animation was deleted")
-@pytest.mark.parametrize("page", [p for p in PAGES if EXAMPLE.search(p.read_text())], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", WITH_EXAMPLES)
 def test_examples_run(page, tmp_path, monkeypatch, cli, prefect_url):
     def in_this_process(command):  # to save time
         command, _, target = command.partition(" > ")

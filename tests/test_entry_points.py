@@ -17,6 +17,7 @@ from carruthers_tomo.config import load_config, to_toml
 ROOT = Path(__file__).parents[1]
 
 
+@pytest.mark.long
 def test_the_demo_recovers_its_truth_with_default_settings(cli, prefect_url, tmp_path):
     status, output, error = cli("demo", "--out", tmp_path)
     assert status == 0, error

@@ -80,6 +80,7 @@ def test_a_writer_that_is_killed_halfway_leaves_the_old_product(archive, product
     assert (tmp_path / product_path.name).read_bytes() == old and any(tmp_path.glob(".*.partial"))
 
 
+@pytest.mark.long
 def test_a_killed_flow_a_full_disk_and_two_runs_at_once(archive, undisturbed, tmp_path):
     words, products, rng = command("run", archive, tmp_path), tmp_path / "products", random.Random(0)
     for sign, most in (("binned/*.nc", 1.0), ("products/.*.partial", 0.1)):
@@ -109,6 +110,7 @@ def test_a_killed_local_worker(archive, undisturbed, tmp_path):
     assert_same(tmp_path / "products", undisturbed)
 
 
+@pytest.mark.long
 def test_a_campaign_on_a_separate_cluster(archive, undisturbed, tmp_path, cli):
     dask, file = str(Path(sys.executable).with_name("dask")), tmp_path / "scheduler.json"
     local = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0", "--scheduler-file", str(file)
@@ -123,6 +125,7 @@ def test_a_campaign_on_a_separate_cluster(archive, undisturbed, tmp_path, cli):
     assert_same(tmp_path / "out/campaigns/all/products", undisturbed)
 
 
+@pytest.mark.long
 def test_serve_does_what_is_due_and_then_picks_up_a_new_file(archive, tmp_path, prefect_url):
     def runs():
         found = httpx.post(f"{prefect_url}/flow_runs/filter", json={"sort": "START_TIME_DESC"}, trust_env=False).json()

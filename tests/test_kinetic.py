@@ -230,6 +230,7 @@ def hot():
     return data, data.retrieve(quick(FULL, *KNOWN))
 
 
+@pytest.mark.long
 def test_sigma_holds_the_shift_that_the_motion_really_causes(hot):
     (data, usual), grid = hot, product_grid(quick())
     told = data.retrieve(quick(FULL, HOT, *KNOWN, "physics.hot_share_uncertainty=0"))
