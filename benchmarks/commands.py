@@ -46,6 +46,7 @@ def cost_of(
     """Run `retrieve` or `run` on these files, with the package in `tree` if that is given, and return its cost."""
     environment = {name: value for name, value in os.environ.items() if name != "PREFECT_API_URL"}
     environment |= {"OMP_NUM_THREADS": str(threads)} if threads else {}
+    environment |= {"PYTHONPATH": str(tree)} if tree else {}  # for the processes that it starts in other folders
     with tempfile.TemporaryDirectory() as name, tempfile.TemporaryFile("w+") as log:
         out, peak = Path(name), 0.0
         target = out if verb == "run" else out / "products/alone.nc"

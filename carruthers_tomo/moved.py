@@ -6,7 +6,7 @@ import sys
 from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
-from types import ModuleType
+from types import CodeType, ModuleType
 from typing import Any
 
 _ROOMS = {
@@ -48,6 +48,11 @@ class _Aliases(MetaPathFinder, Loader):
         sys.modules[module.__name__] = found = import_module(f".{_MOVED[old]}", __package__)
         for before, now in _RENAMED.get(old, {}).items():
             setattr(found, before, getattr(found, now))
+
+    def get_code(self, name: str) -> CodeType:
+        """Return what `python -m` runs for an old path."""
+        now = f"{__package__}.{_MOVED[name.partition('.')[2]]}"
+        return compile(f"import runpy; runpy.run_module({now!r}, run_name='__main__', alter_sys=True)", name, "exec")
 
 
 def keep_old_paths() -> None:

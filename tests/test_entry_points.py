@@ -3,6 +3,8 @@
 import importlib.util
 import inspect
 import re
+import runpy
+import sys
 from importlib import import_module
 from pathlib import Path
 
@@ -71,3 +73,12 @@ def test_a_module_that_moved_still_imports_by_its_old_path():
     from carruthers_tomo.pipeline import launch
 
     assert (Agenda.__name__, process.name, launch.run.__name__) == ("Planner", "carruthers-tomo", "run")
+
+
+def test_a_moved_module_still_runs_as_a_script(monkeypatch):
+    ran = []
+    run_module = runpy.run_module
+    monkeypatch.setattr(runpy, "run_module", lambda name, **options: ran.append((name, options["run_name"])))
+    monkeypatch.delitem(sys.modules, "carruthers_tomo.pipeline.precompile", raising=False)
+    run_module("carruthers_tomo.pipeline.precompile", run_name="__main__")
+    assert ran == [("carruthers_tomo.simulation.precompile", "__main__")]
