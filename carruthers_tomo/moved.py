@@ -13,6 +13,7 @@ _ROOMS = {
     ("", "system."): "cache files locks machine progress",
     ("", "converters."): "text",
     ("pipeline.", ""): "demo",
+    ("pipeline.", "simulation."): "precompile",
     ("pipeline.", "pipeline.planning."): "arrival inputs plan windows",
     ("pipeline.", "pipeline.store."): "index",
     ("pipeline.", "pipeline.orchestration."): "cluster flows launch schedule server",
