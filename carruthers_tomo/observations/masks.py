@@ -29,24 +29,21 @@ def crosses_shadow(start: Vector, ray: Vector, radius: float) -> bool:
 
 
 @kernel()
+def _passes_between(starts: np.ndarray, rays: np.ndarray, inner_re: float, outer_re: float) -> np.ndarray:
+    """Return True where a ray enters the outer sphere, and misses the inner one and its shadow."""
+    out = np.empty(len(rays), np.bool_)
+    for k in range(len(rays)):
+        start, ray = (starts[k, 0], starts[k, 1], starts[k, 2]), (rays[k, 0], rays[k, 1], rays[k, 2])
+        blocked = passes_within(start, ray, inner_re) or crosses_shadow(start, ray, inner_re)
+        out[k] = passes_within(start, ray, outer_re) and not blocked
+    return out
+
+
 def is_modelled(starts: np.ndarray, rays: np.ndarray) -> np.ndarray:
     """Return for each of (n, 3) rays True where one sees gas, and neither the thick core nor its shadow."""
-    out = np.empty(len(rays), np.bool_)
-    for k in range(len(rays)):
-        start, ray = (starts[k, 0], starts[k, 1], starts[k, 2]), (rays[k, 0], rays[k, 1], rays[k, 2])
-        blocked = passes_within(start, ray, INNER_RE) or crosses_shadow(start, ray, INNER_RE)
-        out[k] = passes_within(start, ray, OUTER_RE) and not blocked
-    return out
+    return _passes_between(starts, rays, INNER_RE, OUTER_RE)
 
 
-@kernel()
 def is_limb(starts: np.ndarray, rays: np.ndarray) -> np.ndarray:
-    """Return for each of (n, 3) rays True where one passes through the inner gas, and misses Earth's disc and its
-    shadow.
-    """
-    out = np.empty(len(rays), np.bool_)
-    for k in range(len(rays)):
-        start, ray = (starts[k, 0], starts[k, 1], starts[k, 2]), (rays[k, 0], rays[k, 1], rays[k, 2])
-        blocked = passes_within(start, ray, LIMB_RE) or crosses_shadow(start, ray, LIMB_RE)
-        out[k] = passes_within(start, ray, INNER_RE) and not blocked
-    return out
+    """Return for each of (n, 3) rays True where one sees the inner gas, and neither Earth's disc nor its shadow."""
+    return _passes_between(starts, rays, LIMB_RE, INNER_RE)
