@@ -72,7 +72,7 @@ def test_the_block_solver_matches_a_dense_one():
     covariance = (jacobian.T @ jacobian + torch.block_diag(priors.static, *priors.own)).inverse()
     mean = covariance @ jacobian.T @ (torch.cat(residuals) + jacobian @ flat(state))
     torch.testing.assert_close(flat(found.mean), mean)
-    modes = torch.cat([found.factor, found.coupling.flatten(0, 1) @ found.factor])
+    modes = torch.cat([found.factor, found.coupling().flatten(0, 1) @ found.factor])
     torch.testing.assert_close(modes @ found.factor.T, covariance[:, :size])
     blocks = covariance[size:, size:].reshape(views, own, views, own)
     torch.testing.assert_close(found.own_covariance(), torch.einsum("aiaj->aij", blocks))

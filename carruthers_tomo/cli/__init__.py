@@ -12,6 +12,7 @@ import typer
 from .. import __version__
 from ..errors import TomoError
 from ..system.machine import core_quota
+from ..system.process import tune_memory
 from . import operations, science
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -58,6 +59,7 @@ def main() -> None:
         os.environ.setdefault("OMP_NUM_THREADS", str(cores))
     if isinstance(sys.stdout, io.TextIOWrapper):  # `config > my.toml` must give UTF-8 under any locale
         sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
+    tune_memory()
     try:
         app(prog_name="carruthers-tomo")
     except TomoError as error:

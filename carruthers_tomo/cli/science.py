@@ -9,6 +9,7 @@ from typer import Argument, Option
 
 from ..converters.paths import as_path, matches
 from ..errors import ConfigError, TomoError
+from ..system.process import tune_memory
 from .common import ConfigFile, End, Folder, Inputs, Kernels, Settings, Start, configure, reporting, time_range
 
 Products = Annotated[list[Path], Argument(metavar="PRODUCT...", help="Product files, or folders of them.")]
@@ -39,6 +40,7 @@ def retrieve(
         from ..products.inner import exobase_lines
         from ..system.progress import log
 
+        tune_memory()
         product = retrieve(inputs, out, chosen, *limits)
         for meaning in product.quality[0].meanings():
             log.warning("%s", meaning)

@@ -106,7 +106,7 @@ def _bin(
 
     # Each round clips against the last one's smoothed image and noise, which outliers therefore cannot pull for long.
     expected, noise, clipping = np.zeros(shape), np.full(shape[0], np.inf), (FALL_OFF * ring_width, rings.leeway)
-    for _ in range(3):
+    for rounds_left in (2, 1, 0):
         sums, rejected = _accumulate(image, weights, ring, sector, expected, noise, clipping)
         count = sums[0]
         if not count.any():
@@ -119,7 +119,8 @@ def _bin(
             determinant = uu * vv - uv * uv
             scatter = (yy - (vv * uy**2 - 2 * uv * uy * vy + uu * vy**2) / determinant) * count / (count - 3)
         scatter[~((count >= 5) & (determinant > 1e-6))] = np.nan
-        expected = _smooth(y * (1 + FALL_OFF * ring_width * u))
+        if rounds_left:
+            expected = _smooth(y * (1 + FALL_OFF * ring_width * u))
         noise = _noise_by_ring(scatter / stated, count - 3, y**2 / stated, y, by_ring=weights.size == 1)
     if not count.any():
         empty = np.full(shape, np.nan)

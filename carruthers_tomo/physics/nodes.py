@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -14,6 +15,7 @@ from torch import Tensor
 from ..projector import SphericalGrid, ViewGeom
 from ..projector.backends import choose_backend
 
+T = TypeVar("T")
 _GAUSS = (0.5 - 12**-0.5, 0.5 + 12**-0.5)
 _NEAR_TANGENT = (-0.45, -0.2, 0.0, 0.2, 0.45)  # extra cuts in asinh(t / impact), where a shell's chord is long
 
@@ -27,10 +29,28 @@ class Nodes:
     impact: Tensor  # (R, 1)
     t: Tensor  # (R, N)
     ds: Tensor  # (R, N) the length that each node stands for; 0 for padding
+    _memory: dict[Any, Any] | None = field(default=None, repr=False)
+
+    def remembering(self) -> Nodes:
+        """Return the same nodes, which keep what `once` works out. That takes four times their own memory."""
+        return replace(self, _memory={})
+
+    def once(self, compute: Callable[..., T], *arguments: Any) -> T:
+        """Return `compute` of these nodes and the arguments, which must not be changed."""
+        if self._memory is None:
+            return compute(self, *arguments)
+        if (key := (compute, *arguments)) not in self._memory:
+            self._memory[key] = compute(self, *arguments)
+        return self._memory[key]
 
     @cached_property
     def log_radius(self) -> Tensor:
         return torch.addcmul(self.impact**2, self.t, self.t).log_().mul_(0.5)
+
+    @cached_property
+    def about_sun(self) -> Tensor:
+        """The angle about GSE X, from -1 at +Y through 0 at -Y to 1."""
+        return torch.atan2(self.coordinate(2).neg_(), self.coordinate(1).neg_()).div_(np.pi)
 
     def coordinate(self, axis: int) -> Tensor:
         """Return one GSE coordinate of every node."""

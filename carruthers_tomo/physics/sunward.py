@@ -74,8 +74,7 @@ class SunwardLines:
         axial = torch.addcmul(y * y, z, z).sqrt_()
         scale, reach = _scale_and_reach(axial, core_re)
         ring = ((axial + scale) / core_re).log_() * (2 / _extent(core_re) / math.asinh(1)) - 1
-        angle = torch.atan2(-z, -y).div_(math.pi)
-        return torch.stack([ring, angle, x.div_(scale).atan_().div_(reach)], -1)
+        return torch.stack([ring, nodes.about_sun, x.div_(scale).atan_().div_(reach)], -1)
 
     @staticmethod
     def lookup(table: Tensor, backend: str = "auto") -> Callable[[Tensor], Tensor]:

@@ -32,7 +32,7 @@ class Table:
         if self._may_compile and not any(each.requires_grad for each in arguments):
             use_torch_threads()
             out = places.new_empty(len(places), channels, places.shape[1])
-            _read(*(each.contiguous().numpy() for each in arguments), out.numpy())
+            _read(*(each.contiguous().numpy() for each in arguments), (0,) * parts, (0,) * channels, out.numpy())
             return out
         where, batch = places.reshape(-1, 3), torch.get_num_threads()  # grid_sample only runs a batch in parallel
         padded = pad(where, (0, 0, 0, -len(where) % batch)).view(batch, 1, 1, -1, 3)
@@ -51,25 +51,31 @@ def _cell(place: float, count: int) -> tuple[int, float]:
 
 
 @kernel(parallel=True, nogil=True, fastmath={"contract", "reassoc"}, error_model="numpy")
-def _read(values: Any, places: Any, weights: Any, out: Any) -> None:
-    """Fill `out` with what `Table.__call__` gives."""
-    nx, ny, nz, parts, channels = values.shape
-    flat, dz = values.ravel(), parts * channels
-    dy, dx = uint64(nz * dz), uint64(ny * nz * dz)
+def _read(values: Any, places: Any, weights: Any, each_part: Any, each_channel: Any, out: Any) -> None:
+    """Fill `out` with what `Table.__call__` gives. The tuples' lengths are known to the compiler, which unrolls."""
+    nx, ny, nz = values.shape[:3]
+    flat, nodes = values.ravel(), places.shape[1]
     for ray in prange(len(places)):
-        pair = np.empty(2 * dz)
-        for node in range(places.shape[1]):
-            i, u = _cell(places[ray, node, 0], nx)
-            j, v = _cell(places[ray, node, 1], ny)
-            k, w = _cell(places[ray, node, 2], nz)
+        dz = len(each_part) * len(each_channel)
+        dy, dx = uint64(nz * dz), uint64(ny * nz * dz)
+        corners, shares, mixed = np.empty(nodes, np.uint64), np.empty((3, nodes)), np.empty((nodes, dz))
+        for node in range(nodes):
+            i, shares[0, node] = _cell(places[ray, node, 0], nx)
+            j, shares[1, node] = _cell(places[ray, node, 1], ny)
+            k, shares[2, node] = _cell(places[ray, node, 2], nz)
+            corners[node] = ((i * ny + j) * nz + k) * dz
+        # This loop is kept short, so that several nodes wait for their memory at once.
+        for node in range(nodes):
+            u, v, w = shares[0, node], shares[1, node], shares[2, node]
             a, b, c, d = (1 - u) * (1 - v), (1 - u) * v, u * (1 - v), u * v
-            corner = uint64(((i * ny + j) * nz + k) * dz)
-            for m in range(uint64(2 * dz)):  # the two corners along z lie side by side
-                p = corner + m
-                pair[m] = a * flat[p] + b * flat[p + dy] + c * flat[p + dx] + d * flat[p + dx + dy]
-            for channel in range(channels):
+            for m in range(dz):
+                p, q = corners[node] + uint64(m), corners[node] + uint64(m + dz)
+                near = a * flat[p] + b * flat[p + dy] + c * flat[p + dx] + d * flat[p + dx + dy]
+                far = a * flat[q] + b * flat[q + dy] + c * flat[q + dx] + d * flat[q + dx + dy]
+                mixed[node, m] = near + w * (far - near)
+        for channel in range(len(each_channel)):
+            for node in range(nodes):
                 total = 0.0
-                for part in range(parts):
-                    m = uint64(part * channels + channel)
-                    total += weights[ray, part] * (pair[m] + w * (pair[m + uint64(dz)] - pair[m]))
+                for part in range(len(each_part)):
+                    total += weights[ray, part] * mixed[node, part * len(each_channel) + channel]
                 out[ray, channel, node] = total

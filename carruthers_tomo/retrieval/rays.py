@@ -78,18 +78,26 @@ def _with_limb(
     return (found[0], found[1], "") if found else (solution, None, "")
 
 
-def _with_inner(result: Retrieval, solution: Solution, found: InnerSolution) -> Retrieval:
-    """Return the result with the inner gas. The outer gas still needs no more modes than it has coefficients."""
-    outer, basis, model = result.estimate, found.basis, solution.predicted.scene.model
-    both = _turned(torch.cat([solution.posterior.factor[model.layout[model.gas.density]], found.factor]))
-    factor, own, of_motion = both.split([len(outer.mean), basis.size, len(found.mean) - basis.size])
-    inner = InnerEstimate.of(basis, outer.mean, factor, found.mean[: basis.size], own)
-    assert result.by_scale is not None
-    by_scale = basis.parameters(result.by_scale, found.by_scale[: basis.size])
+def _estimate(solution: Solution, found: InnerSolution | None) -> tuple[DensityEstimate, Tensor]:
+    """Return the density, and the factor of the fitted motion. The outer gas has as many modes as coefficients."""
+    posterior, model = solution.posterior, solution.predicted.scene.model
+    basis, part = model.gas.basis, model.layout[model.gas.density]
+    both = _turned(torch.cat([posterior.factor[part], found.factor]) if found else posterior.factor[part])
+    mean, (factor, rest) = posterior.mean.static[part], both.tensor_split([basis.size])
+    outer = DensityEstimate(basis, mean, factor[:, : basis.size].contiguous())
+    if not found:
+        return outer, rest
+    own, of_motion = rest.tensor_split([size := found.basis.size])
+    return replace(outer, inner=InnerEstimate.of(found.basis, mean, factor, found.mean[:size], own)), of_motion
+
+
+def _with_exobase(result: Retrieval, of_motion: Tensor, found: InnerSolution) -> Retrieval:
+    """Return the result with what the limb says of the exobase, and of its own fit."""
+    assert result.by_scale is not None and result.estimate.inner is not None
+    by_scale = found.basis.parameters(result.by_scale, found.by_scale[: found.basis.size])
     return replace(
         result,
-        estimate=replace(outer, factor=factor[:, : len(factor)].contiguous(), inner=inner),
-        exobase=Exobase.of(inner, by_scale, of_motion, found),
+        exobase=Exobase.of(result.estimate.inner, by_scale, of_motion, found),
         limb=LimbFit(found.rays, found.residual_rms, found.rounds, by_scale),
     )
 
@@ -121,9 +129,11 @@ def invert_rays(
         except torch.linalg.LinAlgError:
             raise InputError("no density explains these radiances: check their units, the pointing and g") from None
         solution, inner, dropped = _with_limb(data, solution, nearby, setup)
-        result = replace(_from_solution(data, solution, predict, course, sample is view_samples), limb_dropped=dropped)
+        estimate, of_motion = _estimate(solution, inner)
+        result = _from_solution(data, solution, estimate, predict, course, sample is view_samples)
+        result = replace(result, limb_dropped=dropped)
         if inner:
-            result, moving = _with_inner(result, solution, inner), inner.medium
+            result, moving = _with_exobase(result, of_motion, inner), inner.medium
     flags |= QualityFlag.INNER_RAYS_DROPPED * bool(result.limb_dropped)
     if medium.model == "full" and not is_within_range(moving, (result.hourly or result.estimate).shell_means):
         flags |= QualityFlag.OUTSIDE_TRANSFER_RANGE
@@ -143,6 +153,7 @@ def _judged(
     fit = misfit(data.views, predicted, kept, sum(len(data.views[k]) for k in stormy))
     coverage = angular_coverage_deg([view for view, keep in zip(data.views, kept, strict=True) if keep.any()])
     rows = estimate.basis.matrix(probe_points())
+    rows = rows[rows @ estimate.mean < 0]
     negative = bool((rows @ estimate.mean < -3 * (rows @ estimate.factor).norm(dim=1)).any())
     narrow = QualityFlag.LOW_ANGULAR_COVERAGE * (coverage < MIN_COVERAGE_DEG)
     return Retrieval(
@@ -163,7 +174,12 @@ def _judged(
 
 
 def _from_solution(
-    data: Measurements, solution: Solution, predict: Predictor, course: Course | None, whole_views: bool
+    data: Measurements,
+    solution: Solution,
+    estimate: DensityEstimate,
+    predict: Predictor,
+    course: Course | None,
+    whole_views: bool,
 ) -> Retrieval:
     """Return the retrieval that a solution gives.
 
@@ -171,7 +187,6 @@ def _from_solution(
     """
     posterior, end, weights, model = solution.posterior, solution.end, solution.weights, predict.calm.model
     density, part = model.gas.density, model.layout[model.gas.density]
-    estimate = DensityEstimate(density.basis, posterior.mean.static[part], _turned(posterior.factor[part]))
     kept = [~outliers & ~bad for outliers, bad in zip(weights.outliers, weights.discordant, strict=True)]
     predicted, stormy = list(solution.predicted.radiances), set()
     for each in course.frames if course else ():

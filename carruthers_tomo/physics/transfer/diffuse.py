@@ -46,9 +46,11 @@ class Diffuse:
     Args:
         opacity: (sampled sphere, harmonic), of the line-centre depth per Re over the mesh's profile.
         spectra: the line and its law of scattering.
+        near: the solution in a gas that is within some tens of per cent of this one. The iteration starts from it,
+            takes its correction, and needs fewer sweeps.
     """
 
-    def __init__(self, mesh: Mesh, opacity: Tensor, spectra: Spectra) -> None:
+    def __init__(self, mesh: Mesh, opacity: Tensor, spectra: Spectra, near: Diffuse | None = None) -> None:
         self._mesh, self._spectra = mesh, spectra
         u = spectra.opacity[:, :, None]
         spherical = torch.cat([opacity[:, :1], torch.zeros_like(opacity[:, 1:])], 1)
@@ -62,13 +64,18 @@ class Diffuse:
         self.sunlight = self._projected(mesh.sunbeams.moments(spectra.from_groups(direct), self._mass))
 
         cells = _Cells(mesh.everywhere.depths(opacity) * u, mesh.clear)
-        accelerate = self._acceleration((mean_depth[..., None] * spectra.opacity).permute(2, 1, 0))[mesh.degrees]
-        self.scattered = torch.zeros_like(self.sunlight)
-        for _ in range(mesh.resolution.sweeps):
+        self._accelerate: Tensor
+        self.scattered: Tensor
+        if near:
+            self._accelerate, self.scattered = near._accelerate, near.scattered
+        else:
+            depth = (mean_depth[..., None] * spectra.opacity).permute(2, 1, 0).contiguous()
+            self._accelerate, self.scattered = self._acceleration(depth)[mesh.degrees], torch.zeros_like(self.sunlight)
+        for _ in range(mesh.resolution.near_sweeps if near else mesh.resolution.sweeps):
             source = spectra.to_groups(mesh.everywhere.values(spectra.scattered(self.sunlight + self.scattered)))
             intensity = spectra.from_groups(cells.intensity(source))
             step = self._projected(mesh.everywhere.moments(intensity, self._mass)) - self.scattered
-            isotropic = (accelerate @ step[:, 0].flatten(1)[..., None]).view_as(step[:, :1])
+            isotropic = (self._accelerate @ step[:, 0].flatten(1)[..., None]).view_as(step[:, :1])
             self.scattered = self.scattered + torch.cat([isotropic, step[:, 1:]], 1)
 
     def source(self, intensity: Tensor) -> Tensor:
@@ -100,7 +107,7 @@ class Diffuse:
         kernel = kernel + (1 - absorbed / depth).diag_embed()
         splines = mesh.splines.view(cells, len(mesh.area), -1).transpose(0, 1)
         tested = splines * self._mass.T[..., None]
-        step = self._spectra.passed_on(tested, mesh.legendre[:, None] * kernel, splines)
+        step = self._spectra.passed_on(tested, (each * kernel for each in mesh.legendre), splines)
         step = torch.linalg.solve(torch.einsum("pir,pis->rs", tested, splines), step.flatten(2)).view_as(step)
         step = step.flatten(3).flatten(1, 2)
         return torch.linalg.inv(torch.eye(step.shape[1], dtype=step.dtype, device=step.device) - step)

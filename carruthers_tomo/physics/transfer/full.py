@@ -22,7 +22,7 @@ from .doppler import sight_groups
 from .glow import Glow
 from .mesh import FINE, ROUGH, ROUGH_KINETIC, Resolution, radial_splines, standard_mesh
 from .modes import solar_harmonics
-from .protocol import Departure, Gas, Shine, Slopes, behind
+from .protocol import Departure, Gas, Light, Shine, Slopes, behind
 from .spectra import IsothermalSpectra, spectra_of
 from .spheres import Spheres
 
@@ -30,18 +30,21 @@ from .spheres import Spheres
 class DiffuseLevel:
     """A rough measure of the diffuse light at fixed nodes, quick enough to be differenced: its mean over directions."""
 
-    def __init__(self, medium: Medium, nodes: Nodes) -> None:
+    def __init__(self, medium: Medium, nodes: Nodes, near: Gas) -> None:
+        """Prepare it for gases that lie near one."""
         self._mesh = standard_mesh(ROUGH_KINETIC if medium.is_kinetic else ROUGH, nodes.t.device)
         self._spheres, radius = Spheres(self._mesh, medium), nodes.log_radius.exp()
         self._spectra = spectra_of(medium, self._mesh)
         radial = radial_splines(radius.cpu().numpy().ravel(), self._mesh.resolution.intervals)
         self._radial = radial.to(radius.device).view(*radius.shape, -1)
         self._angular = solar_harmonics(nodes.points() / radius[..., None], self._mesh.resolution.max_degree)
+        self._near = Diffuse(self._mesh, self._spheres.opacity(near), self._spectra)
 
-    def __call__(self, gas: Gas) -> Tensor:
-        diffuse = Diffuse(self._mesh, self._spheres.opacity(gas), self._spectra)
+    def logarithm(self, gas: Gas) -> Tensor:
+        """Return ln of it at each node."""
+        diffuse = Diffuse(self._mesh, self._spheres.opacity(gas), self._spectra, self._near)
         mean = diffuse.source(diffuse.scattered)[:, 0, :, 0]
-        return ((self._radial @ mean.T) * self._angular.movedim(0, -1)).sum(-1)
+        return ((self._radial @ mean.T) * self._angular.movedim(0, -1)).sum(-1).clamp_min(1e-300).log()
 
 
 class Full:
@@ -58,11 +61,12 @@ class Full:
         self._opacity = medium.opacity(self._lines.nodes) * core_profile(radius)
         self._earth = EARTH_DEPTH * (radius < FLOOR_RE)
 
-    def illuminate(self, gas: Gas) -> _Light:
-        diffuse = Diffuse(self._mesh, self._spheres.opacity(gas), self._spectra)
+    def illuminate(self, gas: Gas, near: Light | None = None) -> _Light:
+        start = near.solution if isinstance(near, _Light) else None
+        diffuse = Diffuse(self._mesh, self._spheres.opacity(gas), self._spectra, start)
         depth = self._lines.table((self._opacity * gas(self._lines.nodes)).clamp_min(0) + self._earth)
         glow = Glow(diffuse.source(diffuse.scattered), self._mesh.resolution, self._backend)
-        return _Light(self._medium, SunwardLines.lookup(depth, self._backend), glow)
+        return _Light(self._medium, SunwardLines.lookup(depth, self._backend), glow, diffuse)
 
 
 @dataclass(frozen=True)
@@ -72,10 +76,11 @@ class _Light:
     medium: Medium
     depth: Callable[[Tensor], Tensor]
     glow: Glow
+    solution: Diffuse
 
     def shine(self, nodes: Nodes, density: Tensor, departure: Departure | None = None, slopes: bool = False) -> Shine:
         groups, places = sight_groups(), SunwardLines.locate(nodes)
-        sunward, glow = self.depth(places), self.glow.at(nodes, places[..., 1])
+        sunward, glow = self.depth(places), self.glow.at(nodes)
         if departure and departure.sunward_depth:
             sunward = sunward * departure.sunward_depth(places)
         if departure and departure.diffuse is not None:

@@ -54,12 +54,18 @@ class Glow:
         on_spheres = torch.einsum("nr,hcrk->hckn", layout.radial, source)
         self._table = Table(torch.einsum("dzahc,hckn->zandk", layout.angular, on_spheres), backend)
 
-    def at(self, nodes: Nodes, about_sun: Tensor) -> Tensor:
-        """Return (R, spectral order, N), toward the camera. `about_sun` is the angle of `SunwardLines.locate`."""
-        log_radius = nodes.log_radius.clamp_min(math.log(self._lowest))
-        height, lowest = (log_radius.exp() - self._pole).log_() if self._pole else log_radius, self._lowest - self._pole
-        zenith = (nodes.coordinate(0) * (-nodes.log_radius).exp_()).clamp_(-1, 1).acos_()
-        radial = (height - math.log(lowest)).mul_(2 / math.log((OUTER_RE - self._pole) / lowest)).sub_(1)
-        places = torch.stack([zenith.mul_(2 / math.pi).sub_(1), about_sun, radial], -1)
-        weights = 1.25 * (nodes.along @ places.new_tensor(_AXES).T) ** 2 - 0.25  # 1 on its own axis, 0 on the others
-        return self._table(places, weights) * (log_radius * -_FALL_OFF).exp_()[:, None]
+    def at(self, nodes: Nodes) -> Tensor:
+        """Return (R, spectral order, N), toward the camera."""
+        places, weights, fall_off = nodes.once(_located, self._lowest, self._pole)
+        return self._table(places, weights) * fall_off
+
+
+def _located(nodes: Nodes, lowest: float, pole: float) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the nodes' places in a table with this radial axis, the weights of its parts, and the factor it lacks."""
+    log_radius = nodes.log_radius.clamp_min(math.log(lowest))
+    height = (log_radius.exp() - pole).log_() if pole else log_radius
+    zenith = (nodes.coordinate(0) * (-nodes.log_radius).exp_()).clamp_(-1, 1).acos_()
+    radial = (height - math.log(lowest - pole)).mul_(2 / math.log((OUTER_RE - pole) / (lowest - pole))).sub_(1)
+    places = torch.stack([zenith.mul_(2 / math.pi).sub_(1), nodes.about_sun, radial], -1)
+    weights = 1.25 * (nodes.along @ places.new_tensor(_AXES).T) ** 2 - 0.25  # 1 on its own axis, 0 on the others
+    return places, weights, (log_radius * -_FALL_OFF).exp_()[:, None]

@@ -14,13 +14,14 @@ from torch import Tensor
 
 from ..constants import RE_CM
 from ..medium import Medium, phase_function
+from ..motion import Motion
 from ..nodes import Nodes
 from ..sunward import SunwardLines
 from ..table import Table
 from .diffuse import Diffuse
 from .glow import Glow
 from .mesh import Resolution, standard_mesh
-from .protocol import Departure, Gas, Shine, Slopes
+from .protocol import Departure, Gas, Light, Shine, Slopes
 from .sightlines import Sightlines, seen, velocity_grid
 from .spectra import KineticSpectra
 from .spheres import Spheres
@@ -38,13 +39,17 @@ class Kinetic:
         self._spheres, self._spectra = Spheres(self._mesh, medium), KineticSpectra(self._mesh, medium.motion)
         self._opacity = medium.opacity(self._sunward.lines.nodes)
 
-    def illuminate(self, gas: Gas, glow: Glow | None = None) -> KineticLight:
-        """Return the light in a gas. If its diffuse `glow` is given, only the shadows are computed."""
-        if glow is None:
-            diffuse = Diffuse(self._mesh, self._spheres.opacity(gas), self._spectra)
-            glow = Glow(diffuse.source(diffuse.scattered), self._mesh.resolution, self._backend)
-        depth = self._sunward.table((self._opacity * gas(self._sunward.lines.nodes)).clamp_min(0), self._backend)
-        return KineticLight(self._medium, depth, glow, self._sunward.lines.core_re, self._backend)
+    def illuminate(self, gas: Gas, near: Light | None = None) -> KineticLight:
+        start = near.solution if isinstance(near, KineticLight) else None
+        diffuse = Diffuse(self._mesh, self._spheres.opacity(gas), self._spectra, start)
+        glow = Glow(diffuse.source(diffuse.scattered), self._mesh.resolution, self._backend)
+        return KineticLight(
+            self._medium, self.shadows_in(gas), glow, diffuse, self._sunward.lines.core_re, self._backend
+        )
+
+    def shadows_in(self, gas: Gas) -> Table:
+        """Return the depths to the Sun."""
+        return self._sunward.table((self._opacity * gas(self._sunward.lines.nodes)).clamp_min(0), self._backend)
 
 
 @dataclass(frozen=True)
@@ -54,29 +59,23 @@ class KineticLight:
     medium: Medium
     depth: Table
     glow: Glow
+    solution: Diffuse
     core_re: float  # of the sunward lines
     backend: str
 
     def diffuse(self, nodes: Nodes) -> Tensor:
         """Return what an atom at each node emits in the diffuse light, over g."""
-        return self.glow.at(nodes, SunwardLines.locate(nodes)[..., 1])[:, 0]
+        return self.glow.at(nodes)[:, 0]
 
     def shine(self, nodes: Nodes, density: Tensor, departure: Departure | None = None, slopes: bool = False) -> Shine:
-        places = SunwardLines.locate(nodes, self.core_re)
-        sunward, glow = self.depth(places), self.glow.at(nodes, places[..., 1])
+        places = nodes.once(SunwardLines.locate, self.core_re)
+        sunward, glow = self.depth(places), self.glow.at(nodes)
         if departure and departure.sunward_depth:
             sunward = sunward * departure.sunward_depth(places).clamp_min(0)[:, None]
         if departure and departure.diffuse is not None:
             glow = glow * departure.diffuse[:, None]
-        motion, inverse = self.medium.motion, (-nodes.log_radius).exp_()
-        moments, upward, sun_upward = motion.at(nodes.log_radius), nodes.t * inverse, nodes.coordinate(0) * inverse
-        centre, width = moments.line(upward)
-        correlation = moments.shared(nodes.along[:, :1], upward, sun_upward) / (width * moments.line(sun_upward)[1])
-        opacity, grid = self.medium.opacity(nodes), velocity_grid(motion.at(nodes.impact.log()))
-        lines = Sightlines(
-            centre, width, opacity * density, correlation, sunward, glow, phase_function(nodes.along), *grid
-        )
-
+        centre, width, correlation, *of_rays = nodes.once(_lines_along, self.medium.motion)
+        lines = Sightlines(centre, width, self.medium.opacity(nodes) * density, correlation, sunward, glow, *of_rays)
         whole, diffuse, by_log_sunward, shading = seen(lines, slopes, self.backend)
         to_rayleighs = nodes.ds * (1e-6 * RE_CM)
         if diffuse is None or by_log_sunward is None or shading is None:
@@ -86,3 +85,12 @@ class KineticLight:
         return Shine(
             whole * to_rayleighs, Slopes((whole - shading) * to_rayleighs, by_log_sunward * atoms, diffuse * atoms)
         )
+
+
+def _lines_along(nodes: Nodes, motion: Motion) -> tuple[Tensor, ...]:
+    """Return those fields of `Sightlines` that depend on neither the density nor the light."""
+    inverse = (-nodes.log_radius).exp_()
+    moments, upward, sun_upward = motion.at(nodes.log_radius), nodes.t * inverse, nodes.coordinate(0) * inverse
+    centre, width = moments.line(upward)
+    correlation = moments.shared(nodes.along[:, :1], upward, sun_upward) / (width * moments.line(sun_upward)[1])
+    return centre, width, correlation, phase_function(nodes.along), *velocity_grid(motion.at(nodes.impact.log()))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 
 import torch
@@ -13,7 +14,6 @@ from ..medium import Medium
 from ..nodes import Nodes, closest_approach, gauss_nodes
 from ..sunward import SunwardLines
 from .core import core_profile, thermosphere
-from .glow import Glow
 from .kinetic import Kinetic, KineticLight
 from .mesh import Resolution
 from .protocol import Gas
@@ -22,7 +22,7 @@ from .sunlight import SunwardDepths
 WholeGas = Callable[[Nodes], Tensor]  # cm^-3 at each node; below the exobase, the value there in the same direction
 
 _FINE = Resolution(4, 9, impacts=(4, 18), cells=44, intervals=10, groups=4, sweeps=4, table=(48, 25), in_core=True)
-_ROUGH = Resolution(2, 5, impacts=(4, 14), cells=16, intervals=8, groups=3, sweeps=3, table=(20, 13), in_core=True)
+_ROUGH = Resolution(2, 5, (4, 14), cells=16, intervals=8, groups=3, sweeps=3, table=(20, 13), in_core=True, near_sweeps=3)
 ROUGH_DEGREE = _ROUGH.max_degree  # the rough diffuse light does not respond to the gas past this
 _CORE_RE = 1.2  # the sunward lines crowd inside this
 
@@ -49,8 +49,18 @@ class LimbTransfer:
         self._kinetic = Kinetic(medium, _ROUGH if rough else _FINE, SunwardDepths(self._motion, _lines(rough)), backend)
         self._standard: dict[int, tuple[Tensor, Tensor]] = {}  # by the transfer's own sets of nodes, which it keeps
 
-    def illuminate(self, gas: WholeGas, thermosphere_factor: float = 1.0, glow: Glow | None = None) -> KineticLight:
+    def illuminate(
+        self, gas: WholeGas, thermosphere_factor: float = 1.0, near: KineticLight | None = None
+    ) -> KineticLight:
         """Return the light in a gas whose thermosphere has its excess over a barometric law multiplied by a factor."""
+        return self._kinetic.illuminate(self._over_standard(gas, thermosphere_factor), near)
+
+    def shaded(self, light: KineticLight, gas: WholeGas, thermosphere_factor: float) -> KineticLight:
+        """Return a light with the shadows of another gas."""
+        return replace(light, depth=self._kinetic.shadows_in(self._over_standard(gas, thermosphere_factor)))
+
+    def _over_standard(self, gas: WholeGas, thermosphere_factor: float) -> Gas:
+        """Return a gas as the kinetic transfer takes it, which multiplies it by the standard core."""
 
         def over_standard(nodes: Nodes) -> Tensor:
             if id(nodes) not in self._standard:
@@ -59,7 +69,7 @@ class LimbTransfer:
             radius, standard = self._standard[id(nodes)]
             return gas(nodes) / standard * (thermosphere(radius, thermosphere_factor) / thermosphere(radius))
 
-        return self._kinetic.illuminate(over_standard, glow)
+        return over_standard
 
     def core_effect(self, gas: WholeGas, held: Gas, thermosphere_factor: float = 1.0) -> Callable[[Nodes], Tensor]:
         """Return the diffuse light at nodes, over that with the standard core. `held` is the same gas for that core."""

@@ -12,7 +12,7 @@ from ..medium import Medium
 from ..nodes import Nodes
 from ..sunward import SunwardLines, fine_lines
 from .core import core_profile
-from .protocol import Departure, Gas, Shine, Slopes, behind
+from .protocol import Departure, Gas, Light, Shine, Slopes, behind
 
 
 class LineCentre:
@@ -25,7 +25,7 @@ class LineCentre:
         self._medium, self._lines = medium, fine_lines(device)
         self._opacity = medium.opacity(self._lines.nodes) * core_profile(self._lines.nodes.log_radius.exp())
 
-    def illuminate(self, gas: Gas) -> _Light:
+    def illuminate(self, gas: Gas, near: Light | None = None) -> _Light:
         depth = self._lines.table(self._opacity * gas(self._lines.nodes))
         return _Light(self._medium, SunwardLines.lookup(depth, self._backend))
 

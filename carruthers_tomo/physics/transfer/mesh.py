@@ -42,6 +42,7 @@ class Resolution:
     sweeps: int
     table: tuple[int, int] = (29, 33)  # of the light that atoms emit: its radii, and its angles from and about the Sun
     in_core: bool = False  # the gas is read below 3 Re too, and its light is wanted there
+    near_sweeps: int = 2  # from the solution in a gas that is near
 
     @property
     def sampled_re(self) -> np.ndarray:
@@ -138,7 +139,7 @@ class Lines:
         """
         mesh, (multiples, _, planes, _) = self._mesh, self._series.shape
         by_multiple = (self._turning.T @ values.flatten(1)).view(multiples, 2 * mass.numel(), -1)
-        sums = (mesh.template * mass.flatten().repeat(2)[:, None]).mT @ by_multiple
+        sums = mesh.template.mT @ (by_multiple * mass.flatten().repeat(2)[:, None])
         sums = sums.view(multiples, 2, COMPONENTS + 1, -1, planes, values.shape[-1])
         terms = torch.einsum("qzph,qztrpg->htrg", self._series * self._weights[:, None], sums)
         return torch.einsum("htc,htrg->hcrg", mesh.to_terms, terms)

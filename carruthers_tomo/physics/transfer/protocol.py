@@ -51,8 +51,8 @@ class Transfer(Protocol):
     shadows: bool  # whether the gas dims the sunlight
     scatters_again: bool  # whether it computes the diffuse light from the gas
 
-    def illuminate(self, gas: Gas) -> Light:
-        """Solve all that depends on the whole gas."""
+    def illuminate(self, gas: Gas, near: Light | None = None) -> Light:
+        """Solve all that depends on the whole gas. Its own light in a gas that is `near` may serve as a start."""
 
 
 def behind(emitted: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ the same groups where the line has one shape everywhere, and otherwise multiples
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Protocol
 
 import numpy as np
@@ -45,10 +46,10 @@ class Spectra(Protocol):
     def emitted(self, intensity: Tensor) -> Tensor:
         """Return the same, with the first even h_k for terms."""
 
-    def passed_on(self, tested: Tensor, kernel: Tensor, splines: Tensor) -> Tensor:
+    def passed_on(self, tested: Tensor, kernels: Iterable[Tensor], splines: Tensor) -> Tensor:
         """Return (degree, radial, term, radial, term): the moments of isotropic light after a scattering and a flight.
 
-        `tested` and `splines` are (impact, cell, radial). The flight's `kernel` is (degree, group, impact, cell, cell).
+        `tested` and `splines` are (impact, cell, radial). Each degree has a kernel (group, impact, cell, cell).
         """
 
 
@@ -74,8 +75,8 @@ class IsothermalSpectra:
     def emitted(self, intensity: Tensor) -> Tensor:
         return intensity @ self._to_spectra.mT
 
-    def passed_on(self, tested: Tensor, kernel: Tensor, splines: Tensor) -> Tensor:
-        moments = torch.einsum("pir,lgpis->lgrs", tested, kernel @ splines)
+    def passed_on(self, tested: Tensor, kernels: Iterable[Tensor], splines: Tensor) -> Tensor:
+        moments = torch.einsum("pir,lgpis->lgrs", tested, torch.stack([kernel @ splines for kernel in kernels]))
         return torch.einsum("lgrs,gh->lrgsh", moments, self._redistribution[0])
 
 
@@ -118,11 +119,13 @@ class KineticSpectra:
     def emitted(self, intensity: Tensor) -> Tensor:
         return self.scattered(intensity)[..., : self._orders]
 
-    def passed_on(self, tested: Tensor, kernel: Tensor, splines: Tensor) -> Tensor:
-        sources = torch.einsum("pjs,jpkg,sk->gpjsk", splines, self._to_groups, self._kept[0, 0])
-        tests = torch.einsum("pir,ipgk->gpirk", tested, self._from_groups)
-        moments = tests.flatten(3).flatten(0, 2).T @ (kernel @ sources.flatten(3)).flatten(1, 3)
-        return moments.view(len(kernel), *tests.shape[3:], *sources.shape[3:])
+    def passed_on(self, tested: Tensor, kernels: Iterable[Tensor], splines: Tensor) -> Tensor:
+        by_term = self._to_groups.permute(3, 1, 0, 2)[..., None, :]
+        sources = (by_term.contiguous() * (splines[..., None] * self._kept[0, 0]).contiguous()).flatten(3)
+        tests = self._from_groups.permute(2, 1, 0, 3)[..., None, :].contiguous() * tested[..., None].contiguous()
+        rows = tests.flatten(3).flatten(0, 2).T
+        moments = torch.stack([rows @ (kernel @ sources).flatten(0, 2) for kernel in kernels])
+        return moments.view(-1, *tests.shape[3:], *tests.shape[3:])
 
 
 def spectra_of(medium: Medium, mesh: Mesh) -> Spectra:

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ..medium import Medium
 from ..nodes import Nodes
-from .protocol import Departure, Gas, Shine, Slopes
+from .protocol import Departure, Gas, Light, Shine, Slopes
 
 
 class Thin:
@@ -17,7 +17,7 @@ class Thin:
     def __init__(self, medium: Medium) -> None:
         self._medium = medium
 
-    def illuminate(self, gas: Gas) -> Thin:
+    def illuminate(self, gas: Gas, near: Light | None = None) -> Thin:
         return self
 
     def shine(self, nodes: Nodes, density: Tensor, departure: Departure | None = None, slopes: bool = False) -> Shine:

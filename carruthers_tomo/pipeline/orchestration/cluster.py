@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import ctypes
-import gc
 import logging
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -18,8 +16,8 @@ from threadpoolctl import threadpool_limits
 from ...errors import ConfigError, TomoError
 from ...projector.devices import as_device
 from ...system.machine import allotment, usable_cores
+from ...system.process import tune_memory
 
-_MALLOC_BYTES = {-1: 2**28, -2: 2**26, -3: 2**25}  # M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD
 _ALLOTMENTS = "carruthers-tomo allotments"  # a key of the scheduler's metadata
 # Dask's own watch on its processes would wake each of them hundreds of times a second.
 _UNWATCHED = {
@@ -70,12 +68,7 @@ def scheduler(address: str | None, workers: int, device: str = "auto") -> Iterat
 @cache
 def _prepare_process() -> None:
     """Set this process's allocator, garbage collector and threads for a long series of windows."""
-    # Dask has glibc hand freed memory straight back, and faulting it in again doubles a window's time.
-    with suppress(AttributeError, OSError, TypeError):
-        for option, size in _MALLOC_BYTES.items():
-            ctypes.CDLL(None).mallopt(option, size)
-    gc.freeze()  # the libraries' millions of objects would be searched for garbage several times in each window
-    gc.set_threshold(50_000)  # and a figure's, hundreds of times
+    tune_memory()
     threadpool_limits(1, "blas")  # NumPy's threads only get in the way of torch's
 
 

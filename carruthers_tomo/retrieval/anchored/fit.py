@@ -67,7 +67,7 @@ def _odd_views(jacobian: KeptJacobian, now: Iterate) -> np.ndarray:
 def _first_round(anchor: Anchor, views: list[View], tangents: Sequence[Tangent]) -> tuple[KeptJacobian, Iterate]:
     """Take a round that leaves no view out. Until they are fitted, those far from the anchor's days disagree."""
     origin = replace(anchor.model.zero(len(views)), static=torch.tensor(anchor.values["static"]))
-    jacobian = KeptJacobian(Fit(anchor.model, views), origin, tangents)
+    jacobian = KeptJacobian(Fit(anchor.model, views), origin, anchor.scene, tangents)
     now, predicted = Iterate(origin, np.zeros(len(views), bool), anchor.widths), jacobian.predict(origin, views)
     return jacobian, take_round(jacobian, now, predicted, weigh(views, predicted.radiances, None), settled=None)
 
@@ -93,7 +93,7 @@ def invert_anchored(
     now, fallbacks = converge(jacobian, start := replace(now, excluded=_odd_views(jacobian, now))), list[str]()
     if diverges(now):  # it was chasing errors of the model, however small their residual
         _fall_back(fallbacks, "The fit diverged, and began again with lower weights.")
-        jacobian = KeptJacobian(fit, origin, jacobian.tangents)
+        jacobian = KeptJacobian(fit, origin, anchor.scene, jacobian.tangents)
         now = converge(jacobian, replace(start, harmless=0.0))
     if (converged := now.step_sigmas < TOLERANCE_SIGMAS) and jacobian.serves(now.state):
         nearby = Nearby(anchor, jacobian.tangents, jacobian.static_ratios(now.state), jacobian.lit)
@@ -103,7 +103,7 @@ def invert_anchored(
     _fall_back(fallbacks, f"The fit {why} its anchor, and took a second.")
     del jacobian  # two sets of tangents would not fit in memory
     scene = fit.model.at(origin := replace(origin, static=now.state.static))
-    jacobian = KeptJacobian(fit, origin, [Tangent(**linearise(scene, view)) for view in counted(views)])
+    jacobian = KeptJacobian(fit, origin, scene, [Tangent(**linearise(scene, view)) for view in counted(views)])
     jacobian.renew(now, jacobian.predict(now.state, views).scene)
     solution = conclude(jacobian, converge(jacobian, now), settings.held_sigmas)
     return replace(solution, fallback=" ".join(fallbacks)), None

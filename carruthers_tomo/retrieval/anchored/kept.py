@@ -14,14 +14,16 @@ import torch
 from torch import Tensor
 
 from ...system.progress import track
+from ..algebra import add_gram
 from ..forward import ForwardModel, Scene, State
 from ..inputs.views import View
-from ..solve.equations import NormalEquations, add_gram
+from ..solve.equations import NormalEquations
 from ..solve.jacobian import Prediction
 from ..solve.noise import Weights
 from ..solve.records import Fit, Iterate, sigmas_apart
 from .tangent import Tangent, triangle
 
+_LINEAR_ROUNDS = 3  # at the start of a fit. Their steps are so large that a remainder would be stale at once
 _SAME_WEIGHT = 0.05  # a ray's 1 / sigma that is this near the typical one of its view is taken to be that
 _STALE_SIGMAS = 0.5  # a move of the density. The remainder that it adds moves the answer by under a third of that
 # The Jacobian errs by the optical depth, under 1/2, times the density's relative move; and by the radiance's move.
@@ -41,17 +43,17 @@ class KeptJacobian:
 
     is_kept = True
 
-    def __init__(self, fit: Fit, origin: State, tangents: Sequence[Tangent]) -> None:
+    def __init__(self, fit: Fit, origin: State, scene: Scene, tangents: Sequence[Tangent]) -> None:
         """Start with no remainders.
 
-        The `tangents` touch at the `origin`, whose views have their own unknowns at zero.
+        The `tangents` touch at the `origin`, whose views have their own unknowns at zero, and whose `scene` this is.
         """
-        self.fit, self.origin, self.tangents = fit, origin, tangents
+        self.fit, self.origin, self.scene, self.tangents = fit, origin, scene, tangents
         self._factors = [_factors(fit.model, camera) for camera in range(len(fit.model.chains))]
         self._remainders, self._renewed_at = [np.zeros(len(view)) for view in fit.views], origin
         self._samples = [view.of(each.sample) for view, each in zip(fit.views, tangents, strict=True)]
         self._linear = [each.radiance for each in tangents]  # along the tangents, at the state last predicted
-        self.lit = fit.model.at(origin)  # the scene of the remainders
+        self.lit = scene  # the scene of the remainders
         self._solved_from = self._linear  # the radiances in the last equations
 
     def _moves(self, static: Tensor, own: Tensor) -> list[np.ndarray]:
@@ -69,7 +71,7 @@ class KeptJacobian:
     def predict(self, state: State, views: list[View], keep: bool = False) -> Prediction:
         """Return the radiances along the tangents, with the remainders of the last round."""
         self._linear = self._along_tangents(state.static, state.own)
-        return Prediction(state, self.fit.model.at(state), views, self._with_remainders(self._linear))
+        return Prediction(state, self.fit.model.at(state, near=self.scene), views, self._with_remainders(self._linear))
 
     def foreseen(self, before: Prediction, after: Prediction) -> list[np.ndarray]:
         moved = self._moves(after.state.static - before.state.static, after.state.own - before.state.own)
@@ -81,8 +83,8 @@ class KeptJacobian:
         return self._renewed_at is self.origin
 
     def renew(self, now: Iterate, scene: Scene) -> None:
-        """Compute the remainders in the scene last predicted, if they are due. The first steps are too large."""
-        if len(now.history) < 2:
+        """Compute the remainders in the scene last predicted, if they are due."""
+        if len(now.history) < _LINEAR_ROUNDS:
             return
         if self.is_linear or sigmas_apart(self.fit, now.last, now.state, self._renewed_at) > _STALE_SIGMAS:
             self._renewed_at, self.lit, views = now.state, scene, range(len(self._samples))

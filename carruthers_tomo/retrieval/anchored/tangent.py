@@ -10,14 +10,13 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from ...projector.jit import kernel
 from ...system.cache import Arrays
+from ..algebra import add_gram, product
 from ..forward import Scene
 from ..inputs.sampling import interpolation, spread_sample
 from ..inputs.views import View
-from ..solve.equations import add_gram
 from ..solve.noise import noise_sigma
 from ..terms.base import Image
 
@@ -89,11 +88,8 @@ def triangle(size: int) -> Tensor:
 
 def folded_rows(scene: Scene, view: View, scale: np.ndarray, images: Sequence[Image] = ()) -> Tensor:
     """Return the Jacobian's rows times `scale`, with the columns of a `Tangent`."""
-    parts = [
-        torch.cat([scene.fold(pad(rows.by_static.cpu(), (rows.first, 0))), rows.by_own.cpu()], 1).float()
-        for rows in scene.linearise(view, scale, images)
-    ]
-    return torch.cat(parts)
+    parts = [scene.folded(rows) for rows in scene.linearise(view, scale, images)]
+    return parts[0] if len(parts) == 1 else torch.cat(parts)
 
 
 def linearise(scene: Scene, view: View) -> Arrays:
@@ -106,7 +102,7 @@ def linearise(scene: Scene, view: View) -> Arrays:
     wide, size = rows.double(), rows.shape[1] - model.own_size
     gram = wide.new_zeros(size, size, device=model.gas.device)
     add_gram(gram, wide[:, :size].to(gram.device))
-    sums = {"narrow": (wide[:, size:].T @ wide).numpy(), "gram": gram.cpu().take(triangle(size)).numpy()}
+    sums = {"narrow": product(wide[:, size:].T, wide).numpy(), "gram": gram.cpu().take(triangle(size)).numpy()}
     fields = {"radiance": radiance, "sigma": sigma, "rows": rows.numpy(), **sums}
     if len(view) <= 2 * _SAMPLE_RAYS:
         return fields | {"sample": np.arange(len(view)), "sampled": radiance}

@@ -35,6 +35,7 @@ from ..terms.transfer import DiffuseError, Opacity
 from .state import Layout, State
 
 _KEPT_RAYS = 120_000  # about 600 MB of nodes and the light at them
+_REMEMBERED_RAYS = 8000  # whose nodes also keep their places in the transfer's tables
 
 
 class GasModel:
@@ -54,7 +55,7 @@ class GasModel:
             self.shadows = Shadows(medium, self.density.design, device)
             self.shadow_design = Design(SHADOW_BASIS, backend)
         if transfer.scatters_again:
-            response = Glows(medium, basis, device, backend)
+            response = Glows(medium, basis, device, backend, rough)
             self.diffuse_by_density = response.coupling(basis)
             self.diffuse_by_change = response.coupling(self.change.basis).to(device)
 
@@ -63,8 +64,8 @@ class GasModel:
         if piece in self._traced:
             return self._traced[piece]
         nodes = self._trace(torch.from_numpy(piece.starts), torch.from_numpy(piece.rays))
-        if sum(map(len, self._traced)) < _KEPT_RAYS:
-            self._traced[piece] = nodes
+        if (held := sum(map(len, self._traced))) < _KEPT_RAYS:
+            self._traced[piece] = nodes = nodes.remembering() if held + len(piece) < _REMEMBERED_RAYS else nodes
         return nodes
 
     def forget_nodes(self) -> None:
@@ -97,8 +98,9 @@ class LitGas:
     In a `guess` the motion's columns, which serve only the error bars, are left at zero.
     """
 
-    def __init__(self, model: GasModel, state: State, guess: bool) -> None:
+    def __init__(self, model: GasModel, state: State, guess: bool, near: Light | None = None) -> None:
         self._model, self._change, self._guess, layout = model, state.own[:, -model.change.size :], guess, model.layout
+        self._near = near
         self._kept: WeakKeyDictionary[View, _Shone] = WeakKeyDictionary()  # for `columns`
         self.coefficients, self._diffuse = (
             state.static[layout[term]].to(model.device) for term in (model.density, model.diffuse)
@@ -113,8 +115,10 @@ class LitGas:
         return calm
 
     @cached_property
-    def _light(self) -> Light:
-        return self._model.transfer.illuminate(self._model.density.design.gas(self._opacity * self.coefficients))
+    def light(self) -> Light:
+        """The solution of the transfer in the calm gas."""
+        gas, near, self._near = self._model.density.design.gas(self._opacity * self.coefficients), self._near, None
+        return self._model.transfer.illuminate(gas, near)
 
     @cached_property
     def _by_motion(self) -> MotionResponse:
@@ -136,7 +140,7 @@ class LitGas:
     @cached_property
     def _shadow_couplings(self) -> list[Tensor]:
         """By the density, and by the change."""
-        return self._model.shadows.coupling(self._depth, self._model.shadows.by_density, self._depth_by_change)
+        return self._model.shadows.coupling(self._depth, self._depth_by_change)
 
     @cached_property
     def coupling(self) -> Tensor:
@@ -165,7 +169,7 @@ class LitGas:
             if model.transfer.scatters_again:
                 diffuse = diffuse + model.change.log_ratio(change) * (model.diffuse_by_change @ change)
         brighten = model.diffuse.design.density(nodes, diffuse).clamp_(-2, 2).exp_() if len(diffuse) else None
-        shine = self._light.shine(nodes, self._opacity * density, Departure(deepen, brighten), slopes)
+        shine = self.light.shine(nodes, self._opacity * density, Departure(deepen, brighten), slopes)
         return _Shone(nodes, density, background, (shine.brightness * density).sum(1), shine.slopes)
 
     def radiance(self, piece: View, keep: bool = False) -> np.ndarray:

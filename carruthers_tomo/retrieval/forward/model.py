@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ...projector.devices import in_halves
+from ..algebra import single_product
 from ..inputs.views import View
 from ..priors import Prior
 from ..terms.base import Derivatives, Image, InstrumentTerm
@@ -66,16 +67,19 @@ class ForwardModel:
         """Return the state with every unknown at zero, for so many views."""
         return State(*(torch.zeros(shape, dtype=torch.float64) for shape in (self.layout.size, (views, self.own_size))))
 
-    def at(self, state: State, guess: bool = False) -> Scene:
-        """Return the model at a state. A `guess` leaves out what only the error bars need."""
-        return Scene(self, state, guess)
+    def at(self, state: State, guess: bool = False, near: Scene | None = None) -> Scene:
+        """Return the model at a state. A `guess` leaves out what only the error bars need.
+
+        The transfer is solved from the light of a scene that is `near`, which is quicker.
+        """
+        return Scene(self, state, guess, near)
 
 
 class Scene:
     """The forward model at one state."""
 
-    def __init__(self, model: ForwardModel, state: State, guess: bool) -> None:
-        self.model, self.gas = model, LitGas(model.gas, state, guess)
+    def __init__(self, model: ForwardModel, state: State, guess: bool, near: Scene | None) -> None:
+        self.model, self.gas = model, LitGas(model.gas, state, guess, near.gas.light if near else None)
         self._static, self._own = state.static.numpy(), state.own.numpy()
         self._kept: WeakKeyDictionary[View, list[Image]] = WeakKeyDictionary()  # for `linearise`
 
@@ -142,4 +146,15 @@ class Scene:
         folded = torch.cat([by_column[..., : gas.layout.size], by_column[..., gas.columns :]], -1)
         coupling = self.gas.coupling.to(folded.device)
         folded[..., : gas.layout.size] += by_column[..., gas.basis.size : gas.columns] @ coupling
+        return folded
+
+    def folded(self, rows: Linearised) -> Tensor:
+        """Return the same of some rows, and then their own columns, in single precision and on the CPU."""
+        gas, by_static, by_own = self.model.gas, rows.by_static.cpu(), rows.by_own.cpu()
+        density, size, columns = (each - rows.first for each in (gas.basis.size, gas.layout.size, gas.columns))
+        parts = by_static.new_zeros(len(by_static), rows.first), by_static[:, :size], by_static[:, columns:], by_own
+        folded = torch.empty(len(by_static), sum(part.shape[1] for part in parts), dtype=torch.float32)
+        for part, place in zip(parts, folded.split([part.shape[1] for part in parts], 1), strict=True):
+            place.copy_(part)
+        folded[:, : gas.layout.size] += single_product(by_static[:, density:columns], self.gas.coupling)
         return folded

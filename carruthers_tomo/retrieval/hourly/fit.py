@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -15,6 +16,7 @@ from torch import Tensor
 from ...config.schema import MAX_STORM_DAYS
 from ...converters.utc import DAY, HOUR
 from ...observations.binning import finite_median
+from ..algebra import product
 from ..forward import ForwardModel
 from ..priors import Bands, Widths
 from ..solve import TOLERANCE_SIGMAS
@@ -43,8 +45,9 @@ class Sample:
     by_own: np.ndarray  # (frame, bin, unknown)
     by_change: np.ndarray  # (bin, coefficient), as shares of `calm`
 
+    @cached_property
     def saturation(self) -> np.ndarray:
-        """Return s, with which a change that would add x Rayleighs to first order adds x / (1 + s x).
+        """The s with which a change that would add x Rayleighs to first order adds x / (1 + s x).
 
         Light n / (1 + a n) from a density n has the slope that the Jacobian gives, and bends much as the true one does.
         """
@@ -74,7 +77,7 @@ class Followed:
     def hourly(self) -> np.ndarray:
         """Return the radiance of the gas as it was in each frame."""
         added = self.linear_change()
-        return self.sample.calm + added / np.maximum(1 + self.sample.saturation() * added, 0.5)
+        return self.sample.calm + added / np.maximum(1 + self.sample.saturation * added, 0.5)
 
 
 @dataclass(frozen=True)
@@ -97,7 +100,7 @@ def hours_of(first: np.datetime64, last: np.datetime64) -> np.ndarray:
 def _measured(sample: Sample) -> np.ndarray:
     """Return the Rayleighs by which the frames pass the calm gas, with the saturation taken out."""
     excess = sample.radiance - sample.calm
-    return excess / np.maximum(1 - sample.saturation() * excess, 0.5)
+    return excess / np.maximum(1 - sample.saturation * excess, 0.5)
 
 
 def _misfit(each: Followed) -> tuple[np.ndarray, np.ndarray]:
@@ -121,6 +124,16 @@ def _weights(frames: list[Followed]) -> Iterator[np.ndarray]:
     for each, (z, sigma), own, typical in zip(frames, misfits, spreads, _typical(frames, spreads), strict=True):
         scale = np.fmax(own, np.fmax(typical, 0.5))[:, None]
         yield np.nan_to_num(each.used[:, None] * taper(z / scale) / (scale * sigma))
+
+
+def _whitened(sample: Sample, root: np.ndarray) -> np.ndarray:
+    """Return (frame, bin, column): the own unknowns' columns, the change's and the measurement, each times `root`."""
+    own = sample.by_own.shape[-1]
+    rows = np.empty((*root.shape, own + BASIS.size + 1))
+    rows[..., :own] = np.nan_to_num(sample.by_own * root[..., None])
+    np.multiply(np.nan_to_num(sample.calm * root)[..., None], sample.by_change, out=rows[..., own:-1])
+    rows[..., -1] = np.nan_to_num(_measured(sample) * root)
+    return rows
 
 
 class _Problem:
@@ -157,9 +170,8 @@ class _Problem:
         eliminated, own = [], self._own
         for each, root, hours in zip(frames, _weights(frames), self._frames_h, strict=True):
             sample = each.sample
-            parts = sample.by_own, sample.by_change * sample.calm[..., None], _measured(sample)[..., None]
-            rows = torch.from_numpy(np.concatenate(parts, 2) * root[..., None]).to(self._device).nan_to_num_()
-            gram = rows.mT @ rows
+            rows = torch.from_numpy(_whitened(sample, root)).to(self._device)
+            gram = product(rows.mT, rows)
             inverse = torch.linalg.inv(gram[:, :own, :own] + self._own_precision(sample.camera, widths))
             eliminated.append((inverse, by_rest := inverse @ gram[:, :own, own:]))
             left = gram[:, own:-1, own:] - gram[:, own:-1, :own] @ by_rest

@@ -5,7 +5,9 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
+from scipy.linalg import lapack
 from torch import Tensor
 
 
@@ -39,24 +41,39 @@ class Chain:
 
     def solve(self) -> Smoothed:
         """Sweep forward and back. The equations are lost."""
-        mean, covariance, beside = self._rhs, self._diagonal, self._beside
-        for k in range(len(mean)):
-            covariance[k] = inverse = torch.cholesky_inverse(torch.linalg.cholesky(covariance[k]))
-            mean[k] = inverse @ mean[k]
-            if k < len(beside):
-                pull = inverse @ beside[k]
-                covariance[k + 1] -= beside[k].T @ pull
-                mean[k + 1] -= mean[k] @ beside[k]
-                beside[k] = pull
-        for k in reversed(range(len(beside))):
-            mean[k] -= beside[k] @ mean[k + 1]
-            shared = -beside[k] @ covariance[k + 1]
-            covariance[k] -= shared @ beside[k].T
-            beside[k] = shared
+        equations = [each.cpu() for each in (self._rhs, self._diagonal, self._beside)]
+        if not _sweep(*(each.numpy() for each in equations)):
+            raise torch.linalg.LinAlgError("the hourly change's equations are not positive definite")
+        mean, covariance, beside = (each.to(self._rhs.device) for each in equations)
         own, next_ = self._in_time
         alone = torch.stack([mean.T * own @ mean, torch.tensordot(own, covariance, 1)])
         pairs = torch.stack([mean[:-1].T * next_ @ mean[1:], torch.tensordot(next_, beside, 1)])
         return Smoothed(mean, covariance, beside, alone + pairs + pairs.mT)
+
+
+def _sweep(mean: np.ndarray, covariance: np.ndarray, beside: np.ndarray) -> bool:
+    """Turn a chain's equations into its posterior, and return whether they have one.
+
+    The steps are small and follow each other, so they suit the CPU.
+    """
+    for k in range(len(mean)):
+        root, failed = lapack.dpotrf(covariance[k].T)
+        if failed or not np.isfinite(root[-1, -1]):
+            return False
+        factor = lapack.dtrtri(root, overwrite_c=True)[0]
+        covariance[k] = inverse = factor @ factor.T
+        mean[k] = inverse @ mean[k]
+        if k < len(beside):
+            pull = inverse @ beside[k]
+            covariance[k + 1] -= beside[k].T @ pull
+            mean[k + 1] -= mean[k] @ beside[k]
+            beside[k] = pull
+    for k in reversed(range(len(beside))):
+        mean[k] -= beside[k] @ mean[k + 1]
+        shared = -beside[k] @ covariance[k + 1]
+        covariance[k] -= shared @ beside[k].T
+        beside[k] = shared
+    return True
 
 
 def between(found: Smoothed, knot: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:

@@ -17,6 +17,7 @@ from torch import Tensor
 
 from ...physics import Medium
 from ...system.progress import track
+from ..algebra import product
 from ..density.inner import InnerBasis
 from ..inputs.views import View
 from ..solve import Solution
@@ -189,9 +190,9 @@ def _converge(problem: _Problem, start: Start | None) -> _End:
     answers: list[tuple[Tensor, Tensor]] = []  # the state and step of each round with the present differences
     for done in track(range(_MOST_ROUNDS), "Fitting the limb", _MOST_ROUNDS):
         linear = problem.linearised(point, tangent)
-        jacobian = linear.jacobian @ problem.factor
+        jacobian = product(linear.jacobian, problem.factor)
         innovation = linear.residual - jacobian @ linear.prior_modes
-        solved = _Solved(jacobian, jacobian @ jacobian.T, innovation, errors).reweighted()
+        solved = _Solved(jacobian, product(jacobian, jacobian.T), innovation, errors).reweighted()
         state, errors = problem.origin + problem.factor @ (linear.prior_modes + solved.pull @ jacobian), solved.errors
         if not math.isfinite(moved := point.lit.distance(found := problem.lit(state))):
             raise LimbMisfit("no gas gives their light")
@@ -234,15 +235,15 @@ def fit_inner(
         raise LimbMisfit("no gas gives their light") from None
 
     # Andrews' (1968) update of a covariance's factor.
-    spread, root = problem.factor @ solved.jacobian.T, solved.root
+    spread, root = product(problem.factor, solved.jacobian.T), solved.root
     whitened = torch.linalg.solve_triangular(root + torch.linalg.cholesky(solved.noise), solved.jacobian, upper=False)
-    factor = problem.factor - torch.linalg.solve_triangular(root, spread.T, upper=False).T @ whitened
-    gain, static, outer = spread @ solved.inverse, problem.static, problem.places.outer
+    factor = problem.factor - product(torch.linalg.solve_triangular(root, spread.T, upper=False).T, whitened)
+    gain, static, outer = product(spread, solved.inverse), problem.static, problem.places.outer
     by_scale = torch.cat([solution.by_scale, state.new_zeros(len(state) - static)])
     brighter = torch.cat([linear.light, state.new_zeros(len(LAW_RE))])
     by_scale += gain @ (brighter - linear.jacobian @ by_scale)
 
-    left = problem.factor[outer] - gain[outer] @ solved.jacobian  # of each error that the outer gas had before
+    left = problem.factor[outer] - product(gain[outer], solved.jacobian)  # of each error that the outer gas had before
     fitted, held = solution.errors.shape[1], solution.held.shape[1]
     errors, from_held, from_inner = left.split([fitted, held, left.shape[1] - fitted - held], 1)
     by_rays, by_law = gain[outer].split([len(rays), len(LAW_RE)], 1)

@@ -74,18 +74,26 @@ class Differences:
         lit, changed = self.lit, _probed(self.lit)
         transfer, same, layer = LimbTransfer(lit.medium, rough=True), partial(changed, None), lit.thermosphere
         moving = (LimbTransfer(moved(lit.medium, step), rough=True) for step in np.diag(STEPS).tolist())
-        first = transfer.illuminate(same, layer)
-        glows = (first.glow if degree > ROUGH_DEGREE else None for degree, *_ in _probes())
+        near = transfer.illuminate(same, layer)
+        first = transfer.illuminate(same, layer, near)
+
+        def probed(probe: _Probe) -> Light:
+            gas = partial(changed, probe)
+            return (
+                transfer.shaded(first, gas, layer) if probe[0] > ROUGH_DEGREE else transfer.illuminate(gas, layer, near)
+            )
+
         return [
             first,
-            *(transfer.illuminate(partial(changed, p), layer, glow) for p, glow in zip(_probes(), glows, strict=True)),
-            *(each.illuminate(same, layer) for each in moving),
-            transfer.illuminate(same, layer * math.exp(_STEP)),
+            *map(probed, _probes()),
+            *(each.illuminate(same, layer, near) for each in moving),
+            transfer.illuminate(same, layer * math.exp(_STEP), near),
         ]
 
     def along(self, starts: Tensor, rays: Tensor) -> Tensor:
         """Return (ray, step): d ln(light). A probe's is through the gas off the ray alone."""
-        nodes, changed, (first, *others) = limb_nodes(starts, rays, rough=True), _probed(self.lit), self._lights
+        nodes, changed = limb_nodes(starts, rays, rough=True).remembering(), _probed(self.lit)
+        first, *others = self._lights
         light, by_node = light_and_slopes(first, nodes, same := changed(None, nodes))
         found = []
         for each, probe in zip(others, [*_probes(), *[None] * (len(STEPS) + 1)], strict=True):

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ...converters.arrays import PER_CM3, as_floats
+from ..algebra import product
 from .estimate import DensityEstimate
 
 Model = Callable[[np.ndarray], Any]  # from (n, 3) GSE points in Re to cm^-3
@@ -24,14 +25,16 @@ class AveragingKernel:
     held: Tensor  # (coefficient, mode): a factor of that part, as the outer rays gave it
     held_left: Tensor  # the same as the limb left it
 
+    def _covariance(self, estimate: DensityEstimate) -> Tensor:
+        return product(estimate.factor, estimate.factor.T) - self.held_left @ self.held.T
+
     def matrix(self, estimate: DensityEstimate) -> Tensor:
         """Return A, over the density's coefficients."""
-        covariance = estimate.factor @ estimate.factor.T - self.held_left @ self.held.T
-        return torch.eye(len(covariance), dtype=torch.float64) - covariance @ self.precision
+        return torch.eye(len(self.precision), dtype=torch.float64) - self._covariance(estimate) @ self.precision
 
     def degrees_of_freedom(self, estimate: DensityEstimate) -> np.ndarray:
         """Return the trace of A over each harmonic degree."""
-        return np.bincount(estimate.basis.layout[0], self.matrix(estimate).diagonal().numpy())
+        return np.bincount(estimate.basis.layout[0], 1 - (self._covariance(estimate) * self.precision).sum(1).numpy())
 
     def applied(self, estimate: DensityEstimate, model: Model) -> DensityEstimate:
         """Return the calm gas that would have been retrieved from a model's. The prior's mean is zero, so it is A x."""

@@ -11,6 +11,7 @@ import torch
 from scipy.linalg import lapack
 from torch import Tensor
 
+from ..algebra import product, single_product
 from ..forward import ForwardModel
 from ..terms.base import Cause
 from .normal import Posterior, Precisions
@@ -22,16 +23,15 @@ def covariance_by_cause(
     """Return the covariance of the `density`'s error (coefficient, the posterior's mode), for each cause but
     the noise.
     """
-    with_density = posterior.factor @ density.T
-    found = {cause: density.new_zeros(len(density), len(density)) for cause in Cause}
-    del found[Cause.NOISE]
+    with_density = single_product(posterior.factor, density.T)  # a product gives these parts to 3%
+    rows: dict[Cause, list[Tensor]] = {cause: [with_density[:0]] for cause in Cause if cause != Cause.NOISE}
     for term, part in model.layout.items():
-        shared = with_density[part]
-        found[term.cause] += shared.T @ priors.static[part, part] @ shared
+        rows[term.cause].append(single_product(torch.linalg.cholesky(priors.static[part, part]).T, with_density[part]))
     for cause, part in ((Cause.INSTRUMENT, slice(model.change.start)), (model.gas.change.cause, model.change)):
-        shared = posterior.coupling[:, part].contiguous() @ with_density
-        found[cause] += shared.flatten(0, 1).T @ (priors.own[:, part, part] @ shared).flatten(0, 1)
-    return found
+        whitened = torch.linalg.cholesky(priors.own[:, part, part]).mT @ posterior.coupling(part)
+        rows[cause].append(single_product(whitened.flatten(0, 1), with_density))
+    stacked = ((cause, torch.cat(each).double()) for cause, each in rows.items())
+    return {cause: product(each.T, each) for cause, each in stacked}
 
 
 def square_root(covariance: Tensor) -> Tensor:

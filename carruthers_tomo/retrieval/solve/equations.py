@@ -7,10 +7,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..algebra import add_gram, mirrored
 from ..forward import Linearised, State
 from ..inputs.views import View
-
-_PANEL = 192  # columns multiplied at a time, so that only the lower triangle is computed
 
 
 class NormalEquations:
@@ -58,15 +57,3 @@ class NormalEquations:
         if fold:
             self.static, self.static_rhs = fold(fold(mirrored(self.static)).T), fold(self.static_rhs)
             self.own_static = fold(self.own_static)
-
-
-def add_gram(total: Tensor, rows: Tensor, sign: int = 1) -> None:
-    """Add rows' rows to the lower triangle of `total`."""
-    for start in range(0, rows.shape[1], _PANEL):
-        stop = start + _PANEL
-        total[start:stop, :stop].addmm_(rows[:, start:stop].T, rows[:, :stop], alpha=sign)
-
-
-def mirrored(lower: Tensor) -> Tensor:
-    """Return the symmetric matrix that has this lower triangle."""
-    return lower.tril() + lower.tril(-1).T

@@ -22,7 +22,7 @@ TOLERANCE_SIGMAS = 0.3  # converged: the last step moved the density by less tha
 _LEARNING_ROUNDS = 9  # of a run. After these the weights and priors are held: what still drifts is too flat to matter
 _DIVERGING_SIGMAS = 3.0
 _FALL = 12.0  # coherence that falls counts this much: higher weights free the priors, which lowers it further
-_SOLUTIONS = 3  # of the linear problem in a round, at most
+_SOLUTIONS = 2  # of the linear problem in a round, at most
 
 
 def run(
@@ -98,7 +98,7 @@ def _solved(fit: Fit, now: Iterate, equations: NormalEquations, weights: Weights
         before = posterior = solve(equations, now.state, priors)
         if settled is None:
             break
-    solved = Solved(weights, priors, posterior, fit.probed(posterior.factor).norm(dim=1))
+    solved = Solved(weights, priors, posterior, fit.probe_sigma(posterior))
     return replace(now, widths=widths, solved=solved)
 
 

@@ -9,8 +9,9 @@ import torch
 from scipy.linalg import lapack
 from torch import Tensor
 
+from ..algebra import add_gram, mirrored, product
 from ..forward import State
-from .equations import NormalEquations, add_gram, mirrored
+from .equations import NormalEquations
 
 # A mode of a view's own unknowns with less information is left out of the Schur complement, though not out of the
 # gradient. That changes no variance by more than this fraction, and the answer not at all. Most modes are such.
@@ -37,13 +38,18 @@ class Posterior:
 
     mean: State
     factor: Tensor
-    coupling: Tensor  # (view, own unknown, static unknown)
-    noise: Tensor  # (view, unknown, unknown): the covariance of that error
+    whiten: Tensor  # (view, mode, own unknown): rows that whiten that error
+    cross: Tensor  # (view, mode, static unknown): the block of the normal equations that ties those modes to the rest
+
+    def coupling(self, part: slice = slice(None)) -> Tensor:
+        """Return (view, own unknown, static unknown), for a part of each view's own unknowns."""
+        return -self.whiten[..., part].mT @ self.cross
 
     def own_covariance(self, part: slice = slice(None)) -> Tensor:
         """Return (view, unknown, unknown), for a part of each view's own unknowns."""
-        loading = self.coupling[:, part].contiguous() @ self.factor
-        return self.noise[:, part, part] + loading @ loading.mT
+        whiten, coupling = self.whiten[..., part], self.coupling(part)
+        loading = product(coupling.flatten(0, 1), self.factor).view(*coupling.shape[:2], self.factor.shape[1])
+        return whiten.mT @ whiten + loading @ loading.mT
 
     def response(self, unknown: int) -> Tensor:
         """Return the x by which the others would move with one of the static unknowns, if that were set."""
@@ -92,4 +98,4 @@ def solve(equations: NormalEquations, state: State, priors: Precisions) -> Poste
 
     own = own + whiten.mT @ (pull - cross @ step[:, None])
     mean = State((static + step).cpu(), own[..., 0].cpu())
-    return Posterior(mean, factor.cpu(), (-whiten.mT @ cross).cpu(), (whiten.mT @ whiten).cpu())
+    return Posterior(mean, factor.cpu(), whiten.cpu(), cross.cpu())

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ...physics.constants import INNER_RE, PRODUCT_OUTER_RE
+from ..algebra import single_product
 from ..forward import ForwardModel, State
 from ..inputs.views import View
 from ..priors import Widths
@@ -45,8 +46,12 @@ class Fit:
         return self.model.gas.basis.matrix(probe_points())
 
     def probed(self, static: Tensor) -> Tensor:
-        """Return the density at the probe points, for static unknowns or for each column of them."""
+        """Return the density at the probe points."""
         return self._probes @ static[self.density]
+
+    def probe_sigma(self, posterior: Posterior) -> Tensor:
+        """Return the density's 1 sigma at the probe points."""
+        return single_product(self._probes, posterior.factor[self.density]).norm(dim=1).double()
 
     def floors(self, state: State, least: float = FLOOR) -> np.ndarray:
         """Return the share of each view's radiance that the model may err by."""

@@ -92,7 +92,7 @@ def sketch(problem: Problem, rays: int) -> tuple[ForwardModel, Iterate]:
     """Fit the full model to a sample of the rays."""
     views = [view.thinned(max(rays // len(problem.views), 100)) for view in problem.views]
     fit, now = _full_fit(replace(problem, views=views), *_rough_fit(problem, {}))
-    return fit.model, run(FreshJacobian(fit, guess=True), now, _GUESS_ROUNDS, 1.0)
+    return fit.model, run(FreshJacobian(fit, guess=True), now, 1, 1.0)
 
 
 def invert(problem: Problem) -> Solution:

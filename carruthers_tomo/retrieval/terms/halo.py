@@ -10,8 +10,9 @@ import math
 from functools import lru_cache
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
-from scipy.special import ive, ndtr
+from scipy.interpolate import BSpline, make_interp_spline
+from scipy.sparse import csr_array
+from scipy.special import i0e, i1e, ndtr
 
 from ...observations.detector import light_places, pixel_rad, rays_through
 from ...observations.masks import is_limb, is_modelled
@@ -29,6 +30,15 @@ _LATTICE_RE = 4.0  # it is even in asinh(place / this)
 _FEWEST_CELLS = 20  # that are both measured and modelled, to scale the one to the other
 
 
+def _scaled_bessels(x: np.ndarray) -> np.ndarray:
+    """Return exp(-x) I_n(x) up to `MAX_ORDER`, by a recurrence that is ten times as quick as SciPy's `ive`."""
+    x = np.maximum(x, 1e-3)  # below this the recurrence would lose its digits, and the functions are level
+    found = [i0e(x), i1e(x)]
+    for order in range(1, MAX_ORDER):
+        found.append(found[-2] - 2 * order / x * found[-1])
+    return np.array(found)
+
+
 class _Kernels:
     """The convolutions with each halo, for one camera at one distance."""
 
@@ -41,12 +51,14 @@ class _Kernels:
         near, far = np.arcsinh(np.maximum(rings - 5 * width, 0) / 2), np.arcsinh((rings + 5 * width) / 2)
         nodes = 2 * np.sinh(near + (far - near) * (np.arange(_NODES) + 0.5) / _NODES)
         weights = np.exp(-((nodes - rings) ** 2) / (2 * width**2)) * nodes * np.hypot(nodes, 2)
-        weights = weights * ive(np.arange(MAX_ORDER + 1)[:, None, None, None], nodes * rings / width**2)
+        weights = weights * _scaled_bessels(nodes * rings / width**2)
         weights /= weights[0].sum(-1, keepdims=True)
         # The nodes are served from one fine table of the picture's profiles.
         self.radii = 2 * np.sinh(np.linspace(0, np.arcsinh(nodes.max() / 2), 240))
         to_nodes = make_interp_spline(self.radii, np.eye(len(self.radii)))
-        spread = (weights.transpose(1, 2, 0, 3) @ to_nodes(nodes)).transpose(2, 0, 1, 3)
+        places = np.tile(np.arange(nodes.size), len(weights)), np.arange(0, weights.size + 1, _NODES)
+        by_spline = csr_array((weights.ravel(), *places)) @ BSpline.design_matrix(nodes.ravel(), to_nodes.t, 3, True)
+        spread = (by_spline @ to_nodes.c).reshape(*weights.shape[:3], -1)
         self.radial = (spread - to_nodes(rings[:, 0])).reshape(MAX_ORDER + 1, -1, len(self.radii))
 
         self.reach = math.asinh(OUTER_RING_RE[camera] / _LATTICE_RE)
@@ -60,14 +72,19 @@ def _kernels(camera: str, step: int, of_limb: bool) -> _Kernels:
     return _Kernels(camera, math.exp(step * _DISTANCE_STEP), of_limb)
 
 
+@lru_cache(128)
+def _cells(camera: str, position_re: tuple[float, ...], of_limb: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the impact parameters and waves of the light's map, and which of its cells a fit's rays may cross."""
+    east, north = np.meshgrid(light_places(camera), light_places(camera), indexing="ij")
+    rays, wanted = rays_through(np.array(position_re), east, north).reshape(-1, 3), is_limb if of_limb else is_modelled
+    crossed = wanted(np.tile(position_re, (len(rays), 1)), rays).reshape(east.shape)
+    return np.hypot(east, north), waves(np.arctan2(east, north)), crossed
+
+
 def _excess(picture: Picture, camera: str, light: np.ndarray) -> np.ndarray:
     """Return the measured light less the picture, in the cells that none of its rays can cross."""
-    east, north = np.meshgrid(light_places(camera), light_places(camera), indexing="ij")
-    impact, rays = np.hypot(east, north), rays_through(picture.position_re, east, north).reshape(-1, 3)
-    wanted = is_limb if picture.of_limb else is_modelled
-    fitted = wanted(np.tile(picture.position_re, (len(rays), 1)), rays).reshape(impact.shape)
-    fitted &= np.log(impact) >= picture.log_inner
-    drawn = np.vecdot(picture.profiles(impact), waves(np.arctan2(east, north)))
+    impact, along, crossed = _cells(camera, tuple(picture.position_re), picture.of_limb)
+    fitted, drawn = crossed & (np.log(impact) >= picture.log_inner), np.vecdot(picture.profiles(impact), along)
     both = fitted & (light > 0) & (np.log(impact) <= min(picture.log_outer, picture.log_inner + 0.5))
     if both.sum() < _FEWEST_CELLS:
         return np.zeros_like(drawn)

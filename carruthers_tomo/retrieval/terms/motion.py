@@ -78,7 +78,7 @@ class MotionResponse:
         """Return (ray, unknown): the radiance's derivatives for g = 1/s."""
         sampled = view.is_distant and len(view) > 2 * _SAMPLE_RAYS
         few = view.of(spread_sample(view, _SAMPLE_RAYS)) if sampled else view
-        nodes = self.trace(torch.from_numpy(few.starts), torch.from_numpy(few.rays))
+        nodes = self.trace(torch.from_numpy(few.starts), torch.from_numpy(few.rays)).remembering()
         density = self.gas(nodes)
         radiance = torch.stack([(light.shine(nodes, density).brightness * density).sum(1) for light in self.lights], 1)
         changes = radiance[:, 1:] - radiance[:, :1]

@@ -17,7 +17,8 @@ from ...physics import Medium
 from ...physics.constants import INNER_RE, PRODUCT_OUTER_RE
 from ...physics.nodes import Nodes, sphere_rule, spokes
 from ...physics.sunward import SunwardLines
-from ...physics.transfer import DiffuseLevel
+from ...physics.transfer import DiffuseLevel, Gas
+from ..algebra import single_product
 from ..density.basis import Basis
 from ..density.design import Design
 
@@ -40,7 +41,7 @@ class Shadows:
         self._seen = lit & (radius > INNER_RE - 1e-9) & (radius < 2 * PRODUCT_OUTER_RE)
         self._field = SHADOW_BASIS.matrix(points[self._seen])
         self._share = (axial / radius)[self._seen].clamp_min(0.3)  # a ray's light comes from near its closest approach
-        self.by_density = self.table(design, self.opacity)
+        self._by_density = self.table(design, self.opacity)[self._seen]
 
     def table(self, design: Design, per_node: Tensor) -> Tensor:
         """Return (table entry, coefficient): the sunward sum of `per_node` times each of a basis's functions."""
@@ -50,34 +51,39 @@ class Shadows:
         rows = design.rows(cells, per_node.view(len(impact), -1)).float()
         return self.lines.integrate(rows.view(len(lines.t), cuts, -1)).flatten(0, 2)
 
-    def coupling(self, depth: Tensor, *tables: Tensor) -> list[Tensor]:
-        """Return, for each table of changes in `depth`, (`SHADOW_BASIS` coefficient, column): the change of
-        ln(depth).
+    def coupling(self, depth: Tensor, by_change: Tensor) -> list[Tensor]:
+        """Return (`SHADOW_BASIS` coefficient, coefficient): the change of ln(`depth`), by the density and by a change.
+
+        `by_change` is that change's `table`.
         """
         weighted = self._field * (depth.flatten()[self._seen] * self._share)[:, None]
         gram = weighted.T @ weighted
         factor = torch.linalg.cholesky(gram + 1e-10 * gram.diagonal().max() * torch.eye(len(gram)).to(gram))
-        tested = (weighted * self._share[:, None]).T
-        return [torch.cholesky_solve(tested @ table[self._seen].double(), factor) for table in tables]
+        fitting = torch.cholesky_solve((weighted * self._share[:, None]).T, factor)
+        return [single_product(fitting, table).double() for table in (self._by_density, by_change[self._seen])]
 
 
 class Glows:
     """The diffuse light's response, about the power law of a basis, with its order about the Sun line conserved."""
 
-    def __init__(self, medium: Medium, basis: Basis, device: torch.device, backend: str) -> None:
+    def __init__(self, medium: Medium, basis: Basis, device: torch.device, backend: str, rough: bool) -> None:
+        """Solve for each probe's light, or in a `rough` model only for that of the spherical ones."""
         directions, weights = sphere_rule(11, device)
         nodes = spokes(directions, directions.new_tensor(np.geomspace(INNER_RE, 20, 10)))
-        level = DiffuseLevel(medium, nodes)
         probes = Design(replace(_PROBES, exponent=basis.exponent, scale=basis.scale), backend)
 
-        def log_level(change: np.ndarray) -> Tensor:
-            return level(probes.gas(nodes.t.new_tensor((_PROBES.layout[0] == 0) + change))).clamp_min(1e-300).log()
+        def gas(change: np.ndarray | float) -> Gas:
+            return probes.gas(nodes.t.new_tensor((_PROBES.layout[0] == 0) + change))
 
         # All the orders of a degree and spline are probed at once, and told apart afterwards.
         degree, _, spline, _ = _PROBES.layout
         kinds, kind_of = np.unique([degree, spline], axis=1, return_inverse=True)
-        base = log_level(np.zeros(_PROBES.size))
-        changes = torch.stack([log_level(_STEP * (kind_of == k)) - base for k in range(kinds.shape[1])], -1) / _STEP
+        level = DiffuseLevel(medium, nodes, gas(0.0))
+        base = level.logarithm(gas(0.0))
+        stepped = (
+            base if rough and n else level.logarithm(gas(_STEP * (kind_of == k))) for k, n in enumerate(kinds[0])
+        )
+        changes = torch.stack([each - base for each in stepped], -1) / _STEP
         root = weights.sqrt()[:, None, None]
         field = DIFFUSE_BASIS.matrix(nodes.points().flatten(0, 1)).view(*nodes.t.shape, -1)
         fitted = torch.linalg.pinv((field * root).flatten(0, 1)) @ (changes * root).flatten(0, 1)

@@ -1,0 +1,42 @@
+"""Products of large matrices, each by the quickest library.
+
+On one thread NumPy's BLAS is up to half again as fast as torch's, and SciPy's can skip the zeros of a triangle. Torch
+serves a card, and several threads.
+"""
+
+from __future__ import annotations
+
+import torch
+from scipy.linalg import blas
+from torch import Tensor
+
+_PANEL = 192  # columns that torch multiplies at a time, so that only the lower triangle is computed
+
+
+def _on_one_thread(matrix: Tensor) -> bool:
+    return matrix.is_cpu and torch.get_num_threads() == 1
+
+
+def product(first: Tensor, second: Tensor) -> Tensor:
+    """Return `first @ second`. That of a matrix and its own transpose takes half the work."""
+    return torch.from_numpy(first.numpy() @ second.numpy()) if _on_one_thread(first) else first @ second
+
+
+def single_product(first: Tensor, second: Tensor) -> Tensor:
+    """Return `first @ second` in single precision, which takes half the time."""
+    return product(first.float(), second.float())
+
+
+def add_gram(total: Tensor, rows: Tensor, sign: int = 1) -> None:
+    """Add `rows.T @ rows` to the lower triangle of `total`."""
+    if _on_one_thread(total) and total.is_contiguous() and rows.numel():
+        blas.dsyrk(sign, rows.numpy().T, 1.0, total.numpy().T, overwrite_c=True)
+        return
+    for start in range(0, rows.shape[1], _PANEL):
+        stop = start + _PANEL
+        total[start:stop, :stop].addmm_(rows[:, start:stop].T, rows[:, :stop], alpha=sign)
+
+
+def mirrored(lower: Tensor) -> Tensor:
+    """Return the symmetric matrix that has this lower triangle."""
+    return lower.tril().add_(lower.tril(-1).T)

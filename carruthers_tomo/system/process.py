@@ -1,0 +1,19 @@
+"""Sets up a process of our own for numerical work. A library must not do this to its caller's."""
+
+from __future__ import annotations
+
+import ctypes
+import gc
+from contextlib import suppress
+
+_MALLOC_BYTES = {-1: 2**28, -2: 2**26, -3: 2**25}  # M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD
+
+
+def tune_memory() -> None:
+    """Keep freed memory for the next array, and search for garbage seldom. Call it again after large imports."""
+    # Otherwise glibc hands large blocks straight back, and faulting them in again can double a window's time.
+    with suppress(AttributeError, OSError, TypeError):
+        for option, size in _MALLOC_BYTES.items():
+            ctypes.CDLL(None).mallopt(option, size)
+    gc.freeze()  # the libraries' millions of objects would be searched several times in each window
+    gc.set_threshold(50_000)  # and a figure's, hundreds of times
