@@ -121,7 +121,7 @@ def instrument_numbers(terms: xr.Dataset) -> list[tuple[str, str, str]]:
     """Return (name, value and 1 sigma, meaning) of the terms that are one number."""
     rows = []
     for name, term in terms.items():
-        if not term.ndim and (sigma := float(terms.get(f"{name}_uncertainty", 0))) > 0:
+        if not term.ndim and (other := f"{name}_uncertainty") in terms and (sigma := float(terms[other])) > 0:
             digits = max(1 - int(np.floor(np.log10(sigma))), 0)
             unit = " R" * (term.attrs["units"] == RAYLEIGH)
             rows.append((str(name), f"{float(term):z.{digits}f} ± {sigma:.{digits}f}{unit}", term.attrs["long_name"]))

@@ -55,6 +55,7 @@ class ProductFile:
     def __init__(self, path: Path) -> None:
         self.path = as_path(path)
         self._handle: Any = None
+        self._opened_groups: dict[str | None, xr.Dataset] = {}  # while there is a handle
         self._stamp, self._verified = stamp(self.path), False
         with self._opened() as dataset, self.checked():
             self.attributes, self.summary = self._read_root(dataset)
@@ -138,13 +139,18 @@ class ProductFile:
                 yield self._handle
         finally:
             self._handle = None
+            self._opened_groups.clear()
 
     def open(self, group: str | None = None) -> xr.Dataset:
         """Return the root or a group, which is read on demand."""
-        handle = self._reopened() if self._handle is None else self._handle
-        dataset = _as_xarray(handle[f"retrieval/{group}"] if group else handle)
-        dataset.set_close(handle.close if self._handle is None else None)
-        return dataset
+        if group not in self._opened_groups:
+            handle = self._reopened() if self._handle is None else self._handle
+            dataset = _as_xarray(handle[f"retrieval/{group}"] if group else handle)
+            if self._handle is None:
+                dataset.set_close(handle.close)
+                return dataset
+            self._opened_groups[group] = dataset
+        return self._opened_groups[group].copy()
 
     def load(self, group: str) -> xr.Dataset:
         """Return a group, read whole."""

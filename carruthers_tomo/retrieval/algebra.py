@@ -27,6 +27,13 @@ def single_product(first: Tensor, second: Tensor) -> Tensor:
     return product(first.float(), second.float())
 
 
+def times_upper(rows: Tensor, upper: Tensor) -> Tensor:
+    """Return `rows @ upper` on the CPU in single precision, for an upper triangle that LAPACK has left."""
+    if not rows.numel():
+        return rows.float()
+    return torch.from_numpy(blas.strmm(1.0, upper.numpy(), rows.float().numpy().T, trans_a=True).T)
+
+
 def add_gram(total: Tensor, rows: Tensor, sign: int = 1) -> None:
     """Add `rows.T @ rows` to the lower triangle of `total`."""
     if _on_one_thread(total) and total.is_contiguous() and rows.numel():

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from statistics import median_low
 from typing import Any
 
 import numpy as np
@@ -108,7 +109,7 @@ def _invert(
 
     def sample(predict: Predictor) -> list[Sample]:
         groups.extend(_grouped(predict, used, fitted))
-        sampler = FrameSampler(predict, setup.cache)
+        sampler = FrameSampler(predict, setup.cache, median_low(len(stack.members) for stack in fitted))
         return [sampler(own, k, fitted[k]) for k, own in track(groups, "Comparing frames", len(groups))]
 
     result = invert_rays(data, setup, flags, [stack.lasting for stack in fitted], sample)

@@ -46,8 +46,8 @@ class Diffuse:
     Args:
         opacity: (sampled sphere, harmonic), of the line-centre depth per Re over the mesh's profile.
         spectra: the line and its law of scattering.
-        near: the solution in a gas that is within some tens of per cent of this one. The iteration starts from it,
-            takes its correction, and needs fewer sweeps.
+        near: the solution in a gas that is within some tens of per cent of this one. The iteration takes its
+            correction, and starts from where that was half way.
     """
 
     def __init__(self, mesh: Mesh, opacity: Tensor, spectra: Spectra, near: Diffuse | None = None) -> None:
@@ -65,13 +65,15 @@ class Diffuse:
 
         cells = _Cells(mesh.everywhere.depths(opacity) * u, mesh.clear)
         self._accelerate: Tensor
-        self.scattered: Tensor
+        self._half_way: Tensor
         if near:
-            self._accelerate, self.scattered = near._accelerate, near.scattered
+            self._accelerate, self.scattered = near._accelerate, near._half_way
         else:
             depth = (mean_depth[..., None] * spectra.opacity).permute(2, 1, 0).contiguous()
             self._accelerate, self.scattered = self._acceleration(depth)[mesh.degrees], torch.zeros_like(self.sunlight)
-        for _ in range(mesh.resolution.near_sweeps if near else mesh.resolution.sweeps):
+        for sweep in range(mesh.resolution.near_sweeps if near else mesh.resolution.sweeps):
+            if sweep <= (0 if near else mesh.resolution.sweeps // 2):
+                self._half_way = self.scattered
             source = spectra.to_groups(mesh.everywhere.values(spectra.scattered(self.sunlight + self.scattered)))
             intensity = spectra.from_groups(cells.intensity(source))
             step = self._projected(mesh.everywhere.moments(intensity, self._mass)) - self.scattered

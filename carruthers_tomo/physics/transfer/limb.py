@@ -22,7 +22,9 @@ from .sunlight import SunwardDepths
 WholeGas = Callable[[Nodes], Tensor]  # cm^-3 at each node; below the exobase, the value there in the same direction
 
 _FINE = Resolution(4, 9, impacts=(4, 18), cells=44, intervals=10, groups=4, sweeps=4, table=(48, 25), in_core=True)
-_ROUGH = Resolution(2, 5, (4, 14), cells=16, intervals=8, groups=3, sweeps=3, table=(20, 13), in_core=True, near_sweeps=3)
+_ROUGH = Resolution(
+    2, 5, (4, 14), cells=16, intervals=8, groups=3, sweeps=3, table=(20, 13), in_core=True, near_sweeps=3
+)
 ROUGH_DEGREE = _ROUGH.max_degree  # the rough diffuse light does not respond to the gas past this
 _CORE_RE = 1.2  # the sunward lines crowd inside this
 

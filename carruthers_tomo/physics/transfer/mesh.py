@@ -42,7 +42,9 @@ class Resolution:
     sweeps: int
     table: tuple[int, int] = (29, 33)  # of the light that atoms emit: its radii, and its angles from and about the Sun
     in_core: bool = False  # the gas is read below 3 Re too, and its light is wanted there
-    near_sweeps: int = 2  # from the solution in a gas that is near
+    near_sweeps: int = (
+        2  # from a near gas's solution. If they are half of the sweeps, the same gas gives the same light
+    )
 
     @property
     def sampled_re(self) -> np.ndarray:

@@ -24,7 +24,7 @@ from .anchor import Anchor, find_anchor
 from .kept import KeptJacobian
 from .tangent import Tangent, linearise
 
-_BLOCK_ROUNDS = 2
+_BLOCK_ROUNDS = 1
 
 
 @dataclass(frozen=True)

@@ -54,28 +54,40 @@ class KeptJacobian:
         self._samples = [view.of(each.sample) for view, each in zip(fit.views, tangents, strict=True)]
         self._linear = [each.radiance for each in tangents]  # along the tangents, at the state last predicted
         self.lit = scene  # the scene of the remainders
+        self._last_static = origin.static, [np.zeros((2, len(view))) for view in fit.views]
         self._solved_from = self._linear  # the radiances in the last equations
+        self._solved_at = self._last_static[1]  # and their `_moved`
 
-    def _moves(self, static: Tensor, own: Tensor) -> list[np.ndarray]:
-        """Return a step in the columns of each view's tangent."""
-        met = [static[chain.unknowns] for chain in self.fit.model.chains]
-        return [torch.cat([met[view.camera], its]).numpy() for view, its in zip(self.fit.views, own, strict=True)]
+    def _by_static(self, static: Tensor) -> list[np.ndarray]:
+        """Return each tangent's `moved` by the static unknowns. It reads every row, so the last is kept."""
+        if not self._last_static[0].equal(static):
+            steps = [(static - self.origin.static)[chain.unknowns].numpy() for chain in self.fit.model.chains]
+            pairs = zip(self.fit.views, self.tangents, strict=True)
+            self._last_static = static, [each.moved(steps[v.camera], self._factors[v.camera]) for v, each in pairs]
+        return self._last_static[1]
 
-    def _along_tangents(self, static: Tensor, own: Tensor) -> list[np.ndarray]:
-        parts = zip(self.fit.views, self.tangents, self._moves(static - self.origin.static, own), strict=True)
-        return [each.radiance_after(step, self._factors[view.camera]) for view, each, step in parts]
+    def _moved(self, state: State) -> list[np.ndarray]:
+        """Return the same by all the unknowns."""
+        parts = zip(self.fit.views, self.tangents, self._by_static(state.static), state.own.numpy(), strict=True)
+        return [
+            by_static + each.moved(own, self._factors[view.camera], each.rows.shape[1] - len(own))
+            for view, each, by_static, own in parts
+        ]
+
+    def _along_tangents(self, moved: list[np.ndarray]) -> list[np.ndarray]:
+        return [each.radiance_after(its) for each, its in zip(self.tangents, moved, strict=True)]
 
     def _with_remainders(self, linear: list[np.ndarray]) -> list[np.ndarray]:
         return [y + left for y, left in zip(linear, self._remainders, strict=True)]
 
     def predict(self, state: State, views: list[View], keep: bool = False) -> Prediction:
         """Return the radiances along the tangents, with the remainders of the last round."""
-        self._linear = self._along_tangents(state.static, state.own)
+        self._linear = self._along_tangents(self._moved(state))
         return Prediction(state, self.fit.model.at(state, near=self.scene), views, self._with_remainders(self._linear))
 
     def foreseen(self, before: Prediction, after: Prediction) -> list[np.ndarray]:
-        moved = self._moves(after.state.static - before.state.static, after.state.own - before.state.own)
-        return [y + each.times(step) for y, each, step in zip(self._solved_from, self.tangents, moved, strict=True)]
+        parts = zip(self._solved_from, self._solved_at, self._moved(after.state), strict=True)
+        return [y + (now - then).sum(0) for y, then, now in parts]
 
     @property
     def is_linear(self) -> bool:
@@ -94,7 +106,7 @@ class KeptJacobian:
     def equations(self, now: Iterate, predicted: Prediction, weights: Weights) -> NormalEquations:
         """Return the stored sums, scaled. Only the rays whose weight is out of line are summed again."""
         self.renew(now, predicted.scene)
-        self._solved_from = self._with_remainders(self._linear)
+        self._solved_from, self._solved_at = self._with_remainders(self._linear), self._moved(predicted.state)
         model, device = self.fit.model, self.fit.model.gas.device
         equations = NormalEquations(now.state, model.layout.size, device)
         for camera, chain in enumerate(model.chains):
@@ -131,7 +143,7 @@ class KeptJacobian:
         """Return, for each view's rays, the factor by which the static unknowns' move from the anchor changes the
         radiance.
         """
-        radiances = self._with_remainders(self._along_tangents(state.static, self.origin.own))
+        radiances = self._with_remainders(self._along_tangents(self._by_static(state.static)))
         return [y / each.radiance for y, each in zip(radiances, self.tangents, strict=True)]
 
     def serves(self, state: State) -> bool:

@@ -36,17 +36,17 @@ class Tangent:
     gram: np.ndarray  # the lower triangle of the static columns' products
     from_sample: np.ndarray | None = None  # (ray, sampled ray): interpolates
 
-    def times(self, step: np.ndarray) -> np.ndarray:
-        """Return the Rayleighs that a step adds, to first order."""
-        return _times(self.rows, step, step)[0] * self.sigma
+    def moved(self, step: np.ndarray, factors: np.ndarray, first: int = 0) -> np.ndarray:
+        """Return (2, ray): the Rayleighs that a step adds to first order, by the other columns and by the `factors`.
 
-    def radiance_after(self, step: np.ndarray, factors: np.ndarray) -> np.ndarray:
-        """Return the radiance after a step.
-
-        The columns among `factors` scale what the others add, which matters where a flat field meets the sky.
+        The step is of a run of the columns, from `first` on.
         """
-        added, scaled = _times(self.rows, np.where(factors, 0, step), np.where(factors, step, 0)) * self.sigma
-        return (self.radiance + added) * (1 + scaled / np.where(abs(self.radiance) > 1e-9, self.radiance, 1))
+        factors = factors[first : first + len(step)]
+        return _times(self.rows, first, np.where(factors, 0, step), np.where(factors, step, 0)) * self.sigma
+
+    def radiance_after(self, moved: np.ndarray) -> np.ndarray:
+        """Return the radiance after a step. Factors scale what the rest adds, as where a flat field meets the sky."""
+        return (self.radiance + moved[0]) * (1 + moved[1] / np.where(abs(self.radiance) > 1e-9, self.radiance, 1))
 
     def remainder(self, linear: np.ndarray, sampled: np.ndarray) -> np.ndarray:
         """Return what to add to a `radiance_after`, given the model's own radiance for the sample there."""
@@ -59,13 +59,13 @@ class Tangent:
 
 
 @kernel(fastmath={"reassoc", "contract"})
-def _times(rows: Any, first: Any, second: Any) -> Any:
-    """Return the rows times each of two vectors, in one pass."""
+def _times(rows: Any, start: int, first: Any, second: Any) -> Any:
+    """Return the rows, from a column on, times each of two vectors, in one pass."""
     out = np.empty((2, len(rows)))
     for i in range(len(rows)):
-        one = other = 0.0
+        row, one, other = rows[i, start:], 0.0, 0.0
         for j in range(len(first)):
-            one, other = one + rows[i, j] * first[j], other + rows[i, j] * second[j]
+            one, other = one + row[j] * first[j], other + row[j] * second[j]
         out[0, i], out[1, i] = one, other
     return out
 

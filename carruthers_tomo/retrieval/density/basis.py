@@ -154,7 +154,7 @@ class Basis:
 
     def refined(self, coefficients: Tensor) -> Tensor:
         """Return the same for each of the `finest` splines: (spline, harmonic, ...)."""
-        return self._amplitudes(torch.from_numpy(self.refinement).T, coefficients)
+        return self._amplitudes(coefficients.new_tensor(self.refinement).T, coefficients)
 
     def _amplitudes(self, radial: Tensor, coefficients: Tensor) -> Tensor:
         parts = []

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from ...physics.constants import EXOBASE_RE, INNER_RE
 from ...physics.harmonics import harmonics
+from ..algebra import product
 from .basis import Basis
 
 _DEEPEST = math.log(INNER_RE / EXOBASE_RE)
@@ -133,5 +134,7 @@ class InnerBasis:
             scale = (self.outer.exponent * depth + logarithm @ low).exp()
             density = scale * _floored(continued @ angular, parameters[0])
             rows = torch.cat([scale * angular, density * low])
-            found.append(torch.stack([density, (amplitudes @ covariance @ amplitudes.T @ rows).mul_(rows).sum(0)]))
+            found.append(
+                torch.stack([density, product(amplitudes @ covariance @ amplitudes.T, rows).mul_(rows).sum(0)])
+            )
         return torch.stack(found, 1)

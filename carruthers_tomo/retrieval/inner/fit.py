@@ -17,7 +17,7 @@ from torch import Tensor
 
 from ...physics import Medium
 from ...system.progress import track
-from ..algebra import product
+from ..algebra import product, single_product
 from ..density.inner import InnerBasis
 from ..inputs.views import View
 from ..solve import Solution
@@ -33,6 +33,7 @@ _MOST_ROUNDS, _MIXED_ROUNDS, _EVIDENCE_STEPS = 12, 4, 6
 # Moves of ln(density). A step within the first ends the fit: its second order is far below the transfer's own error.
 # Past the second the differences are taken again, and at the third a step is cut short.
 _LINEAR, _STALE, _LONGEST_STEP = 0.05, 0.4, 1.0
+_NEAR = 0.15  # within this of the anchor, the transfer starts from the anchor's light
 _MOST_EXCESS = 3.0  # of any sum of squares over its degrees of freedom, with the errors as wide as they may be
 _MOST_OUTLIERS = 0.2
 
@@ -205,6 +206,8 @@ def _converge(problem: _Problem, start: Start | None) -> _End:
         longest = min(_LONGEST_STEP, 2 * moved)
         share = longest / max(longest, point.lit.distance(problem.lit(state)))
         lit = problem.lit(problem.state_of(point.lit).lerp(state, share))
+        if start and lit.distance(start.point.lit) < _NEAR:
+            lit = replace(lit, near=start.point.lit)
         if stale := lit.distance(point.differences.lit) > _STALE:
             answers.clear()
         point = Linearisation(lit, Differences(lit) if stale else point.differences)
@@ -237,13 +240,15 @@ def fit_inner(
     # Andrews' (1968) update of a covariance's factor.
     spread, root = product(problem.factor, solved.jacobian.T), solved.root
     whitened = torch.linalg.solve_triangular(root + torch.linalg.cholesky(solved.noise), solved.jacobian, upper=False)
-    factor = problem.factor - product(torch.linalg.solve_triangular(root, spread.T, upper=False).T, whitened)
+    factor = problem.factor - single_product(torch.linalg.solve_triangular(root, spread.T, upper=False).T, whitened)
     gain, static, outer = product(spread, solved.inverse), problem.static, problem.places.outer
     by_scale = torch.cat([solution.by_scale, state.new_zeros(len(state) - static)])
     brighter = torch.cat([linear.light, state.new_zeros(len(LAW_RE))])
     by_scale += gain @ (brighter - linear.jacobian @ by_scale)
 
-    left = problem.factor[outer] - product(gain[outer], solved.jacobian)  # of each error that the outer gas had before
+    left = problem.factor[outer] - single_product(
+        gain[outer], solved.jacobian
+    )  # of each error that the outer gas had before
     fitted, held = solution.errors.shape[1], solution.held.shape[1]
     errors, from_held, from_inner = left.split([fitted, held, left.shape[1] - fitted - held], 1)
     by_rays, by_law = gain[outer].split([len(rays), len(LAW_RE)], 1)

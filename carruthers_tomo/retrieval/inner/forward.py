@@ -16,6 +16,7 @@ from ...physics import Medium
 from ...physics.constants import INNER_RE
 from ...physics.nodes import Nodes, sphere_rule, spokes
 from ...physics.transfer import Light
+from ...physics.transfer.kinetic import KineticLight
 from ...physics.transfer.limb import LimbTransfer
 from ..density.design import Design
 from ..density.inner import InnerBasis
@@ -44,6 +45,7 @@ class LitGas:
     basis: InnerBasis
     stated: Medium
     gas: Gas
+    near: LitGas | None = None  # whose light is a start for this one's
 
     @cached_property
     def medium(self) -> Medium:
@@ -73,8 +75,10 @@ class LitGas:
         return density.clamp_min_(0)
 
     @cached_property
-    def _light(self) -> Light:
-        return LimbTransfer(self.medium).illuminate(self.density, self.thermosphere)
+    def _light(self) -> KineticLight:
+        return LimbTransfer(self.medium).illuminate(
+            self.density, self.thermosphere, self.near._light if self.near else None
+        )
 
     def along(self, nodes: Nodes) -> tuple[Tensor, Tensor]:
         """Return each ray's light, and d ln(light) by the coefficients, through what its own gas emits and absorbs."""

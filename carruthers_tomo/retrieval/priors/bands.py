@@ -64,7 +64,7 @@ class Bands:
         return (self.widths(moved) ** -2)[self._member].diag()
 
     def covariance(self, factor: Tensor) -> Tensor:
-        return factor.square().sum(1).diag()
+        return factor.square().sum(1).double().diag()
 
     def updated(
         self, moved: Widths, outer: Tensor, covariance: Tensor, copies: int = 1, coherence: float = 1.0

@@ -53,7 +53,7 @@ class _Group:
         """
         gained = torch.linalg.inv(self.precision(weights)) - covariance[self.block] / max(copies, 1)
         seen = (weights[:, None, None] * self.penalties)[:, None] @ gained
-        determined, squares = torch.einsum("poii->p", seen), torch.einsum("poij,poji->p", seen, seen)
+        determined, squares = seen.diagonal(dim1=2, dim2=3).sum((1, 2)), (seen * seen.mT).sum((1, 2, 3))
         found = weights * (self.penalties * outer[self.block].sum(0)).sum((1, 2))
         ratio = (copies * determined).clamp_min(1e-30) / found.clamp_min(1e-30)
         longer = (determined / (2 * squares.clamp_min(1e-30))).clamp(1, _LONGEST_STEP if copies == 1 else 1)
@@ -99,9 +99,9 @@ class Profiles:
         return matrix
 
     def covariance(self, factor: Tensor) -> Tensor:
-        matrix, factor = factor.new_zeros(len(factor), len(factor)), factor.contiguous()
+        matrix, factor = torch.zeros(len(factor), len(factor), dtype=torch.float64), factor.contiguous()
         for group in self._groups:
-            matrix[group.block] = (rows := factor[group.index]) @ rows.mT
+            matrix[group.block] = (rows := factor[group.index].double()) @ rows.mT
         return matrix
 
     def updated(

@@ -15,8 +15,10 @@ from ...converters.arrays import RE, as_floats, as_points
 from ...physics.constants import EXOBASE_RE, INNER_RE, RE_CM
 from ...physics.nodes import Nodes, ShellTracer, over_rays
 from ...projector import SphericalGrid, ViewGeom
+from ..algebra import product
 from ..density.basis import Basis
 from ..density.design import Design
+from ..density.squares import sampled_squares
 from .inner import InnerEstimate, Sums
 
 Pair = tuple[np.ndarray, np.ndarray]  # a value and its 1 sigma
@@ -84,7 +86,7 @@ class DensityEstimate:
 
     def _spread(self, by_background: Tensor, by_change: Tensor | None, step: int | Tensor) -> Tensor:
         """Return the 1 sigma of sums with these derivatives by the two sets of coefficients."""
-        return self._length(by_background @ self.factor, by_change, step)
+        return self._length(product(by_background, self.factor), by_change, step)
 
     def _length(self, shared: Tensor, by_change: Tensor | None, step: int | Tensor) -> Tensor:
         """Return the 1 sigma of errors by the background's modes, then the inner gas's if any, and the change."""
@@ -93,7 +95,8 @@ class DensityEstimate:
         steps, own = torch.as_tensor(step).expand(len(shared)), shared.new_empty(len(shared))
         for k in steps.unique():
             rows = (steps == k).nonzero()[:, 0]
-            shared[rows, : self.factor.shape[1]] += by_change[rows] @ self.change.loading[k]
+            if any(self.change.loading.stride()):  # or it is one zero, repeated
+                shared[rows, : self.factor.shape[1]] += by_change[rows] @ self.change.loading[k]
             own[rows] = (by_change[rows] @ self.change.factor[k]).norm(dim=1)
         return torch.hypot(shared.norm(dim=1), own)
 
@@ -204,17 +207,17 @@ class DensityEstimate:
 
     def background_sigma(self, grid: SphericalGrid, factor: Tensor) -> np.ndarray:
         """Return the 1 sigma at the voxels' centres from a factor of some of the covariance, in single precision."""
-        angular = self.basis.angular(grid_directions(grid))
-        return self._variance(grid, angular.float(), factor).clamp_min(0).sqrt().view(grid.shape).numpy()
+        return self._variance(grid, factor.float()).clamp_min(0).sqrt().view(grid.shape).numpy()
 
-    def _variance(self, grid: SphericalGrid, angular: Tensor, factor: Tensor) -> Tensor:
+    def _variance(self, grid: SphericalGrid, factor: Tensor) -> Tensor:
         """Return the variance, summed over the pairs of splines that overlap, which are far fewer than the shells."""
-        splines, modes = (each.to(angular) for each in (self.basis.finest(grid.r.log()), self.basis.refined(factor)))
-        weights, pairs = [], []
+        sampled = sampled_squares(self.basis.max_degree, self.basis.zonal, grid_directions(grid))
+        splines, angular = (each.to(factor) for each in (self.basis.finest(grid.r.log()), sampled.angular))
+        modes, weights, pairs = self.basis.refined(factor), [], []
         for j, k in (splines.T @ splines).triu().nonzero().tolist():
             weights.append(splines[:, j] * splines[:, k] * (1 + (j != k)))
-            pairs.append((modes[j] @ modes[k].T @ angular).mul_(angular).sum(0))
-        return torch.stack(weights, 1) @ torch.stack(pairs)
+            pairs.append(product(product(modes[j], modes[k].T), angular).mul_(angular).sum(0))
+        return product(torch.stack(weights, 1), sampled.spread(torch.stack(pairs)))
 
     def on_grid(self, grid: SphericalGrid) -> Iterator[Pair]:
         """Yield the density at the voxels' centres, for each time in turn."""
@@ -224,7 +227,7 @@ class DensityEstimate:
             return value.clamp_min(0).view(grid.shape).numpy(), variance.clamp_min(0).sqrt().view(grid.shape).numpy()
 
         background = self.basis.on_shells(grid.r, self.mean) @ angular
-        variance = self._variance(grid, angular, self.factor)
+        variance = self._variance(grid, self.factor)
         if self.change is None:
             yield pair(background, variance)
             return

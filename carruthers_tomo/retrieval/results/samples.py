@@ -56,8 +56,10 @@ def view_samples(predictor: Predictor) -> list[Sample]:
 class FrameSampler:
     """Reads a sample of single frames' bins, and sets them beside the calm gas."""
 
-    def __init__(self, predictor: Predictor, cache: Cache) -> None:
+    def __init__(self, predictor: Predictor, cache: Cache, stack_frames: int) -> None:
+        """Prepare for stacks that usually have so many frames. One that a window cuts short gets fewer bins."""
         self._predictor, self._cache, self._reader = predictor, cache, Reader()
+        self._stack_frames = stack_frames
         self._stack_bins = min(_WINDOW_BINS // len(predictor.views), _STACK_BINS)
 
     def _respond(self, scene: Scene, entries: Sequence[Entry], like: View, bins: int) -> Arrays:
@@ -84,7 +86,7 @@ class FrameSampler:
         Near an anchor, the frames' radiance is the anchor's, which windows share, times the ratio in the stack.
         """
         predictor, like, nearby = self._predictor, self._predictor.views[number], self._predictor.nearby
-        bins = max(self._stack_bins // len(entries), _FRAME_BINS)
+        bins = max(self._stack_bins // max(len(entries), self._stack_frames), _FRAME_BINS)
         if nearby:
             compute = partial(self._respond, nearby.anchor.scene, entries, like, bins)
             inputs = nearby.anchor, identity(entries), like.detector, like.time, bins

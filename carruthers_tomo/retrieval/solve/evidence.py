@@ -12,7 +12,7 @@ from torch import Tensor
 from ..priors import Bands, Widths
 from ..terms.change import CALM, expected_sizes
 from .noise import OUTLIER_SIGMAS, Weights
-from .normal import Posterior, Precisions
+from .normal import LinearPosterior, Precisions
 from .records import Fit, Iterate
 
 _LEAST_SPREAD = 1 / 3  # of its widest prior: a view's own unknown this far off is not yet suspect
@@ -63,12 +63,12 @@ def precisions(fit: Fit, widths: Widths) -> Precisions:
     return Precisions(static, own)
 
 
-def evidence_step(fit: Fit, widths: Widths, posterior: Posterior, weights: Weights) -> tuple[Widths, float]:
+def evidence_step(fit: Fit, widths: Widths, posterior: LinearPosterior, weights: Weights) -> tuple[Widths, float]:
     """Return widths that are nearer to the evidence's maximum, and the largest change of a weight's logarithm."""
     mean, steps = posterior.mean, dict[object, tuple[Tensor, float]]()
     coherence = float(weights.coherence.max())
     for term, part in fit.model.layout.items():
-        values, covariance = mean.static[part], term.prior.covariance(posterior.factor[part])
+        values, covariance = mean.static[part], term.prior.covariance(posterior.single_factor[part])
         steps[term.prior] = term.prior.updated(widths, values.outer(values), covariance, 1, coherence)
     fitted = torch.from_numpy(~weights.discordant)
     faults = slice(fit.model.change.start)
@@ -100,5 +100,5 @@ def outlying_views(fit: Fit, own: Tensor) -> np.ndarray:
 def fault_exceeds_prior(fit: Fit, now: Iterate) -> bool:
     """Return whether a fitted fault of the instrument lies far past its prior."""
     faults = ((term.prior, fit.model.layout[term]) for term in fit.model.instrument if term.is_fault)
-    values, variance = now.state.static, now.last.posterior.factor.square().sum(1)
+    values, variance = now.state.static, now.last.posterior.single_factor.square().sum(1)
     return any(prior.excess(now.widths, values[part], variance[part]) > _MOST_EXCESS for prior, part in faults)

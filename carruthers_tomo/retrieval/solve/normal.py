@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
 from scipy.linalg import lapack
 from torch import Tensor
 
-from ..algebra import add_gram, mirrored, product
+from ..algebra import add_gram, mirrored, times_upper
 from ..forward import State
 from .equations import NormalEquations
 
@@ -34,22 +35,10 @@ class Precisions:
 
 @dataclass(frozen=True)
 class Posterior:
-    """With x standard normal: static = mean + factor x, and own[k] = mean + coupling[k] factor x + an error."""
+    """With x standard normal, the static unknowns are `mean` + `factor` x."""
 
     mean: State
     factor: Tensor
-    whiten: Tensor  # (view, mode, own unknown): rows that whiten that error
-    cross: Tensor  # (view, mode, static unknown): the block of the normal equations that ties those modes to the rest
-
-    def coupling(self, part: slice = slice(None)) -> Tensor:
-        """Return (view, own unknown, static unknown), for a part of each view's own unknowns."""
-        return -self.whiten[..., part].mT @ self.cross
-
-    def own_covariance(self, part: slice = slice(None)) -> Tensor:
-        """Return (view, unknown, unknown), for a part of each view's own unknowns."""
-        whiten, coupling = self.whiten[..., part], self.coupling(part)
-        loading = product(coupling.flatten(0, 1), self.factor).view(*coupling.shape[:2], self.factor.shape[1])
-        return whiten.mT @ whiten + loading @ loading.mT
 
     def response(self, unknown: int) -> Tensor:
         """Return the x by which the others would move with one of the static unknowns, if that were set."""
@@ -60,18 +49,44 @@ class Posterior:
         return replace(self, factor=torch.cat([self.factor, self.factor @ x], 1))
 
 
-def _inverse_root(matrix: Tensor) -> Tensor:
-    """Return the upper triangle U with U U' the inverse of the matrix.
+@dataclass(frozen=True)
+class LinearPosterior:
+    """With x standard normal: static = mean + factor x, and own[k] = mean + coupling[k] factor x + an error."""
 
-    Only its lower triangle is read, and it is lost.
-    """
+    mean: State
+    root: Tensor  # the upper triangle R, with R' R the static unknowns' precision
+    whiten: Tensor  # (view, mode, own unknown): rows that whiten that error
+    cross: Tensor  # (view, mode, static unknown): the block of the normal equations that ties those modes to the rest
+
+    @cached_property
+    def factor(self) -> Tensor:
+        """The inverse of `root`."""
+        return torch.from_numpy(lapack.dtrtri(self.root.numpy())[0])
+
+    @cached_property
+    def single_factor(self) -> Tensor:
+        """The same in single precision, which takes half the time and serves to steer the fit."""
+        return torch.from_numpy(lapack.strtri(self.root.float().numpy(), overwrite_c=True)[0])
+
+    def coupling(self, part: slice = slice(None)) -> Tensor:
+        """Return (view, own unknown, static unknown), for a part of each view's own unknowns."""
+        return -self.whiten[..., part].mT @ self.cross
+
+    def own_covariance(self, part: slice = slice(None)) -> Tensor:
+        """Return (view, unknown, unknown), for a part of each view's own unknowns."""
+        whiten, coupling = self.whiten[..., part], self.coupling(part)
+        loading = times_upper(coupling.flatten(0, 1), self.single_factor).double().view(coupling.shape)
+        return whiten.mT @ whiten + loading @ loading.mT
+
+
+def _cholesky(matrix: Tensor) -> Tensor:
+    """Return the upper triangle R with R' R the matrix, on the CPU. Only its lower triangle is read, and it is lost."""
     if not matrix.is_cpu:
-        eye = torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)
-        return torch.linalg.solve_triangular(torch.linalg.cholesky(mirrored(matrix)).T, eye, upper=True)
+        return torch.linalg.cholesky(mirrored(matrix)).cpu().contiguous().T
     upper, failed = lapack.dpotrf(matrix.numpy().T, overwrite_a=True)
     if failed or not np.isfinite(upper.diagonal()).all():
         raise torch.linalg.LinAlgError("the normal equations are not positive definite")
-    return torch.from_numpy(lapack.dtrtri(upper, overwrite_c=True)[0])
+    return torch.from_numpy(upper)
 
 
 def _own_modes(data: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:
@@ -84,7 +99,7 @@ def _own_modes(data: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:
     return turn.mT @ under_prior * (1 + information.clamp_min(0)).rsqrt()[..., None], information
 
 
-def solve(equations: NormalEquations, state: State, priors: Precisions) -> Posterior:
+def solve(equations: NormalEquations, state: State, priors: Precisions) -> LinearPosterior:
     """Take one Gauss-Newton step from `state`. It is solved on the equations' device, and returned on the CPU."""
     parts = state.static, state.own[..., None], priors.static, priors.own
     static, own, static_prior, own_prior = (part.to(equations.static.device) for part in parts)
@@ -93,9 +108,10 @@ def solve(equations: NormalEquations, state: State, priors: Precisions) -> Poste
 
     matrix = equations.static + static_prior
     add_gram(matrix, cross[information > _LEAST_INFORMATION], -1)
-    factor = _inverse_root(matrix)
-    step = factor @ ((equations.static_rhs - static_prior @ static - pull.flatten() @ cross.flatten(0, 1)) @ factor)
-
+    root, gradient = (
+        _cholesky(matrix),
+        equations.static_rhs - static_prior @ static - pull.flatten() @ cross.flatten(0, 1),
+    )
+    step = torch.from_numpy(lapack.dpotrs(root.numpy(), gradient.cpu().numpy())[0]).to(static.device)
     own = own + whiten.mT @ (pull - cross @ step[:, None])
-    mean = State((static + step).cpu(), own[..., 0].cpu())
-    return Posterior(mean, factor.cpu(), whiten.cpu(), cross.cpu())
+    return LinearPosterior(State((static + step).cpu(), own[..., 0].cpu()), root, whiten.cpu(), cross.cpu())

@@ -17,7 +17,7 @@ from ..inputs.views import View
 from ..priors import Widths
 from ..terms.change import unexplained
 from .noise import FLOOR, Weights
-from .normal import Posterior, Precisions
+from .normal import LinearPosterior, Precisions
 
 
 def probe_points() -> Tensor:
@@ -49,9 +49,9 @@ class Fit:
         """Return the density at the probe points."""
         return self._probes @ static[self.density]
 
-    def probe_sigma(self, posterior: Posterior) -> Tensor:
+    def probe_sigma(self, posterior: LinearPosterior) -> Tensor:
         """Return the density's 1 sigma at the probe points."""
-        return single_product(self._probes, posterior.factor[self.density]).norm(dim=1).double()
+        return single_product(self._probes, posterior.single_factor[self.density]).norm(dim=1).double()
 
     def floors(self, state: State, least: float = FLOOR) -> np.ndarray:
         """Return the share of each view's radiance that the model may err by."""
@@ -75,7 +75,7 @@ class Solved:
 
     weights: Weights
     precisions: Precisions
-    posterior: Posterior
+    posterior: LinearPosterior
     probe_sigma: Tensor  # of the density at the probe points
 
 

@@ -61,7 +61,7 @@ def conclude(jacobian: Jacobian, end: Iterate, held_sigmas: HeldSigmas) -> Solut
     fit = jacobian.fit
     predicted = jacobian.predict(end.state, fit.views)
     weights = weigh(fit.views, predicted.radiances, end.excluded, fit.floors(end.state), end.last.weights.coherence)
-    gas, density, posterior = fit.model.gas, fit.density, replace(end.last.posterior, mean=end.state)
+    gas, density, posterior = fit.model.gas, fit.density, Posterior(end.state, end.last.posterior.factor)
     factor, by_scale = posterior.factor[density], torch.zeros_like(end.state.static)
     by_scale[density] = end.state.static[density]
     if gas.opacity.size:  # a lower g is a denser gas with a larger cross-section
