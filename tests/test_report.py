@@ -137,4 +137,4 @@ def test_faint_images_show_and_no_legend_hides_the_orbit(product_path):
         assert isinstance(mesh.norm, LogNorm) and np.ma.median(mesh.norm(mesh.get_array())) > 0.3
     figure = figures.geometry(figures.file.load("frames"))
     FigureCanvasAgg(figure).draw()
-    assert figure.axes[0].get_legend().get_window_extent().y0 >= figure.axes[0].bbox.y1 - 1
+    assert figure.axes[0].artists[-1].get_window_extent().y0 >= figure.axes[0].bbox.y1 - 1

@@ -5,15 +5,29 @@ from __future__ import annotations
 from typing import Any
 
 from matplotlib import dates
+from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, LogLocator, MaxNLocator, NullLocator, StrMethodFormatter
 
 from ..physics.constants import INNER_RE, PRODUCT_OUTER_RE
-from .scales import ColourBar, Scales
+from .scales import ColourBar, Legend, Scales
 
 _LEFT, _BOTTOM, _TOP = 0.85, 0.6, 0.3  # inches about a panel, for its labels
 _TICKS = 5  # intervals at most
+
+
+class _Panel(Axes):
+    """Axes that make no ticks, which would be half of the time that it takes to make them."""
+
+    def clear(self) -> None:
+        for axis in (self.xaxis, self.yaxis):
+            vars(axis).update(set_clip_path=_ignore, set_tick_params=_ignore)
+        super().clear()
+
+
+def _ignore(*_: Any, **__: Any) -> None:
+    """Stand in for a method that would make an axis's ticks."""
 
 
 def panels(
@@ -25,7 +39,9 @@ def panels(
     down = (height - top) / rows - _BOTTOM - _TOP
     margins = {"left": _LEFT / width, "right": 1 - right / width, "bottom": _BOTTOM / height}
     spaces = {"top": 1 - (top + _TOP) / height, "wspace": gap / across, "hspace": (_BOTTOM + _TOP) / down}
-    axes = figure.subplots(rows, columns, squeeze=False, gridspec_kw=margins | spaces)
+    axes = figure.subplots(
+        rows, columns, squeeze=False, subplot_kw={"axes_class": _Panel}, gridspec_kw=margins | spaces
+    )
     for ax in axes.flat:
         as_panel(ax)
     return figure, axes
@@ -48,7 +64,7 @@ def label(ax: Any, x: str = "", y: str = "", title: str = "") -> None:
     """Name a panel and its axes."""
     ax.set_xlabel(x)
     ax.set_ylabel(y)
-    ax.set_title(title, fontsize=10, y=1)
+    ax.set_title(title, y=1, visible=False)  # `Scales` draws it
 
 
 def plain_numbers(axis: Any) -> None:
@@ -90,4 +106,9 @@ def band(ax: Any, x: Any, value: Any, sigma: Any, name: str, **style: Any) -> No
 
 def legend_above(ax: Any) -> None:
     """Draw the legend in one row, where it can hide nothing."""
-    ax.legend(fontsize=8, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=5, frameon=False, borderaxespad=0)
+    ax.add_artist(Legend(above=True))
+
+
+def legend_inside(ax: Any) -> None:
+    """Draw the legend in the upper right corner, which a falling profile leaves free."""
+    ax.add_artist(Legend(above=False))

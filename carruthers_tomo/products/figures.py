@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import io
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -30,12 +29,14 @@ from .canvas import (
     fixed_ticks,
     label,
     legend_above,
+    legend_inside,
     panels,
     plain_numbers,
     radial_axis,
     time_axis,
 )
 from .planes import draw_planes, draw_ratio, hatch_undetermined
+from .png import encode_png
 from .reader import Product
 from .series import SERIES_RE, SUBSOLAR_RE, Outline, Series
 
@@ -80,7 +81,7 @@ class Figures:
         radial_axis(ax, "Spherical mean (cm⁻³)")
         ax.set_yscale("log")
         plain_numbers(ax.yaxis)
-        ax.legend(fontsize=8, loc="upper right")
+        legend_inside(ax)
 
     def overview(self) -> Figure:
         """Draw the figure that stands beside a product."""
@@ -138,7 +139,7 @@ class Figures:
         radial_axis(profile, "Spherical mean (cm⁻³)", inner=True)
         profile.set_yscale("log")
         plain_numbers(profile.yaxis)
-        profile.legend(fontsize=8)
+        legend_inside(profile)
         grid = SphericalGrid((1, 24, 48))
         density, sigma = estimate.at(EXOBASE_RE * grid_directions(grid), self.step)
         hours, latitude = 12 + grid.a * (12 / np.pi), 90 - grid.e.rad2deg()
@@ -160,9 +161,9 @@ class Figures:
         for ax, degree in zip(axes, degrees, strict=True):
             for order in range(-degree, degree + 1):
                 k = harmonic_index(degree, order)
-                band(ax, _RADII, mean[:, k] / level, sigma[:, k] / level, f"m = {order}")
-            radial_axis(ax, "Coefficient (% of the mean), ±2σ", f"Degree {degree}")
-            ax.legend(fontsize=7, ncols=2)
+                band(ax, _RADII, mean[:, k] / level, sigma[:, k] / level, f"{'m = ' * (order == -degree)}{order}")
+            radial_axis(ax, f"Degree {degree} (% of the mean), ±2σ")
+            legend_above(ax)
         return figure
 
     def images(self, core_re: float) -> Figure:
@@ -251,15 +252,14 @@ class Figures:
             if flagged.any():
                 ax.plot(times[flagged], value[flagged], "x", color="tab:red", label="Flagged")
             time_axis(ax, _DENSITY, f"{SERIES_RE[k]:g} Re")
-        figure.axes[0].legend(fontsize=8)
+        legend_inside(figure.axes[0])
         return figure
 
 
 def png_bytes(figure: Figure) -> bytes:
     """Return the figure as a PNG. It is drawn once: `savefig` would draw a figure with a layout engine twice."""
-    buffer = io.BytesIO()
-    FigureCanvasAgg(figure).print_png(buffer, metadata={"Software": _SOFTWARE}, pil_kwargs={"compress_level": 1})
-    return buffer.getvalue()
+    (canvas := FigureCanvasAgg(figure)).draw()
+    return encode_png(np.asarray(canvas.buffer_rgba()), _SOFTWARE)
 
 
 def is_our_figure(path: Path) -> bool:

@@ -9,7 +9,10 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from contourpy import contour_generator
 from matplotlib.colors import LogNorm
+from matplotlib.lines import Line2D
+from matplotlib.patches import Circle
 from scipy.sparse import csr_array
 
 from ..physics.constants import INNER_RE, PRODUCT_OUTER_RE
@@ -49,12 +52,11 @@ def draw_planes(
     """Draw `field` in colour on three axes, with the 25 cm^-3 contour of `density`. `style` goes to `imshow`."""
     for ax, axes in zip(panels, _PLANES, strict=True):
         mesh = ax.imshow(_slice(field, axes), origin="lower", extent=2 * _LIMITS, interpolation="nearest", **style)
-        level = _slice(density, axes)
-        if np.nanmin(level) < REQUIRED_ABOVE_CM3 < np.nanmax(level):
-            ax.contour(_PIXELS, _PIXELS, level, [REQUIRED_ABOVE_CM3], colors=contour, linewidths=1)
-        angle = np.linspace(0, 2 * np.pi, 60)
-        ax.fill(INNER_RE * np.cos(angle), INNER_RE * np.sin(angle), color="0.85")
-        ax.fill(np.cos(angle), np.sin(angle), color="0.35")
+        level = contour_generator(_PIXELS, _PIXELS, np.ma.masked_invalid(_slice(density, axes)), line_type="Separate")
+        for line in level.lines(REQUIRED_ABOVE_CM3):
+            ax.add_artist(Line2D(*np.transpose(line), color=contour, linewidth=1))
+        ax.add_artist(Circle((0, 0), INNER_RE, color="0.85"))
+        ax.add_artist(Circle((0, 0), 1, color="0.35"))
         first, second = ("XYZ"[k] for k in axes)
         fixed_ticks(ax.xaxis, (-20, 0, 20))
         fixed_ticks(ax.yaxis, (-20, 0, 20))

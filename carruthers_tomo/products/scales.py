@@ -1,4 +1,4 @@
-"""A panel's ticks, labels and colour bar, drawn straight onto the canvas.
+"""A panel's ticks, labels, legend and colour bar, drawn straight onto the canvas.
 
 Matplotlib makes five artists for each tick, and lays out each text anew in every figure. That was most of a report's
 time. Its locators and formatters still choose the ticks.
@@ -14,16 +14,20 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.backends.backend_agg import RendererAgg
 from matplotlib.font_manager import FontProperties
+from matplotlib.lines import Line2D
+from matplotlib.patches import Rectangle
 from matplotlib.path import Path
 from matplotlib.transforms import Bbox, IdentityTransform
 
 _POINTS, _TICK_PIXELS, _GAP_PIXELS = 10, 4, 3  # the size of text, the length of a tick, and the room beside it
 
+_LEGEND_POINTS, _KEY_PIXELS = 8, 18  # the size of a legend's text, and the width of the key before it
+
 
 @lru_cache(4096)
-def _lettering(text: str, dpi: float) -> np.ndarray:
+def _lettering(text: str, dpi: float, points: float) -> np.ndarray:
     """Return a line of text as RGBA pixels, with its lowest row first."""
-    font, line = FontProperties(size=_POINTS), _POINTS * dpi / 72
+    font, line = FontProperties(size=points), points * dpi / 72
     width = RendererAgg(1, 1, dpi).get_text_width_height_descent(text, font, False)[0]
     canvas = RendererAgg(math.ceil(width) + 2, math.ceil(1.35 * line), dpi)
     canvas.draw_text(canvas.new_gc(), 0, round(line), text, font, 0)
@@ -33,8 +37,8 @@ def _lettering(text: str, dpi: float) -> np.ndarray:
 class _Pen:
     """Draws in the pixels of a renderer."""
 
-    def __init__(self, renderer: Any, dpi: float) -> None:
-        self.renderer, self._dpi = renderer, dpi
+    def __init__(self, renderer: Any, dpi: float, points: float = _POINTS) -> None:
+        self.renderer, self._dpi, self._points = renderer, dpi, points
 
     def lines(self, ends: Any, alpha: float = 1.0) -> None:
         """Draw straight lines, each given as (x, y, x, y)."""
@@ -53,7 +57,7 @@ class _Pen:
         """Put the text's `anchor`, in fractions of its width and height, at a place. Return its width."""
         if not text:
             return 0
-        pixels = np.rot90(_lettering(text, self._dpi), -upright)
+        pixels = np.rot90(_lettering(text, self._dpi, self._points), -upright)
         corner = round(x - anchor[0] * pixels.shape[1]), round(y - anchor[1] * pixels.shape[0])
         self.renderer.draw_image(self.renderer.new_gc(), *corner, np.ascontiguousarray(pixels))
         return pixels.shape[1]
@@ -86,6 +90,7 @@ class Scales(Artist):
         if ax.lines and not ax.images:
             pen.lines([(x, box.y0, x, box.y1) for x, _ in across] + [(box.x0, y, box.x1, y) for y, _ in up], 0.1)
         pen.outline(box)
+        pen.text(ax.get_title(), (box.x0 + box.x1) / 2, box.y1 + _GAP_PIXELS, (0.5, 0))
         pen.upright_scale(box.x0, box, up, ax.get_ylabel(), -1)
         pen.text(ax.yaxis.get_major_formatter().get_offset(), box.x0, box.y1, (0, 0))
         pen.lines([(x, box.y0, x, box.y0 - _TICK_PIXELS) for x, _ in across])
@@ -114,3 +119,48 @@ class ColourBar(Artist):
         pen = _Pen(renderer, ax.figure.dpi)
         pen.outline(box)
         pen.upright_scale(box.x1, box, ticks, self._text, 1)
+
+
+class Legend(Artist):
+    """The labelled artists of a panel: in one row above it, or else in a column in its upper right corner."""
+
+    def __init__(self, above: bool) -> None:
+        super().__init__()
+        self._above = above
+
+    def _entries(self) -> list[tuple[Any, str, Bbox]]:
+        """Return each labelled artist with its label, and the place of its key and label."""
+        ax: Any = self.axes
+        artists, labels = ax.get_legend_handles_labels()
+        shapes = [_lettering(text, ax.figure.dpi, _LEGEND_POINTS).shape for text in labels]
+        widths, height = np.array([shape[1] for shape in shapes]) + _KEY_PIXELS + 2 * _GAP_PIXELS, shapes[0][0]
+        if self._above:
+            lefts = (ax.bbox.x0 + ax.bbox.x1 - widths.sum()) / 2 + widths.cumsum() - widths
+            corners = [(left, ax.bbox.y1 + 1) for left in lefts]
+        else:
+            corners = [(ax.bbox.x1 - widths.max(), ax.bbox.y1 - (k + 1.3) * height) for k in range(len(labels))]
+        boxes = (Bbox.from_bounds(*corner, width, height) for corner, width in zip(corners, widths, strict=True))
+        return list(zip(artists, labels, boxes, strict=True))
+
+    def get_window_extent(self, renderer: Any = None) -> Bbox:
+        return Bbox.union([box for *_, box in self._entries()])
+
+    def draw(self, renderer: Any) -> None:
+        figure: Any = self.figure
+        pen = _Pen(renderer, figure.dpi, _LEGEND_POINTS)
+        for artist, text, box in self._entries():
+            key, middle = _key(artist, box), (box.y0 + box.y1) / 2
+            key.set_figure(figure)
+            key.draw(renderer)
+            pen.text(text, box.x0 + _KEY_PIXELS, middle, (0, 0.5))
+
+
+def _key(artist: Any, box: Bbox) -> Artist:
+    """Return a sample of a line, of points with error bars or of an area, at the left of a box."""
+    artist, width = artist[0] if isinstance(artist, tuple) else artist, _KEY_PIXELS - _GAP_PIXELS
+    if not isinstance(artist, Line2D):
+        return Rectangle((box.x0, box.y0 + 2), width, box.height - 4, color=np.ravel(artist.get_facecolor()), lw=0)
+    key = Line2D(box.x0 + np.linspace(0, width, 3), [(box.y0 + box.y1) / 2] * 3, markevery=[1])
+    key.update_from(artist)
+    key.set(transform=IdentityTransform(), clip_on=False)
+    return key

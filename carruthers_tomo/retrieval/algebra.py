@@ -34,6 +34,11 @@ def times_upper(rows: Tensor, upper: Tensor) -> Tensor:
     return torch.from_numpy(blas.strmm(1.0, upper.numpy(), rows.float().numpy().T, trans_a=True).T)
 
 
+def upper_times(upper: Tensor, columns: Tensor) -> Tensor:
+    """Return `upper @ columns` in the same way."""
+    return torch.from_numpy(blas.strmm(1.0, upper.numpy(), columns.float().numpy()))
+
+
 def add_gram(total: Tensor, rows: Tensor, sign: int = 1) -> None:
     """Add `rows.T @ rows` to the lower triangle of `total`."""
     if _on_one_thread(total) and total.is_contiguous() and rows.numel():

@@ -69,7 +69,7 @@ def _first_round(anchor: Anchor, views: list[View], tangents: Sequence[Tangent])
     origin = replace(anchor.model.zero(len(views)), static=torch.tensor(anchor.values["static"]))
     jacobian = KeptJacobian(Fit(anchor.model, views), origin, anchor.scene, tangents)
     now, predicted = Iterate(origin, np.zeros(len(views), bool), anchor.widths), jacobian.predict(origin, views)
-    return jacobian, take_round(jacobian, now, predicted, weigh(views, predicted.radiances, None), settled=None)
+    return jacobian, take_round(jacobian, now, predicted, weigh(views, predicted.radiances, None), learning=False)
 
 
 def _fall_back(record: list[str], why: str) -> None:

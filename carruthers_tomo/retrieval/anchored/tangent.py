@@ -19,6 +19,7 @@ from ..inputs.sampling import interpolation, spread_sample
 from ..inputs.views import View
 from ..solve.noise import noise_sigma
 from ..terms.base import Image
+from ..terms.picture import Picture
 
 _SAMPLE_RAYS = 160  # of a stack: its remainder is then right to about a twentieth of its noise
 
@@ -107,4 +108,6 @@ def linearise(scene: Scene, view: View) -> Arrays:
     if len(view) <= 2 * _SAMPLE_RAYS:
         return fields | {"sample": np.arange(len(view)), "sampled": radiance}
     few = view.of(sample := spread_sample(view, _SAMPLE_RAYS))
-    return fields | {"sample": sample, "sampled": scene.predict(few), "from_sample": interpolation(few, view)}
+    light = np.concatenate([image.radiance for image in images])[sample]
+    sampled = scene.measure(Image(few, light, Picture(few, light)), np.zeros(model.own_size))
+    return fields | {"sample": sample, "sampled": sampled, "from_sample": interpolation(few, view)}

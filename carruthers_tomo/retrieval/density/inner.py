@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
@@ -122,19 +124,30 @@ class InnerBasis:
     def on_spheres(self, radius_re: Tensor, directions: Tensor, parameters: Tensor, factor: Tensor) -> Tensor:
         """Return (2, sphere, direction): the density, and its variance from a factor of the parameters' covariance.
 
-        On one sphere the parameters act through far fewer amplitudes: one for each outer harmonic, and each own one.
+        The density's error is a sum of a few fields over direction, each with a weight that depends on the depth.
         """
         angular, low = self.outer.angular(directions), harmonics(directions.roll(-1, -1), len(self.intervals) - 1)
-        covariance, eye, found = factor @ factor.T, torch.eye(len(angular), dtype=factor.dtype), []
-        for depth in depth_of(radius_re)[:, None]:
-            fading = torch.cat([depth.new_ones(1), self.fading(depth).expand(len(angular) - 1)])
-            own = (torch.block_diag(*[self.splines(n, depth)] * (2 * n + 1)) for n in range(len(self.intervals)))
-            amplitudes = torch.block_diag(torch.cat([eye * fading, eye * self._bend(depth)], 1), *own)
-            continued, logarithm = (amplitudes @ parameters).split([len(angular), len(low)])
-            scale = (self.outer.exponent * depth + logarithm @ low).exp()
-            density = scale * _floored(continued @ angular, parameters[0])
-            rows = torch.cat([scale * angular, density * low])
-            found.append(
-                torch.stack([density, product(amplitudes @ covariance @ amplitudes.T, rows).mul_(rows).sum(0)])
-            )
-        return torch.stack(found, 1)
+        depth, count = depth_of(radius_re), len(angular)
+        # Each field is some harmonics times the parameters at some places: first those of the continued gas.
+        places = torch.arange(len(parameters))
+        fields = [(angular[:1], places[:1]), (angular[1:], places[1:count]), (angular, places[count : 2 * count])]
+        first = 2 * count
+        for degree, intervals in enumerate(self.intervals):
+            own = places[first : (first := first + (2 * degree + 1) * (intervals + 1))].view(2 * degree + 1, -1)
+            fields += [(low[degree**2 : (degree + 1) ** 2], each) for each in own.T]
+        splines = (self.splines(degree, depth) for degree in range(len(self.intervals)))
+        weights = torch.column_stack([torch.ones_like(depth), self.fading(depth), self._bend(depth), *splines])
+
+        values, covariance = torch.stack([parameters[at] @ y for y, at in fields]), product(factor, factor.T)
+        scale = (self.outer.exponent * depth[:, None] + weights[:, 3:] @ values[3:]).exp()
+        density = scale * _floored(weights[:, :3] @ values[:3], parameters[0])
+        pairs: dict[tuple[bool, bool], list[tuple[Tensor, Tensor]]] = defaultdict(list)
+        for (j, (y, at)), (k, (other, there)) in combinations_with_replacement(enumerate(fields), 2):
+            shared = (covariance[at][:, there].T @ y).mul_(other).sum(0)
+            pairs[j < 3, k < 3].append((weights[:, j] * weights[:, k] * (1 + (j != k)), shared))
+        variance = torch.zeros_like(density)
+        for continued, found in pairs.items():
+            by_depth, by_direction = (torch.stack(each) for each in zip(*found, strict=True))
+            one, other = (scale if each else density for each in continued)
+            variance += by_depth.T @ by_direction * one * other
+        return torch.stack([density, variance])

@@ -79,7 +79,8 @@ class Scene:
     """The forward model at one state."""
 
     def __init__(self, model: ForwardModel, state: State, guess: bool, near: Scene | None) -> None:
-        self.model, self.gas = model, LitGas(model.gas, state, guess, near.gas.light if near else None)
+        self.model = model
+        self.gas: LitGas = LitGas(model.gas, state, guess, near.gas.light if near else None)
         self._static, self._own = state.static.numpy(), state.own.numpy()
         self._kept: WeakKeyDictionary[View, list[Image]] = WeakKeyDictionary()  # for `linearise`
 

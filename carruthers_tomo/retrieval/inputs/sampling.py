@@ -33,12 +33,14 @@ def interpolation(sample: View, view: View) -> np.ndarray:
     taken out.
     """
     centres, count = _points(sample, view), len(sample)
-    known, wanted = (
-        np.vstack([cdist(centres, points) ** 3, np.ones(len(points)), points.T])
-        for points in (centres, _points(view, view))
-    )
+
+    def functions(points: np.ndarray) -> np.ndarray:
+        apart = cdist(centres, points)
+        return np.vstack([apart * apart * apart, np.ones(len(points)), points.T])
+
+    known, wanted = functions(centres), functions(_points(view, view))
     system = np.zeros((count + 4, count + 4))
     system[:, :count], system[:count] = known, known.T
     system[count:, count:] -= 1e-9 * np.eye(4)  # regular even if the rays lie in one plane
-    fall = np.exp(-FALL_OFF * (view.polar[:, :1] - sample.polar[:, 0]))
-    return (np.linalg.solve(system, wanted)[:count].T * fall).astype(np.float32)
+    fall = np.outer(np.exp(-FALL_OFF * view.polar[:, 0]), np.exp(FALL_OFF * sample.polar[:, 0]))
+    return (wanted.T @ np.linalg.inv(system)[:count].T * fall).astype(np.float32)

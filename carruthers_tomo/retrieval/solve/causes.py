@@ -11,7 +11,7 @@ import torch
 from scipy.linalg import lapack
 from torch import Tensor
 
-from ..algebra import product, single_product
+from ..algebra import product, single_product, upper_times
 from ..forward import ForwardModel
 from ..terms.base import Cause
 from .normal import LinearPosterior, Precisions
@@ -23,7 +23,7 @@ def covariance_by_cause(
     """Return the covariance of the `density`'s error (coefficient, the posterior's mode), for each cause but
     the noise.
     """
-    with_density = single_product(posterior.single_factor, density.T)  # a product gives these parts to 3%
+    with_density = upper_times(posterior.single_factor, density.T)  # a product gives these parts to 3%
     rows: dict[Cause, list[Tensor]] = {cause: [with_density[:0]] for cause in Cause if cause != Cause.NOISE}
     for term, part in model.layout.items():
         rows[term.cause].append(single_product(torch.linalg.cholesky(priors.static[part, part]).T, with_density[part]))

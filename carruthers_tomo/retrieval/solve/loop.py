@@ -23,6 +23,7 @@ _LEARNING_ROUNDS = 9  # of a run. After these the weights and priors are held: w
 _DIVERGING_SIGMAS = 3.0
 _FALL = 12.0  # coherence that falls counts this much: higher weights free the priors, which lowers it further
 _SOLUTIONS = 2  # of the linear problem in a round, at most
+_SETTLED = 1 / 3  # a step of the evidence that changes no weight's logarithm by this much waits for the next round
 
 
 def run(
@@ -49,7 +50,7 @@ def run(
             rise = np.log(weights.seen_coherence / before.coherence)
             drift = max(rise.max() / 2, -_FALL * rise.min())
         earlier = predicted
-        now = take_round(jacobian, now, predicted, weights, tolerance / 3 if learning else None)
+        now = take_round(jacobian, now, predicted, weights, learning)
         if max(now.step_sigmas, drift) < tolerance or (jacobian.is_kept and diverges(now)):
             break
     return now
@@ -61,15 +62,13 @@ def diverges(now: Iterate) -> bool:
     return len(steps) == 3 and steps[0] < steps[1] < steps[2] > _DIVERGING_SIGMAS
 
 
-def take_round(
-    jacobian: Jacobian, now: Iterate, predicted: Prediction, weights: Weights, settled: float | None
-) -> Iterate:
+def take_round(jacobian: Jacobian, now: Iterate, predicted: Prediction, weights: Weights, learning: bool) -> Iterate:
     """Solve the linear problem with these weights, and step toward its answer.
 
-    The evidence moves the priors until no weight's logarithm changes by `settled`. If that is None, they are held.
+    While `learning`, the evidence moves the priors. Otherwise they are held.
     """
     fit, equations = jacobian.fit, jacobian.equations(now, predicted, weights)
-    now = _solved(fit, now, equations, weights, settled)
+    now = _solved(fit, now, equations, weights, learning)
 
     state, posterior = now.state, now.last.posterior
     step = sigmas_apart(fit, now.last, posterior.mean, state)
@@ -85,18 +84,18 @@ def take_round(
     )
 
 
-def _solved(fit: Fit, now: Iterate, equations: NormalEquations, weights: Weights, settled: float | None) -> Iterate:
+def _solved(fit: Fit, now: Iterate, equations: NormalEquations, weights: Weights, learning: bool) -> Iterate:
     """Solve the equations, each time after a step of the evidence from the solution before."""
     widths, before = now.widths, now.solved.posterior if now.solved else None
     for done in range(_SOLUTIONS):
-        if before and settled is not None:
+        if before and learning:
             stepped, moved = evidence_step(fit, widths, before, weights)
-            if done and moved < settled:
+            if done and moved < _SETTLED:
                 break
             widths = stepped
         priors = precisions(fit, widths)
         before = posterior = solve(equations, now.state, priors)
-        if settled is None:
+        if not learning:
             break
     solved = Solved(weights, priors, posterior, fit.probe_sigma(posterior))
     return replace(now, widths=widths, solved=solved)

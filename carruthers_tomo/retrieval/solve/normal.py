@@ -55,8 +55,8 @@ class LinearPosterior:
 
     mean: State
     root: Tensor  # the upper triangle R, with R' R the static unknowns' precision
-    whiten: Tensor  # (view, mode, own unknown): rows that whiten that error
-    cross: Tensor  # (view, mode, static unknown): the block of the normal equations that ties those modes to the rest
+    noise: Tensor  # (view, own unknown, own unknown): the covariance of that error
+    own_static: Tensor  # (view, own unknown, static unknown): that block of the normal equations
 
     @cached_property
     def factor(self) -> Tensor:
@@ -70,13 +70,13 @@ class LinearPosterior:
 
     def coupling(self, part: slice = slice(None)) -> Tensor:
         """Return (view, own unknown, static unknown), for a part of each view's own unknowns."""
-        return -self.whiten[..., part].mT @ self.cross
+        return -self.noise[:, part] @ self.own_static
 
     def own_covariance(self, part: slice = slice(None)) -> Tensor:
         """Return (view, unknown, unknown), for a part of each view's own unknowns."""
-        whiten, coupling = self.whiten[..., part], self.coupling(part)
+        coupling = self.coupling(part)
         loading = times_upper(coupling.flatten(0, 1), self.single_factor).double().view(coupling.shape)
-        return whiten.mT @ whiten + loading @ loading.mT
+        return self.noise[:, part, part] + loading @ loading.mT
 
 
 def _cholesky(matrix: Tensor) -> Tensor:
@@ -104,14 +104,12 @@ def solve(equations: NormalEquations, state: State, priors: Precisions) -> Linea
     parts = state.static, state.own[..., None], priors.static, priors.own
     static, own, static_prior, own_prior = (part.to(equations.static.device) for part in parts)
     whiten, information = _own_modes(equations.own, own_prior)
-    cross, pull = whiten @ equations.own_static, whiten @ (equations.own_rhs[..., None] - own_prior @ own)
-
+    counted, noise, own_static = information > _LEAST_INFORMATION, whiten.mT @ whiten, equations.own_static
+    least = int((~counted).sum(1).min())  # the modes are in rising order
     matrix = equations.static + static_prior
-    add_gram(matrix, cross[information > _LEAST_INFORMATION], -1)
-    root, gradient = (
-        _cholesky(matrix),
-        equations.static_rhs - static_prior @ static - pull.flatten() @ cross.flatten(0, 1),
-    )
+    add_gram(matrix, (whiten[:, least:] @ own_static)[counted[:, least:]], -1)
+    root, alone = _cholesky(matrix), noise @ (equations.own_rhs[..., None] - own_prior @ own)
+    gradient = equations.static_rhs - static_prior @ static - alone.flatten() @ own_static.flatten(0, 1)
     step = torch.from_numpy(lapack.dpotrs(root.numpy(), gradient.cpu().numpy())[0]).to(static.device)
-    own = own + whiten.mT @ (pull - cross @ step[:, None])
-    return LinearPosterior(State((static + step).cpu(), own[..., 0].cpu()), root, whiten.cpu(), cross.cpu())
+    own = own + alone - noise @ (own_static @ step)[..., None]
+    return LinearPosterior(State((static + step).cpu(), own[..., 0].cpu()), root, noise.cpu(), own_static.cpu())
