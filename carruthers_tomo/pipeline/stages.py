@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import threading
 import uuid
 from contextlib import suppress
@@ -63,6 +64,7 @@ def perform(job: Job, item: FileItem | WindowItem) -> dict[str, Any] | None:
             _bin(job, item)
         else:
             entry = _retrieve(job, item)
+            gc.collect()  # the figures hold each other, and with them the product's grids
     job.failure_path(item.key).unlink(missing_ok=True)
     return entry
 

@@ -28,15 +28,15 @@ def single_product(first: Tensor, second: Tensor) -> Tensor:
 
 
 def times_upper(rows: Tensor, upper: Tensor) -> Tensor:
-    """Return `rows @ upper` on the CPU in single precision, for an upper triangle that LAPACK has left."""
+    """Return `rows @ upper` on the CPU in single precision, for an upper triangle."""
     if not rows.numel():
         return rows.float()
-    return torch.from_numpy(blas.strmm(1.0, upper.numpy(), rows.float().numpy().T, trans_a=True).T)
+    return torch.from_numpy(blas.strmm(1.0, upper.numpy().T, rows.float().numpy().T, lower=True).T)
 
 
 def upper_times(upper: Tensor, columns: Tensor) -> Tensor:
     """Return `upper @ columns` in the same way."""
-    return torch.from_numpy(blas.strmm(1.0, upper.numpy(), columns.float().numpy()))
+    return torch.from_numpy(blas.strmm(1.0, upper.numpy().T, columns.float().numpy(), lower=True, trans_a=True))
 
 
 def add_gram(total: Tensor, rows: Tensor, sign: int = 1) -> None:

@@ -7,9 +7,14 @@ thick core, so each step is corrected by the exact answer for isotropic light in
 
 from __future__ import annotations
 
+from typing import Any
+
+import numpy as np
 import torch
+from numba import prange
 from torch import Tensor
 
+from ...projector.jit import kernel, use_torch_threads
 from .mesh import Mesh
 from .spectra import Spectra
 
@@ -36,8 +41,33 @@ class _Cells:
 
     def intensity(self, source: Tensor) -> Tensor:
         """Return the mean over each cell, and over both directions."""
+        if source.is_cpu and not (source.requires_grad or self.absorbed.requires_grad):
+            use_torch_threads()
+            parts = (each.contiguous().flatten(3).numpy() for each in (source, self.absorbed, self.mean_passed))
+            return torch.from_numpy(_intensity(*parts, self._clear.flatten().numpy())).view(source.shape)
         entering = self.entering(source, 0).add_(self.entering(source, 0, backward=True)).mul_(0.5)
         return torch.lerp(source, entering, self.mean_passed)
+
+
+@kernel(parallel=True, nogil=True, fastmath={"contract"})
+def _intensity(source: Any, absorbed: Any, mean_passed: Any, clear: Any) -> Any:
+    """Return what `_Cells.intensity` does, with the planes and groups on one axis."""
+    turns, cells, impacts, width = source.shape
+    found = np.empty_like(source)
+    for line in prange(turns * impacts):
+        turn, impact = divmod(np.int64(line), impacts)
+        for backward in (False, True):
+            entering = np.zeros(width)
+            for count in range(cells):
+                at = turn, cells - 1 - count if backward else count, impact
+                if 2 * count == cells and not clear[impact]:
+                    entering[:] = 0
+                emitted, lost, passed, mean = source[at], absorbed[at], mean_passed[at], found[at]
+                for k in range(width):
+                    excess = entering[k] - emitted[k]
+                    mean[k] = (mean[k] if backward else emitted[k]) + passed[k] * excess / 2
+                    entering[k] -= lost[k] * excess
+    return found
 
 
 class Diffuse:
@@ -105,11 +135,11 @@ class Diffuse:
         half = torch.arange(cells, device=depth.device) * 2 // cells
         reaches = (mesh.clear[:, None, None] | (half[:, None] == half)).tril(-1)
         passed = torch.exp(-between) * reaches
-        kernel = (passed + passed.mT) / 2 * (absorbed / depth)[..., None] * absorbed[..., None, :]
-        kernel = kernel + (1 - absorbed / depth).diag_embed()
+        flight = (passed + passed.mT) / 2 * (absorbed / depth)[..., None] * absorbed[..., None, :]
+        flight = flight + (1 - absorbed / depth).diag_embed()
         splines = mesh.splines.view(cells, len(mesh.area), -1).transpose(0, 1)
         tested = splines * self._mass.T[..., None]
-        step = self._spectra.passed_on(tested, (each * kernel for each in mesh.legendre), splines)
+        step = self._spectra.passed_on(tested, (each * flight for each in mesh.legendre), splines)
         step = torch.linalg.solve(torch.einsum("pir,pis->rs", tested, splines), step.flatten(2)).view_as(step)
         step = step.flatten(3).flatten(1, 2)
         return torch.linalg.inv(torch.eye(step.shape[1], dtype=step.dtype, device=step.device) - step)

@@ -104,6 +104,6 @@ def invert_anchored(
     del jacobian  # two sets of tangents would not fit in memory
     scene = fit.model.at(origin := replace(origin, static=now.state.static))
     jacobian = KeptJacobian(fit, origin, scene, [Tangent(**linearise(scene, view)) for view in counted(views)])
-    jacobian.renew(now, jacobian.predict(now.state, views).scene)
+    jacobian.renew(now)
     solution = conclude(jacobian, converge(jacobian, now), settings.held_sigmas)
     return replace(solution, fallback=" ".join(fallbacks)), None

@@ -7,6 +7,7 @@ is computed on a sample of each view's rays, and again only when the state has m
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -19,8 +20,9 @@ from ..forward import ForwardModel, Scene, State
 from ..inputs.views import View
 from ..solve.equations import NormalEquations
 from ..solve.jacobian import Prediction
-from ..solve.noise import Weights
+from ..solve.noise import FLOOR, Weights
 from ..solve.records import Fit, Iterate, sigmas_apart
+from ..terms.change import size_of
 from .tangent import Tangent, triangle
 
 _LINEAR_ROUNDS = 3  # at the start of a fit. Their steps are so large that a remainder would be stale at once
@@ -94,18 +96,28 @@ class KeptJacobian:
         """Whether the model itself has not been asked since the anchor was taken."""
         return self._renewed_at is self.origin
 
-    def renew(self, now: Iterate, scene: Scene) -> None:
-        """Compute the remainders in the scene last predicted, if they are due."""
+    def renew(self, now: Iterate) -> None:
+        """Compute the remainders at the fit's state, if they are due.
+
+        A change that is under the model's own error leaves no remainder, and its light is not computed.
+        """
         if len(now.history) < _LINEAR_ROUNDS:
             return
         if self.is_linear or sigmas_apart(self.fit, now.last, now.state, self._renewed_at) > _STALE_SIGMAS:
-            self._renewed_at, self.lit, views = now.state, scene, range(len(self._samples))
+            model, state, views = (
+                self.fit.model,
+                replace(now.state, own=now.state.own.clone()),
+                range(len(self._samples)),
+            )
+            state.own[size_of(model.gas.change.basis, state.own[:, model.change].numpy()) < FLOOR, model.change] = 0
+            self._renewed_at, self.lit = now.state, model.at(state, near=self.scene)
+            linear = self._along_tangents(self._moved(state))
             for k in track(views, f"Solving, round {len(now.history) + 1}", len(views)):
-                self._remainders[k] = self.tangents[k].remainder(self._linear[k], scene.predict(self._samples[k]))
+                self._remainders[k] = self.tangents[k].remainder(linear[k], self.lit.predict(self._samples[k]))
 
     def equations(self, now: Iterate, predicted: Prediction, weights: Weights) -> NormalEquations:
         """Return the stored sums, scaled. Only the rays whose weight is out of line are summed again."""
-        self.renew(now, predicted.scene)
+        self.renew(now)
         self._solved_from, self._solved_at = self._with_remainders(self._linear), self._moved(predicted.state)
         model, device = self.fit.model, self.fit.model.gas.device
         equations = NormalEquations(now.state, model.layout.size, device)

@@ -5,13 +5,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...projector.jit import kernel
 from ...system.cache import Arrays
 from ..algebra import add_gram, product
 from ..forward import Scene
@@ -30,7 +28,7 @@ class Tangent:
 
     radiance: np.ndarray  # predicted where it touches
     sigma: np.ndarray  # by which the rows are divided
-    rows: np.ndarray  # float32, to halve the memory. All sums are of the rounded values
+    rows: np.ndarray  # float32, to halve the memory and the time. The stored sums are of the rounded values
     narrow: np.ndarray  # the products of the columns after the static ones with all
     sample: np.ndarray  # the places of some of the rays, or of all
     sampled: np.ndarray  # their radiance when they are alone, and so make their own picture
@@ -43,7 +41,8 @@ class Tangent:
         The step is of a run of the columns, from `first` on.
         """
         factors = factors[first : first + len(step)]
-        return _times(self.rows, first, np.where(factors, 0, step), np.where(factors, step, 0)) * self.sigma
+        steps = np.array([np.where(factors, 0, step), np.where(factors, step, 0)], np.float32)
+        return np.array([self.rows[:, first : first + len(step)] @ each for each in steps]) * self.sigma
 
     def radiance_after(self, moved: np.ndarray) -> np.ndarray:
         """Return the radiance after a step. Factors scale what the rest adds, as where a flat field meets the sky."""
@@ -56,28 +55,7 @@ class Tangent:
 
     def transposed(self, values: np.ndarray) -> np.ndarray:
         """Return the rows' transpose times a value for each ray."""
-        return _transposed(self.rows, values)
-
-
-@kernel(fastmath={"reassoc", "contract"})
-def _times(rows: Any, start: int, first: Any, second: Any) -> Any:
-    """Return the rows, from a column on, times each of two vectors, in one pass."""
-    out = np.empty((2, len(rows)))
-    for i in range(len(rows)):
-        row, one, other = rows[i, start:], 0.0, 0.0
-        for j in range(len(first)):
-            one, other = one + row[j] * first[j], other + row[j] * second[j]
-        out[0, i], out[1, i] = one, other
-    return out
-
-
-@kernel(fastmath={"contract"})
-def _transposed(rows: Any, values: Any) -> Any:
-    out = np.zeros(rows.shape[1])
-    for i in range(len(rows)):
-        for j in range(len(out)):
-            out[j] += rows[i, j] * values[i]
-    return out
+        return (values.astype(np.float32) @ self.rows).astype(float)
 
 
 @lru_cache(4)

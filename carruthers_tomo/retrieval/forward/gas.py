@@ -12,7 +12,7 @@ from __future__ import annotations
 import math
 from copy import copy
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache, partial
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -35,7 +35,12 @@ from ..terms.transfer import DiffuseError, Opacity
 from .state import Layout, State
 
 _KEPT_RAYS = 120_000  # about 600 MB of nodes and the light at them
-_REMEMBERED_RAYS = 8000  # whose nodes also keep their places in the transfer's tables
+_SAMPLE_RAYS, _KEPT_SAMPLES = 200, 40  # so few rays are a sample, which the next window asks for again
+
+
+def _remembering_nodes(trace: ShellTracer, starts: bytes, rays: bytes) -> Nodes:
+    """Return the nodes of rays that are packed into a key. They keep their places in the transfer's tables."""
+    return trace(*(torch.tensor(np.frombuffer(each)).view(-1, 3) for each in (starts, rays))).remembering()
 
 
 class GasModel:
@@ -51,6 +56,7 @@ class GasModel:
         self.columns = self.layout.size + SHADOW_BASIS.size * transfer.shadows
         self._trace = ShellTracer(basis.shells_re, device, backend)
         self._traced: WeakKeyDictionary[View, Nodes] = WeakKeyDictionary()
+        self._sample_nodes = lru_cache(_KEPT_SAMPLES)(partial(_remembering_nodes, self._trace))
         if transfer.shadows:
             self.shadows = Shadows(medium, self.density.design, device)
             self.shadow_design = Design(SHADOW_BASIS, backend)
@@ -61,15 +67,18 @@ class GasModel:
 
     def nodes(self, piece: View) -> Nodes:
         """Return a piece's nodes. They are kept from round to round while the piece lives and there is room."""
+        if len(piece) <= _SAMPLE_RAYS:
+            return self._sample_nodes(piece.starts.tobytes(), piece.rays.tobytes())
         if piece in self._traced:
             return self._traced[piece]
         nodes = self._trace(torch.from_numpy(piece.starts), torch.from_numpy(piece.rays))
-        if (held := sum(map(len, self._traced))) < _KEPT_RAYS:
-            self._traced[piece] = nodes = nodes.remembering() if held + len(piece) < _REMEMBERED_RAYS else nodes
+        if sum(map(len, self._traced)) < _KEPT_RAYS:
+            self._traced[piece] = nodes
         return nodes
 
     def forget_nodes(self) -> None:
         self._traced.clear()
+        self._sample_nodes.cache_clear()
 
 
 @dataclass(frozen=True)

@@ -83,6 +83,7 @@ class _Problem:
         self.origin = torch.cat([posterior.mean.static, first_guess(self.basis, medium), rays.gain.new_zeros(1)])
         thermosphere = rays.gain.new_full((1, 1), THERMOSPHERE_SIGMA)
         self.factor = torch.block_diag(posterior.factor, inner_factor(self.basis), thermosphere)
+        self.single_factor = self.factor.float()
         places, layout = torch.arange(len(self.origin)), model.layout
         motion = places[layout[model.gas.motion]][: len(STEPS)]
         self.places = Gas(places[layout[model.gas.density]], places[self.static : -1], motion, places[-1:])
@@ -191,7 +192,7 @@ def _converge(problem: _Problem, start: Start | None) -> _End:
     answers: list[tuple[Tensor, Tensor]] = []  # the state and step of each round with the present differences
     for done in track(range(_MOST_ROUNDS), "Fitting the limb", _MOST_ROUNDS):
         linear = problem.linearised(point, tangent)
-        jacobian = product(linear.jacobian, problem.factor)
+        jacobian = single_product(linear.jacobian, problem.single_factor).double()
         innovation = linear.residual - jacobian @ linear.prior_modes
         solved = _Solved(jacobian, product(jacobian, jacobian.T), innovation, errors).reweighted()
         state, errors = problem.origin + problem.factor @ (linear.prior_modes + solved.pull @ jacobian), solved.errors
@@ -238,7 +239,7 @@ def fit_inner(
         raise LimbMisfit("no gas gives their light") from None
 
     # Andrews' (1968) update of a covariance's factor.
-    spread, root = product(problem.factor, solved.jacobian.T), solved.root
+    spread, root = single_product(problem.single_factor, solved.jacobian.T).double(), solved.root
     whitened = torch.linalg.solve_triangular(root + torch.linalg.cholesky(solved.noise), solved.jacobian, upper=False)
     factor = problem.factor - single_product(torch.linalg.solve_triangular(root, spread.T, upper=False).T, whitened)
     gain, static, outer = product(spread, solved.inverse), problem.static, problem.places.outer

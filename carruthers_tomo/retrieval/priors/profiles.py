@@ -101,7 +101,7 @@ class Profiles:
     def covariance(self, factor: Tensor) -> Tensor:
         matrix, factor = torch.zeros(len(factor), len(factor), dtype=torch.float64), factor.contiguous()
         for group in self._groups:
-            matrix[group.block] = (rows := factor[group.index].double()) @ rows.mT
+            matrix[group.block] = ((rows := factor[group.index]) @ rows.mT).double()
         return matrix
 
     def updated(

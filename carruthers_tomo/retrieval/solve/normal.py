@@ -66,7 +66,8 @@ class LinearPosterior:
     @cached_property
     def single_factor(self) -> Tensor:
         """The same in single precision, which takes half the time and serves to steer the fit."""
-        return torch.from_numpy(lapack.strtri(self.root.float().numpy(), overwrite_c=True)[0])
+        rows = torch.empty(self.root.shape, dtype=torch.float32).copy_(self.root)  # its users read it row by row
+        return torch.from_numpy(lapack.strtri(rows.numpy().T, lower=True, overwrite_c=True)[0].T)
 
     def coupling(self, part: slice = slice(None)) -> Tensor:
         """Return (view, own unknown, static unknown), for a part of each view's own unknowns."""
