@@ -8,7 +8,7 @@ from ..medium import Medium
 from .full import DiffuseLevel, Full
 from .kinetic import Kinetic
 from .line_centre import LineCentre
-from .mesh import FINE, ROUGH, ROUGH_KINETIC
+from .mesh import FINE, ROUGH
 from .protocol import Departure, Gas, Light, Shine, Slopes, Transfer
 from .sunlight import fine_depths, rough_depths
 from .thin import Thin
@@ -19,7 +19,7 @@ __all__ = ["Departure", "DiffuseLevel", "Gas", "Light", "Shine", "Slopes", "Tran
 def choose_transfer(medium: Medium, device: torch.device, backend: str = "auto", rough: bool = False) -> Transfer:
     """Return the transfer that a medium asks for. A `rough` one is quicker, and good enough for a first guess."""
     if medium.is_kinetic:
-        resolution, depths = (ROUGH_KINETIC, rough_depths) if rough else (FINE, fine_depths)
+        resolution, depths = (ROUGH, rough_depths) if rough else (FINE, fine_depths)
         return Kinetic(medium, resolution, depths(medium.motion, device), backend)
     if medium.model == "full":
         return Full(medium, device, backend, ROUGH if rough else FINE)

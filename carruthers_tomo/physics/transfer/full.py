@@ -20,7 +20,7 @@ from .core import EARTH_DEPTH, FLOOR_RE, core_profile
 from .diffuse import Diffuse
 from .doppler import sight_groups
 from .glow import Glow
-from .mesh import FINE, ROUGH, ROUGH_KINETIC, Resolution, radial_splines, standard_mesh
+from .mesh import FINE, ROUGH, Resolution, radial_splines, standard_mesh
 from .modes import solar_harmonics
 from .protocol import Departure, Gas, Light, Shine, Slopes, behind
 from .spectra import IsothermalSpectra, spectra_of
@@ -32,7 +32,7 @@ class DiffuseLevel:
 
     def __init__(self, medium: Medium, nodes: Nodes, near: Gas) -> None:
         """Prepare it for gases that lie near one."""
-        self._mesh = standard_mesh(ROUGH_KINETIC if medium.is_kinetic else ROUGH, nodes.t.device)
+        self._mesh = standard_mesh(ROUGH, nodes.t.device)
         self._spheres, radius = Spheres(self._mesh, medium), nodes.log_radius.exp()
         self._spectra = spectra_of(medium, self._mesh)
         radial = radial_splines(radius.cpu().numpy().ravel(), self._mesh.resolution.intervals)

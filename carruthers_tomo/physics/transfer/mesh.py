@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
@@ -42,9 +42,7 @@ class Resolution:
     sweeps: int
     table: tuple[int, int] = (29, 33)  # of the light that atoms emit: its radii, and its angles from and about the Sun
     in_core: bool = False  # the gas is read below 3 Re too, and its light is wanted there
-    near_sweeps: int = (
-        2  # from a near gas's solution. If they are half of the sweeps, the same gas gives the same light
-    )
+    near_sweeps: int = 2  # from a near gas's solution. With half of the sweeps, the same gas gives the same light
 
     @property
     def sampled_re(self) -> np.ndarray:
@@ -53,9 +51,8 @@ class Resolution:
 
 
 FINE = Resolution(max_degree=4, plane_order=9, impacts=(4, 18), cells=20, intervals=10, groups=4, sweeps=4)
-ROUGH = Resolution(max_degree=3, plane_order=7, impacts=(2, 12), cells=9, intervals=6, groups=4, sweeps=2)
-# A cold exosphere's core is far thicker than the standard one, and with fewer lines through it the sweeps diverge.
-ROUGH_KINETIC = replace(ROUGH, impacts=(4, 14), cells=14, intervals=8)
+# With fewer lines through the core the sweeps diverge, soonest in a cold exosphere's.
+ROUGH = Resolution(max_degree=3, plane_order=7, impacts=(4, 14), cells=14, intervals=8, groups=4, sweeps=2)
 
 
 def _stretched(radius_re: np.ndarray) -> np.ndarray:
