@@ -45,6 +45,7 @@ class _Aliases(MetaPathFinder, Loader):
         return ModuleSpec(name, self) if package == __package__ and inside in _MOVED else None
 
     def exec_module(self, module: ModuleType) -> None:
+        """Put the module of today under the old name, and give it its old names too."""
         old = module.__name__.partition(".")[2]
         sys.modules[module.__name__] = found = import_module(f".{_MOVED[old]}", __package__)
         for before, now in _RENAMED.get(old, {}).items():

@@ -44,6 +44,7 @@ def _job(inputs: list[Path], out: Path, config: Config, start: str | None, end: 
 
 
 def _print_plan(job: Job, plan: Plan) -> None:
+    """Print each item's state, and what the operator should know of missing or outdated files."""
     for item in plan.items:
         print(f"{item.state:8}{item.label}  {item.reason}".rstrip())
     if not plan.files:

@@ -52,6 +52,8 @@ class Loss(ours.Loss):
 
 
 class _Fidelity(Loss):
+    """A loss whose mean leaves out every absent measurement, even one that is masked."""
+
     def _uncounted(self, absent: Tensor, weight: Tensor) -> Tensor:
         return absent
 

@@ -135,6 +135,7 @@ class Physics(_Section):
     @field_validator("temperature", mode="wrap")
     @classmethod
     def _check_temperature(cls, value: Any, handler: Any) -> Any:
+        """Accept one temperature, or a profile of them by radius."""
         try:
             value = handler(value)
         except ValueError:
@@ -149,6 +150,7 @@ class Physics(_Section):
 
     @model_validator(mode="after")
     def _exobase_is_known(self) -> Self:
+        """Refuse a kinetic gas that has no single temperature to start from."""
         kelvin, (least, most) = self.exobase_temperature or self.temperature, EXOBASE_KELVIN
         if self.is_kinetic and not (isinstance(kelvin, float) and least <= kelvin <= most):
             raise ValueError(

@@ -93,6 +93,7 @@ def load_config(path: str | Path | None = None, settings: Iterable[str] = (), ba
 
 
 def _parse_file(path: Path) -> dict[str, Any]:
+    """Return a file's tables. A syntax error is raised with a hint at the usual slips."""
     text = re.sub(r"(?im)^([^#\"'\n]*=\s*)(true|false)\b", lambda m: m[1] + m[2].lower(), read_text(path, ConfigError))
     try:
         return tomllib.loads(text)
@@ -127,6 +128,7 @@ def _known(name: str, origin: str) -> str:
 
 
 def _parse_value(text: str, is_text: bool) -> Any:
+    """Return the value of a `--set`: TOML where it is that, and otherwise the text as it stands."""
     if is_text and not text.startswith(("'", '"')):
         return text
     try:

@@ -72,6 +72,7 @@ def _unit_of(name: str, value: Any) -> Any:
 
 
 def _converted(name: str, data: np.ndarray, own: Any, unit: str) -> np.ndarray:
+    """Return data of their `own` astropy unit in the wanted `unit`."""
     from astropy import units
 
     try:

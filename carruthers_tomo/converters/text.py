@@ -32,6 +32,7 @@ _GROUPED = re.compile(
 
 
 def _decode_line(line: bytes) -> str:
+    """Return the line as UTF-8, or else as Windows writes it."""
     try:
         return line.decode()
     except UnicodeDecodeError:
@@ -85,6 +86,7 @@ class Table:
 
 
 def _rows(path: Path, text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
+    """Yield each row's line number and stripped cells."""
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     try:
         yield from ((reader.line_num, [cell.strip() for cell in cells]) for cells in reader)

@@ -103,6 +103,7 @@ def write_binned(
 
 
 def _write_images(dataset: netCDF4.Dataset, prefix: str, bins: Sequence[Bins | None], shape: tuple[int, int]) -> None:
+    """Write the frames' polar images, under names with this prefix. A missing frame stays NaN."""
     axes = [dataset.createDimension(prefix + name, size) for name, size in zip(("ring", "sector"), shape, strict=True)]
     for name, (units, tail) in _IMAGES.items():
         variable = dataset.createVariable(prefix + name, "f4", ("frame", *axes, *tail), fill_value=np.nan)
@@ -113,6 +114,7 @@ def _write_images(dataset: netCDF4.Dataset, prefix: str, bins: Sequence[Bins | N
 
 
 def _write_rasters(dataset: netCDF4.Dataset, bins: Sequence[Bins | None]) -> None:
+    """Write how each frame lay on the detector, and the coarse map of its light."""
     for name, size in {"pixel": 3, "axis": 2, "east": LIGHT_CELLS, "north": LIGHT_CELLS}.items():
         dataset.createDimension(name, size)
     attitude = dataset.createVariable("pixel_to_gse", "f8", ("frame", "xyz", "pixel"), fill_value=np.nan)
@@ -152,6 +154,7 @@ class BinnedFile:
         self.infos = [FrameInfo(*row) for row in zip(*columns.values(), strict=True)]
 
     def _read_header(self) -> dict[str, Any]:
+        """Return the file's parent, its version and its table of frames."""
         try:
             with self._open() as dataset:
                 about = {
@@ -174,6 +177,7 @@ class BinnedFile:
         return BinnedFileError(f"{self.path}: not a readable binned file ({error})")
 
     def _open(self) -> netCDF4.Dataset:
+        """Open the file, unless a later release wrote it."""
         dataset = open_netcdf(self.path)
         dataset.set_auto_mask(False)
         if (version := dataset.format_version) > FORMAT_VERSION:

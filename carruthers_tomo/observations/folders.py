@@ -14,6 +14,7 @@ def _is_hidden(name: str) -> bool:
 
 
 def check_exists(path: Path) -> None:
+    """Raise an `InputError` for a path that is missing, or is a broken link."""
     if path.is_symlink() and not path.exists():
         raise InputError(f"{path}: a link to {os.readlink(path)}, which is not there; is its disk mounted?")
     if not path.exists():

@@ -36,6 +36,7 @@ def list_kernels(source: Path) -> list[Path]:
 
 
 def _head(path: Path) -> bytes:
+    """Return a file's first bytes, which tell its kind."""
     try:
         with path.open("rb") as file:
             return file.read(1024)

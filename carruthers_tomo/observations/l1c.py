@@ -142,6 +142,7 @@ class L1CFile:
         return numbers == value if packing.is_plain else abs(numbers - value) <= 1.001 * packing.precision
 
     def _read_header(self) -> None:
+        """Find and check the variables that describe the frames, without reading an image."""
         variables = self._dataset.variables
         self._images = self._variable("images")
         shape = self._images.shape
@@ -179,6 +180,7 @@ class L1CFile:
         return size
 
     def _read_times(self, variable: Any) -> np.ndarray:
+        """Return the frames' times in UTC, and note the data release that their form shows."""
         try:
             times, axis = read_times(variable, self._packings["time"], self._raw(variable), self.name.day)
         except ValueError as error:

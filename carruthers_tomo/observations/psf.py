@@ -76,6 +76,7 @@ def _of_profile(path: Path) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _load_image(path: Path) -> np.ndarray:
+    """Return the one image of a NumPy or FITS file."""
     from astropy.io import fits
 
     if path.suffix.lower() == ".npy":

@@ -42,6 +42,7 @@ _UNITS = {
 
 
 def _number(name: str, value: Any, unit: str) -> float:
+    """Return one finite number in this unit, or raise a `ValueError` that names it."""
     number = as_floats(name, value, unit)
     if number.size != 1 or not np.isfinite(number).all():
         raise ValueError(f"{name} must be one finite number, not {value!r}")
@@ -88,6 +89,7 @@ class Medium:
             self._check_motion()
 
     def _check_motion(self) -> None:
+        """Raise a `ValueError` for a kinetic gas whose parameters are out of range."""
         if self.exobase_temperature is None and not isinstance(self.temperature, int | float):
             raise ValueError("a kinetic gas takes no profile of temperature: give its exobase_temperature")
         limits = (

@@ -119,6 +119,7 @@ class Job(BaseModel):
 
     @classmethod
     def _read(cls, path: Path, out: Path, campaign: str | None) -> Job | None:
+        """Return a stored job, or None if there is none. Settings that it lacks have their earlier meaning."""
         record = read_record(path)
         if record is None:
             return None

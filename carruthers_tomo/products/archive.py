@@ -31,6 +31,7 @@ _COMMENT = (
 
 
 def _file_id(file: ProductFile) -> str:
+    """Return the name under which the archive files a product."""
     source, version = (file.attributes.get(key, "") for key in ("Logical_source", "Data_version"))
     name = f"{source}_{compact(file.summary['time'].values[0])}_v{version}".lower()
     if not re.fullmatch(r"\w[\w.+-]{0,200}", name, re.ASCII):

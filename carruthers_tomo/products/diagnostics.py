@@ -25,6 +25,7 @@ def budget_by_radius(fields: xr.Dataset) -> dict[str, np.ndarray]:
 
 
 def _draw_budget(ax: Any, fields: xr.Dataset) -> None:
+    """Draw each cause's share of the error against the radius."""
     radius = fields["r"].values
     for text, percent in budget_by_radius(fields).items():
         ax.plot(radius, percent, label=text, **({"color": "black", "linewidth": 2} if text == "Total" else {}))
@@ -34,6 +35,7 @@ def _draw_budget(ax: Any, fields: xr.Dataset) -> None:
 
 
 def _draw_transfer(ax: Any, transfer: xr.Dataset) -> None:
+    """Draw how far the radiance departs from a thin gas's, against the impact parameter."""
     impact = transfer["impact"].values
     mean, least, most = (100 * (transfer[f"radiance_ratio{end}"].values - 1) for end in ("", "_least", "_most"))
     ax.axhline(0, color="0.5", linewidth=1)
@@ -77,6 +79,7 @@ def rounds(solver: xr.Dataset) -> Figure:
 def _draw_map(
     ax: Any, field: xr.DataArray, sigma: xr.DataArray, text: str, title: str, axis_names: tuple[str, str]
 ) -> None:
+    """Draw a fitted field of the instrument, with its median sigma in the title."""
     down, across = (field[name].values for name in field.dims)
     limit = max(float(abs(field).max()), 1e-3)
     mesh = ax.pcolormesh(across, down, field.values, vmin=-limit, vmax=limit, cmap="RdBu_r")
@@ -85,6 +88,7 @@ def _draw_map(
 
 
 def _draw_haloes(ax: Any, terms: xr.Dataset, names: list[str]) -> None:
+    """Draw the share of the light that each camera scatters into haloes of each width."""
     for k, name in enumerate(names):
         width, value, sigma = terms["halo_width"] * 1.08**k, 100 * terms[name], 100 * terms[f"{name}_uncertainty"]
         ax.errorbar(width, value, 2 * sigma, fmt="o", markersize=3, label=name.split("_")[0].upper())

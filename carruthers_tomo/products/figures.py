@@ -71,6 +71,7 @@ class Figures:
         hatch_undetermined(axes, self.fields["data_fraction"])
 
     def _draw_profile(self, ax: Any) -> None:
+        """Draw the mean density against the radius, beside the published models."""
         band(ax, _RADII, *self._mean_profile, "Retrieved, ±2σ", color="black")
         grid = SphericalGrid((1, 24, 8))
         weights = grid.e.sin().repeat_interleave(8)

@@ -42,6 +42,7 @@ def rounded(values: np.ndarray, bits: int) -> np.ndarray:
 
 
 def _with_uncertainty(name: str, like: Quantity, axes: Any, value: Any, sigma: Any) -> _Variables:
+    """Return a quantity's variable, and that of its standard deviation."""
     meanings = like.meaning, f"Standard deviation of {name}"
     return {
         key: (axes, values, {"long_name": meaning, "units": like.units})
@@ -61,6 +62,7 @@ def _prefixes(cameras: list[str]) -> dict[str, str]:
 
 
 def _instrument(found: list[Quantity]) -> xr.Dataset:
+    """Return the group of the instrument's fitted terms."""
     variables: _Variables = {}
     axes: _Variables = {}
     prefixes = _prefixes([each.camera for each in found if each.camera is not None])
@@ -104,6 +106,7 @@ def _motion(medium: Medium, physics: Physics) -> xr.Dataset:
 
 
 def _solver(history: Sequence[Round], cameras: list[str]) -> xr.Dataset:
+    """Return the group that records each round of the fit."""
     columns = {
         f"round_{name}": ("round", [getattr(each, name) for each in history])
         for name in ("rays", "cost", "chi2", "step_sigmas")
@@ -113,6 +116,7 @@ def _solver(history: Sequence[Round], cameras: list[str]) -> xr.Dataset:
 
 
 def _hourly(course: Course) -> xr.Dataset:
+    """Return the group from which the hourly change can be evaluated anywhere."""
     variables = {
         "hour": ("hour", milliseconds(course.times)),
         "change_coefficients": (("hour", "change"), course.mean.numpy()),
@@ -122,6 +126,7 @@ def _hourly(course: Course) -> xr.Dataset:
 
 
 def _kernel(kernel: AveragingKernel, estimate: DensityEstimate) -> xr.Dataset:
+    """Return the group from which the averaging kernel is rebuilt."""
     freedom = kernel.degrees_of_freedom(estimate)
     held = {"held_factor": kernel.held, "held_factor_left": kernel.held_left}
     variables = {

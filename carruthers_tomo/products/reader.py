@@ -116,6 +116,7 @@ class Product:
         return self._held[1]
 
     def _hourly(self, index: int) -> Hourly | None:
+        """Return the hourly change of one time step's file. The last one read is kept."""
         file = self._steps[index][0]
         if self._held_hourly is None or self._held_hourly[0] is not file:
             self._held_hourly = file, file.hourly(self.estimate(index))

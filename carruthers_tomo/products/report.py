@@ -63,6 +63,7 @@ def _numbers(values: Any) -> list[tuple[str, str]]:
 
 
 def _freedom(file: ProductFile) -> list[tuple[str, str]]:
+    """Return the report's row on the degrees of freedom, if the product has a kernel."""
     if "kernel" not in file.groups:
         return []
     by_degree = file.load("kernel")["degrees_of_freedom_by_degree"].values

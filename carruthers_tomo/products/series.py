@@ -38,6 +38,7 @@ class Outline:
 
     @classmethod
     def of(cls, file: ProductFile) -> Outline:
+        """Return a product's outline, from its stored series where it has one."""
         if "series" in file.groups:
             file.verify()
             with file.checked():

@@ -231,6 +231,7 @@ def _tensors(group: xr.Dataset, *names: str) -> list[torch.Tensor]:
 
 
 def _estimate_of(model: xr.Dataset) -> DensityEstimate:
+    """Return the density that a product's group `model` describes."""
     change = None
     if "change_basis" in model.attrs:
         parts = _tensors(model, "change_coefficients", "change_loading", "change_factor")

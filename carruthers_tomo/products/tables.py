@@ -74,6 +74,7 @@ def _write(product: Product, places: Trajectory, path: Path) -> None:
 
 
 def _point(text: str) -> list[float]:
+    """Return the coordinates of a `--point`."""
     with suppress(ValueError):
         point = [float(part) for part in re.split(r"\s*[,;\s]\s*", text.replace("\u2212", "-").strip("()[] "))]
         if len(point) == 3 and np.isfinite(point).all():

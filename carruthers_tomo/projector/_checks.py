@@ -42,6 +42,7 @@ def as_vector(name: str, value: Any, length: int, unit: str = PLAIN) -> Tensor:
 
 
 def as_unit(name: str, vectors: Tensor) -> Tensor:
+    """Return the vectors at unit length. `name` is for the error if one is zero."""
     largest = vectors.abs().amax(-1, keepdim=True)
     if (largest == 0).any():
         raise ValueError(f"{name} must not hold a zero direction")
@@ -50,6 +51,7 @@ def as_unit(name: str, vectors: Tensor) -> Tensor:
 
 
 def as_shape(value: Any, lengths: tuple[int, ...]) -> tuple[int, ...]:
+    """Return positive integers, whose number must be one of `lengths`."""
     try:
         shape = tuple(operator.index(n) for n in value)
     except TypeError:

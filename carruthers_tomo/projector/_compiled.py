@@ -55,6 +55,7 @@ class CompiledBackend:
     def _walk(
         self, starts: Tensor, rays: Tensor, parts: np.ndarray, offsets: np.ndarray, size: int | None, entries: bool
     ) -> tuple[np.ndarray, ...]:
+        """Return the rays' voxels, lengths and entries. Without a `size`, only count them in `offsets`."""
         room = size or 0
         out = np.empty(room, np.int32), np.empty(room, self._dtype), np.empty(room * entries)
         arrays = np.ascontiguousarray(starts.cpu().numpy()), np.ascontiguousarray(rays.cpu().numpy())

@@ -45,6 +45,7 @@ class TorchBackend:
         return Segments.joined(list(in_halves(lambda part: self._trace(starts[part], rays[part], entries), len(rays))))
 
     def _trace(self, starts: Tensor, rays: Tensor, entries: bool) -> Segments:
+        """Return some rays' segments, from their sorted crossings of the grid's surfaces."""
         starts, rays = starts.to(self.device), rays.to(self.device)
         d = rays / torch.linalg.vector_norm(rays, dim=1, keepdim=True)
         start = (starts * d).sum(1, keepdim=True)

@@ -39,6 +39,7 @@ class Segments:
 
     @classmethod
     def joined(cls, parts: list[Segments]) -> Segments:
+        """Return the segments of all the parts' rays, in order."""
         if len(parts) == 1:
             return parts[0]
         offsets = torch.cat([parts[0].offsets[:1], *(part.offsets.diff() for part in parts)]).cumsum(0)

@@ -50,6 +50,7 @@ class Tables:
             self.held[name], self._versions[name] = table.clone() if table.is_inference() else table, -1
 
     def _padded(self, name: str, part: str, dtype: torch.dtype, bytes_per_entry: int) -> Tensor:
+        """Return a field of the segments as a table, with each ray's row as long as the longest."""
         rays, width = math.prod(self.view), max(1, *(int(own.offsets.diff().max()) for _, own in self.chunks))
         check_fits(name, rays * width * bytes_per_entry, self.device)
         table = torch.empty(*self.view, width, dtype=dtype, device=self.device)

@@ -84,6 +84,7 @@ class Descent:
             callback(vars(self) | more)
 
     def project(self) -> None:
+        """Put the coefficients back within the model's constraints, if it has any."""
         proj = getattr(self.model, "proj", None)
         if callable(proj) and not isinstance(proj, torch.nn.Module | Operator):  # those are parts with that name
             with torch.no_grad():

@@ -109,6 +109,7 @@ class SphericalGrid:
     rs_b, phis_b, thetas_b = map(_alias, ("r_b", "e_b", "a_b"))
 
     def _check_ranges(self) -> None:
+        """Refuse bounds that leave the sphere's coordinates, and snap those that pass by rounding alone."""
         if self.r_b[0] < 0:
             raise ValueError("radii (r_b, size_r) must not be negative")
         if self.e_b[0] < -_SNAP or self.e_b[-1] > math.pi + _SNAP:

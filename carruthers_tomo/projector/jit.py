@@ -21,6 +21,7 @@ _ONE_CALLER = threading.Lock()
 
 
 def _after_fork() -> None:
+    """Keep a forked child to one thread, if its parent had started Numba's."""
     global _forked
     with suppress(ValueError):  # if they had not
         numba.threading_layer()
@@ -88,6 +89,7 @@ class _ForgivingCache(caching.FunctionCache):
 
 
 def _compiled(function: Any, **options: Any) -> Any:
+    """Return the function compiled, with a cache that survives damage."""
     dispatcher = numba.njit(**options)(function)
     with suppress(RuntimeError, OSError):  # no folder can be written
         dispatcher._cache = _ForgivingCache(function)

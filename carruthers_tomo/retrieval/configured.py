@@ -33,6 +33,7 @@ from .terms.transfer import Opacity
 
 
 def retrieval_device(config: Config) -> torch.device:
+    """Return the configured device, or raise a `ConfigError` if it cannot be used."""
     try:
         return as_device(config.retrieval.device)
     except ValueError as error:

@@ -70,6 +70,7 @@ class PaperProblem:
         return part, rows.view(len(rays), -1)
 
     def _cholesky(self, weight: float) -> Tensor:
+        """Return the factor of the normal equations, with this weight on the radial differences."""
         difference = torch.eye(self._shells, dtype=torch.float64).diff(dim=0)
         penalty = torch.kron(difference.T @ difference, torch.eye(self._angular.shape[1], dtype=torch.float64))
         ridge = 1e-13 * self._matrix.diagonal().max() * torch.eye(len(penalty))  # for harmonics that no ray sees

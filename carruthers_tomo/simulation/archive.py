@@ -125,6 +125,7 @@ def simulate(out: str | Path, simulation: Simulation, config: Config | None = No
 
 
 def _refuse_to_replace_data(path: Path) -> None:
+    """Raise an error if the path holds a file that the simulator did not write."""
     if path.exists():
         try:
             with netCDF4.Dataset(path) as dataset:
@@ -187,6 +188,7 @@ def _frame(
 
 
 def _create(path: Path, release: int, frames: int) -> netCDF4.Dataset:
+    """Create an L1C file in the form of a data release, marked as synthetic."""
     dataset = netCDF4.Dataset(path, "w", format="NETCDF4_CLASSIC" if release == 1 else "NETCDF4")
     dataset.comment = SYNTHETIC
     dataset.createDimension("time", frames)
@@ -194,6 +196,7 @@ def _create(path: Path, release: int, frames: int) -> netCDF4.Dataset:
 
 
 def _write_times(dataset: Any, release: int, of_day: np.ndarray, seconds: np.ndarray) -> None:
+    """Write the times as that data release does."""
     if release == 1:
         dataset.createVariable("time", "f8", ("time",))[:] = of_day / np.timedelta64(1, "ms")
         dataset["time"].units = "ms"
@@ -204,6 +207,7 @@ def _write_times(dataset: Any, release: int, of_day: np.ndarray, seconds: np.nda
 
 
 def _write_frame(dataset: Any, place: int, frame: dict[str, Any], release: int) -> None:
+    """Write one frame's variables. The first frame creates them."""
     if place == 0:
         for name, value in frame.items():
             axes = _AXES.get(np.shape(value), ("row", "col"))

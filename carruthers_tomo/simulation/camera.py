@@ -95,6 +95,7 @@ class Camera:
         return 1 + np.cos(places @ self._waves + self._phases) @ self._heights
 
     def sky(self, gcrs_rays: np.ndarray, time: np.datetime64) -> np.ndarray:
+        """Return the Rayleighs of the interplanetary glow along some rays."""
         dipole, axis, turning = np.moveaxis(gcrs_rays @ self._poles.T, -1, 0)
         swing = np.sin(2 * np.pi * ((time - np.datetime64(0, "ms")) / _SUN_TURNS))
         shapes = self._level, 3**0.5 * dipole, 5**0.5 * (1.5 * axis**2 - 0.5), 6**0.5 * swing * turning

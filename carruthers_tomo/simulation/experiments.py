@@ -161,6 +161,7 @@ class Score:
 
     @classmethod
     def of(cls, density: np.ndarray, sigma: np.ndarray, truth: np.ndarray) -> Score:
+        """Score the voxels where the truth is dense enough for the mission's requirement."""
         counted = truth >= REQUIRED_ABOVE_CM3
         error, spread = abs(density / truth - 1)[counted], (sigma / truth)[counted]
         values = error.max(), np.median(error), np.mean(error <= 2 * spread), np.median(spread)

@@ -1,4 +1,4 @@
-"""`python -m carruthers_tomo.pipeline.precompile` fills Numba's cache, which the first retrieval would otherwise do."""
+"""`python -m carruthers_tomo.simulation.precompile` fills Numba's cache, as the first retrieval otherwise would."""
 
 from __future__ import annotations
 

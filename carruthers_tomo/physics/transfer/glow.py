@@ -23,6 +23,8 @@ _AXES = np.array([np.roll([0, side, _GOLDEN], k) for k in range(3) for side in (
 
 
 class _Layout(NamedTuple):
+    """The values of the solver's modes at the table's entries."""
+
     radial: Tensor  # (radius, radial)
     angular: Tensor  # (axis, zenith, angle, harmonic, component)
 

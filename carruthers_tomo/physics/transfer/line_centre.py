@@ -32,6 +32,8 @@ class LineCentre:
 
 @dataclass(frozen=True)
 class _Light:
+    """The sunlight in one gas, dimmed by its depth at the line's centre."""
+
     medium: Medium
     depth: Callable[[Tensor], Tensor]
 

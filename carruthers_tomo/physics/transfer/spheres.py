@@ -15,6 +15,8 @@ _ORDER = 23  # exact for the product of the solver's harmonics with a density up
 
 
 class Spheres:
+    """Reads a gas on the mesh's spheres, as the harmonics of opacity that `Diffuse` takes."""
+
     def __init__(self, mesh: Mesh, medium: Medium) -> None:
         directions, weights = sphere_rule(_ORDER, mesh.device)
         radius = weights.new_tensor(mesh.resolution.sampled_re)

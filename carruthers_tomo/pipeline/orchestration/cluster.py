@@ -28,6 +28,7 @@ _UNWATCHED = {
 
 
 def _device_fault(device: str) -> str:
+    """Return why this process cannot use a device, or nothing if it can."""
     try:
         as_device(device)
     except ValueError as error:

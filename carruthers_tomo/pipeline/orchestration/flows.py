@@ -83,6 +83,7 @@ def _run_all(
 
 
 def _outcome_of(future: Any) -> Any:
+    """Return a task's result, or the exception that ended it."""
     try:
         return future.result(raise_on_failure=False)
     except Exception as error:  # the cluster lost the task

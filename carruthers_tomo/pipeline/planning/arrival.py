@@ -16,6 +16,7 @@ _RECENT_SECONDS = 3600
 
 
 def _open_for_writing() -> set[str]:
+    """Return the paths that any visible process has open for writing."""
     found: set[str] = set()
     for process in psutil.process_iter():
         with suppress(psutil.Error, OSError):

@@ -137,6 +137,7 @@ class Index:
         return distinct(found)
 
     def save(self) -> None:
+        """Store the index if it has changed. It only saves work, so a failure to write is passed over."""
         if self._changed:
             files = {name: entry for name, entry in self._files.items() if (self._out / name).exists()}
             with suppress(WriteError):

@@ -135,6 +135,7 @@ class Inventory:
         return {"key": key, "accepted": accepted, "frames": frames}
 
     def _store(self, changes: dict[Path, Any]) -> None:
+        """Store these products' records, and drop those of products that are gone."""
         if changes:
             records = self._records | {path.name: record for path, record in changes.items()}
             self._records = {path.name: records[path.name] for path in self._products if records.get(path.name)}

@@ -26,6 +26,7 @@ def _is_our_export(path: Path) -> bool:
 
 
 def _only_time(product: Product) -> np.datetime64:
+    """Return a product's one time, or ask the user to choose among several."""
     if len(product.times) > 1:
         first, last = map(iso, product.span)
         raise ConfigError(f"there are {len(product.times)} times, from {first} to {last}: choose one with --time")

@@ -145,6 +145,7 @@ def is_missing(starts: Tensor, rays: Tensor) -> Tensor | None:
 
 
 def _as_starts(value: Any, name: str = "ray_starts", unit: str = PLAIN) -> Tensor:
+    """Return vectors (..., 3), which may be NaN for a ray that is missing."""
     vectors = as_float64(name, value, unit, may_lack=True)
     if vectors.shape[-1:] != (3,):
         raise ValueError(f"{name} must have shape (..., 3), not {tuple(vectors.shape)}")

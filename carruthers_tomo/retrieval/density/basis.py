@@ -157,6 +157,7 @@ class Basis:
         return self._amplitudes(coefficients.new_tensor(self.refinement).T, coefficients)
 
     def _amplitudes(self, radial: Tensor, coefficients: Tensor) -> Tensor:
+        """Return each harmonic's amplitude, at the radii where the splines have these values."""
         parts = []
         for degree, n in enumerate(self.intervals):
             splines = radial.narrow(1, self._first_radial[n], n + self.spline_degree)

@@ -71,6 +71,7 @@ class Design:
         return out
 
     def _rays(self, nodes: Nodes) -> tuple[np.ndarray, ...]:
+        """Return the nodes as the compiled kernels take them."""
         use_torch_threads()
         x = (nodes.log_radius - math.log(INNER_RE)).mul_(self.basis.intervals[0] / self.basis.log_span)
         parts = nodes.toward.roll(-1, 1), nodes.along.roll(-1, 1), nodes.impact, nodes.t, x  # the pole is +X
@@ -84,6 +85,7 @@ class Design:
         return table
 
     def _factors(self, nodes: Nodes) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        """Yield runs of the rays, with the splines and the harmonics at their nodes."""
         directions = nodes.points() / nodes.log_radius.exp()[..., None]
         step = max(_TORCH_CHUNK_NODES // nodes.t.shape[1], 1)
         for start in range(0, len(directions), step):

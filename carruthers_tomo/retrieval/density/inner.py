@@ -97,6 +97,7 @@ class InnerBasis:
             yield low[:, degree**2 : (degree + 1) ** 2], self.splines(degree, depth)
 
     def _parts(self, points_re: Tensor, parameters: Tensor) -> _Parts:
+        """Return the pieces from which the density at some points, and its derivatives, are made."""
         radius = points_re.norm(dim=1)
         depth, directions = depth_of(radius), points_re / radius[:, None]
         angular, blocks = self.outer.angular(directions), list(self._blocks(depth, directions))

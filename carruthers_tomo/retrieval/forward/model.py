@@ -131,6 +131,7 @@ class Scene:
             yield from in_halves(partial(self._rows, piece, part.start, found), len(piece))
 
     def _rows(self, piece: View, first_ray: int, found: Derivatives, rays: slice) -> Linearised:
+        """Return the Jacobian for some `rays` of a piece of a view, which starts at the view's `first_ray`."""
         assert found.by_own is not None
         spare, places = found.by_values.shape[1], self.model.chains[piece.camera].places
         gas = self.gas.columns(self.gas.part_of(piece, rays), np.asarray(found.by_radiance)[rays], spare)

@@ -158,6 +158,7 @@ class _Problem:
         return knot, (place - knot).clamp(0, 1)
 
     def _own_precision(self, camera: int, widths: Widths) -> Tensor:
+        """Return the prior's precision for the unknowns that each frame of a camera has for itself."""
         precision = torch.eye(self._own, dtype=torch.float64)
         for _, prior, part in (each for each in self._terms if each[0] == camera):
             precision[part, part] = prior.precision(widths)
@@ -190,6 +191,7 @@ class _Problem:
         )
 
     def _evidence_step(self, found: Smoothed, frames: list[Followed], widths: Widths) -> dict[object, Tensor]:
+        """Return the priors' widths, a step nearer to the evidence's maximum."""
         outer, covariance = found.moments.cpu()
         moved: dict[object, Tensor] = {PRIOR: PRIOR.updated(widths, outer, covariance, len(found.mean))[0]}
         for camera, prior, part in self._terms:

@@ -247,9 +247,8 @@ def fit_inner(
     brighter = torch.cat([linear.light, state.new_zeros(len(LAW_RE))])
     by_scale += gain @ (brighter - linear.jacobian @ by_scale)
 
-    left = problem.factor[outer] - single_product(
-        gain[outer], solved.jacobian
-    )  # of each error that the outer gas had before
+    # What the limb leaves of each error that the outer gas had before.
+    left = problem.factor[outer] - single_product(gain[outer], solved.jacobian)
     fitted, held = solution.errors.shape[1], solution.held.shape[1]
     errors, from_held, from_inner = left.split([fitted, held, left.shape[1] - fitted - held], 1)
     by_rays, by_law = gain[outer].split([len(rays), len(LAW_RE)], 1)

@@ -71,6 +71,7 @@ class Differences:
 
     @cached_property
     def _lights(self) -> list[Light]:
+        """The light without a step, and then after each."""
         lit, changed = self.lit, _probed(self.lit)
         transfer, same, layer = LimbTransfer(lit.medium, rough=True), partial(changed, None), lit.thermosphere
         moving = (LimbTransfer(moved(lit.medium, step), rough=True) for step in np.diag(STEPS).tolist())

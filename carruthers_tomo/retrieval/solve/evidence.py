@@ -32,6 +32,7 @@ class _OwnUnknowns(NamedTuple):
 
 
 def _own_unknowns(fit: Fit) -> Iterator[_OwnUnknowns]:
+    """Yield each camera's terms that have unknowns for every view."""
     for camera, chain in enumerate(fit.model.chains):
         views = [view for view in fit.views if view.camera == camera]
         numbers = torch.tensor([view.number for view in views])

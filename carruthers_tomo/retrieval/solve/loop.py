@@ -102,6 +102,7 @@ def _solved(fit: Fit, now: Iterate, equations: NormalEquations, weights: Weights
 
 
 def _record(now: Iterate, predicted: Prediction, weights: Weights, step_sigmas: float) -> Round:
+    """Return a round's line of the history."""
     parts = zip(predicted.views, predicted.radiances, weights.root, strict=True)
     chi2 = sum(float(np.square((view.radiance - radiance) * root).sum()) for view, radiance, root in parts)
     rays = sum(int(np.count_nonzero(root)) for root in weights.root)

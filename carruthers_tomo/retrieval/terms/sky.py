@@ -132,6 +132,7 @@ class Sky(InstrumentTerm):
         return np.hstack([functions(events) for functions in self._functions]) - self._mean
 
     def _columns(self, view: View) -> np.ndarray:
+        """Return (ray, unknown): the sky's shapes along a view's rays, which are kept for the next call."""
         if not sees_stars(view):
             return np.zeros((len(view), self.size))
         if view not in self._kept:

@@ -79,6 +79,7 @@ class Stack:
         self._lights: list[np.ndarray | None] = []
 
     def add(self, frame: BinnedFrame, g_factor: float) -> None:
+        """Add a frame, whose bins are first merged by their precisions."""
         valid = np.isfinite(frame.radiance) & (frame.variance > 0)
         position = np.broadcast_to(frame.info.position_re, frame.rays.shape)
         closest = closest_points(position, unit(frame.rays))
