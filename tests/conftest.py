@@ -38,7 +38,7 @@ needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA d
 SERVED = "docs entry_points failures incremental schedule unattended"
 QUICK_FILES = (
     "altered_products cache cli converters downloads frames geometry kernels l1c l1c_encodings machine metadata "
-    "operator physics products prototyping provenance psf solver spice text_inputs tracing transfer "
+    "operator physics products prototyping provenance psf shortcuts solver spice text_inputs tracing transfer "
     "validation velocities"
 )
 

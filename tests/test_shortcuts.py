@@ -1,0 +1,90 @@
+"""Each quick way of computing a thing, against the plain way."""
+
+import io
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+from scipy.special import ive
+
+from carruthers_tomo.physics import Medium, zoennchen2015
+from carruthers_tomo.physics.harmonics import harmonics
+from carruthers_tomo.physics.nodes import ShellTracer
+from carruthers_tomo.physics.radiance import as_gas
+from carruthers_tomo.physics.transfer import choose_transfer
+from carruthers_tomo.physics.transfer.diffuse import _Cells
+from carruthers_tomo.products.png import encode_png
+from carruthers_tomo.retrieval import algebra
+from carruthers_tomo.retrieval.density.squares import sampled_squares
+from carruthers_tomo.retrieval.terms.halo import _scaled_bessels
+
+CPU = torch.device("cpu")
+
+
+def random(*shape):
+    return torch.randn(*shape, dtype=torch.float64)
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
+@pytest.mark.parametrize("by_numpy", [True, False])
+def test_products_are_the_same_by_either_library(by_numpy, monkeypatch):
+    monkeypatch.setattr(algebra, "_on_one_thread", lambda matrix: by_numpy)
+    rows, upper, total = random(30, 210), random(210, 210).triu().float(), torch.eye(210, dtype=torch.float64)
+    algebra.add_gram(total, rows, -1)
+    torch.testing.assert_close(algebra.mirrored(total), torch.eye(210) - rows.T @ rows)
+    torch.testing.assert_close(algebra.product(rows.T, rows), rows.T @ rows)
+    expected, close = (rows @ upper.double()).float(), {"rtol": 0, "atol": 1e-4}
+    torch.testing.assert_close(algebra.single_product(rows, upper), expected, **close)
+    torch.testing.assert_close(algebra.times_upper(rows, upper), expected, **close)
+    torch.testing.assert_close(algebra.upper_times(upper, rows.T), (upper.double() @ rows.T).float(), **close)
+
+
+@pytest.mark.parametrize(("degree", "zonal"), [(0, 0), (3, 0), (4, 2)])
+def test_a_few_directions_give_the_variance_in_all(degree, zonal):
+    wanted = torch.nn.functional.normalize(random(900, 3))
+    plain, sampled = harmonics(wanted.roll(-1, -1), degree, zonal), sampled_squares(degree, zonal, wanted)
+    factor = random(2, 5, len(plain))
+    assert sampled.angular.shape[1] < len(wanted) / 2
+    torch.testing.assert_close(
+        sampled.spread((factor @ sampled.angular).square().sum(1)), (factor @ plain).square().sum(1)
+    )
+
+
+def test_the_recurrence_gives_the_bessel_functions():
+    x = np.geomspace(1e-6, 1e6, 200)
+    found = _scaled_bessels(x)
+    expected = ive(np.arange(len(found))[:, None], x)
+    assert (abs(found - expected) < 1.1e-3 * expected[0]).all()
+
+
+def test_the_compiled_sweep_is_torchs():
+    depth, source = random(3, 8, 4, 5, 2).exp(), random(3, 8, 4, 5, 2)
+    cells = _Cells(depth, torch.tensor([False, False, True, True]))
+    torch.testing.assert_close(cells.intensity(source), cells.intensity(source.clone().requires_grad_()).detach())
+
+
+@pytest.mark.parametrize("velocities", ["isothermal", "kinetic"])
+def test_the_light_does_not_depend_on_the_near_gas_that_it_starts_from(velocities):
+    transfer = choose_transfer(Medium(velocities=velocities), CPU)
+    gas = as_gas(lambda points: zoennchen2015(points, "solar_max"))
+    rays = torch.tensor([[-1.0, 0, 0]], dtype=torch.float64).repeat(3, 1)
+    starts = torch.tensor([[200.0, 3.2, 0], [200, 0, 5], [200, -8, 8]], dtype=torch.float64)
+    nodes = ShellTracer(np.geomspace(3, 100, 20), CPU)(starts, rays)
+
+    def light(near):
+        return (transfer.illuminate(gas, near).shine(nodes, gas(nodes)).brightness * gas(nodes)).sum(1)
+
+    thinner = transfer.illuminate(lambda at: 0.85 * gas(at))
+    torch.testing.assert_close(light(thinner), light(None), rtol=3e-4, atol=0)
+
+
+def test_pillow_reads_the_png_back():
+    pixels = np.random.default_rng(0).integers(0, 256, (7, 5, 4), np.uint8)
+    image = Image.open(io.BytesIO(encode_png(pixels, "a program")))
+    np.testing.assert_array_equal(np.asarray(image), pixels)
+    assert image.info["Software"] == "a program"
