@@ -102,7 +102,7 @@ print(Cache(Path(sys.argv[1]), 1e6).get(compute, "key")["x"].sum())
     assert sorted(process.communicate(timeout=100)[0].split() for process in both) == [["10"], ["computed", "10"]]
 
 
-def test_the_object_used_longest_ago_is_freed_before_another_is_built(tmp_path):
+def test_a_held_object_is_freed_before_another_is_built(tmp_path):
     store, alive, seen = Cache(tmp_path), weakref.WeakSet(), []
 
     class Held:
@@ -111,6 +111,6 @@ def test_the_object_used_longest_ago_is_freed_before_another_is_built(tmp_path):
             self.name, self.cycle = name, self
             alive.add(self)
 
-    for name in "abacab":
+    for name in "aabba":
         assert store.hold(lambda name=name: Held(name), "kind", name).name == name
-    assert seen == [("a", set()), ("b", {"a"}), ("c", {"a"}), ("b", {"a"})]
+    assert seen == [("a", set()), ("b", set()), ("a", set())]

@@ -21,8 +21,7 @@ from carruthers_tomo.pipeline import stages
 from carruthers_tomo.pipeline.job import Job
 from carruthers_tomo.pipeline.orchestration import flows
 from carruthers_tomo.pipeline.orchestration.launch import run
-from carruthers_tomo.pipeline.planning.plan import Plan, WindowItem, plan_files
-from carruthers_tomo.pipeline.planning.planner import Planner
+from carruthers_tomo.pipeline.planning.plan import Plan, plan_files
 from carruthers_tomo.pipeline.stages import perform
 from carruthers_tomo.pipeline.store.index import Index
 from carruthers_tomo.system import locks
@@ -77,16 +76,6 @@ def test_a_run_remembers_of_a_new_product_what_it_would_read_from_it(finished, t
         copy = Path(shutil.copy(product, tmp_path))
         assert remembered.product(product) == fresh.product(copy) is not None
         assert replace(remembered.outline(product), path=str(copy)) == fresh.outline(copy)
-
-
-def test_in_parallel_each_anchors_first_window_goes_early(archive, tmp_path):
-    planner = Planner(Job(inputs=(archive,), out=tmp_path, config=quick("windows.length_days=4")))
-    starts = START + 6 * HOUR * np.arange(24)  # three anchors of two days
-    windows = [WindowItem(key=str(k), start=t, end=t + 96 * HOUR, product=tmp_path) for k, t in enumerate(starts)]
-    planner.plan = Plan([], windows)
-    assert planner.due_windows(parallel=False) == windows
-    order = [int(window.key) for window in planner.due_windows(parallel=True)]
-    assert order == [0, 8, *range(1, 8), 16, *range(9, 16), *range(17, 24)]
 
 
 def test_settings_redo_only_their_own_stage(finished):

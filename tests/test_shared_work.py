@@ -16,6 +16,8 @@ from carruthers_tomo.retrieval.anchored import anchor, fit, kept
 from carruthers_tomo.retrieval.configured import load_setup
 from carruthers_tomo.retrieval.frames import invert_frames
 from carruthers_tomo.retrieval.inner import anchor as limb_anchor
+from carruthers_tomo.retrieval.inputs.stacks import stacking
+from carruthers_tomo.retrieval.inputs.stacks import window as stacked
 from carruthers_tomo.retrieval.paper import product_grid
 from carruthers_tomo.retrieval.solve import loop
 from carruthers_tomo.retrieval.solve.jacobian import FreshJacobian
@@ -112,6 +114,21 @@ def test_frames_outside_a_window_and_its_stated_ends_do_not_count(files, alone, 
         )
         inside += [part] * bool(part.infos)
     np.testing.assert_allclose(on_grid(retrieve_frames(inside, CONFIG)), on_grid(alone), rtol=1e-7)
+
+
+def test_days_that_are_cut_short_have_fewer_rays_and_give_the_same_density(files, tmp_path, monkeypatch):
+    config = quick("physics.optical_depth=true", "binning.radial=80", "retrieval.inner=false")
+    files = [bin_file(f.path.with_name(f.parent["name"]), tmp_path / f.path.name, config) for f in files]
+    monkeypatch.setattr(stacking, "MAX_RAYS", 9000)
+    monkeypatch.setattr(stacked, "_FEW_FRAMES", 0)
+    merged = window(files, SECOND, tmp_path, config)
+    monkeypatch.setattr(stacked, "cut_short_merge", lambda shape, merge: merge)
+    plain = window(files, SECOND, tmp_path, config)
+    shares = np.divide(*([len(view) for view in each.predict.views] for each in (merged, plain)))
+    assert (shares[2:-2] == 1).all() and (shares[[0, 1, -2, -1]] < 0.7).all()
+    (density, sigma), expected = on_grid(merged), on_grid(plain)[0]
+    assert (abs(density - expected) / sigma).max() < 0.5
+    np.testing.assert_allclose(*([f.residual_mean for f in each.frames] for each in (merged, plain)), atol=1e-3)
 
 
 def test_changed_data_and_settings_are_not_served_from_the_cache(files, alone, filled, tmp_path):

@@ -17,6 +17,7 @@ from carruthers_tomo.physics.transfer.diffuse import _Cells
 from carruthers_tomo.products.png import encode_png
 from carruthers_tomo.retrieval import algebra
 from carruthers_tomo.retrieval.density.squares import sampled_squares
+from carruthers_tomo.retrieval.rays import _turned
 from carruthers_tomo.retrieval.terms.halo import _scaled_bessels
 
 CPU = torch.device("cpu")
@@ -88,3 +89,10 @@ def test_pillow_reads_the_png_back():
     image = Image.open(io.BytesIO(encode_png(pixels, "a program")))
     np.testing.assert_array_equal(np.asarray(image), pixels)
     assert image.info["Software"] == "a program"
+
+
+def test_a_singular_covariance_keeps_its_factor():
+    for factor in (random(6, 9), torch.cat([random(5, 9), torch.zeros(1, 9)])):
+        turned = _turned(factor)
+        assert turned.equal(turned.tril())
+        torch.testing.assert_close(turned @ turned.T, factor @ factor.T)

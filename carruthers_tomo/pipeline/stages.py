@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import gc
 import threading
 import uuid
 from contextlib import suppress
@@ -26,6 +25,7 @@ from ..retrieval.configured import load_setup
 from ..retrieval.frames import invert_frames
 from ..system.cache import Cache
 from ..system.files import PARTIAL, stamp
+from ..system.process import tidy_memory
 from .items import SIDECARS, FileItem, WindowItem
 from .job import Job, write_record
 from .planning.inputs import ephemeris_key
@@ -64,7 +64,7 @@ def perform(job: Job, item: FileItem | WindowItem) -> dict[str, Any] | None:
             _bin(job, item)
         else:
             entry = _retrieve(job, item)
-            gc.collect()  # the figures hold each other, and with them the product's grids
+            tidy_memory()
     job.failure_path(item.key).unlink(missing_ok=True)
     return entry
 

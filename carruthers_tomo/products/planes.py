@@ -54,7 +54,7 @@ def draw_planes(
         mesh = ax.imshow(_slice(field, axes), origin="lower", extent=2 * _LIMITS, interpolation="nearest", **style)
         level = contour_generator(_PIXELS, _PIXELS, np.ma.masked_invalid(_slice(density, axes)), line_type="Separate")
         for line in level.lines(REQUIRED_ABOVE_CM3):
-            ax.add_artist(Line2D(*np.transpose(line), color=contour, linewidth=1))
+            ax.add_artist(Line2D(*np.asarray(line).T, color=contour, linewidth=1))
         ax.add_artist(Circle((0, 0), INNER_RE, color="0.85"))
         ax.add_artist(Circle((0, 0), 1, color="0.35"))
         first, second = ("XYZ"[k] for k in axes)

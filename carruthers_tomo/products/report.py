@@ -82,6 +82,7 @@ def _verdict(flags: list[QualityFlag], doubtful: bool, simulated: bool) -> tuple
 
 
 def write_report(figures: Figures, path: Path) -> None:
+    """Write the figures of a product, and of its series, as one HTML page."""
     with figures.file.kept_open():
         page = _page(figures)
     write_text(path, page)

@@ -15,6 +15,7 @@ from ..errors import InputError
 from ..physics.constants import NOMINAL_G_FACTOR
 from ..physics.transfer.validity import is_within_range
 from ..system.progress import log
+from .algebra import product
 from .anchored import Nearby, invert_anchored
 from .hourly import Course, Sample, follow, hours_of
 from .inner import InnerSolution, LimbMisfit, Start, fit_inner, limb_anchor
@@ -104,7 +105,8 @@ def _with_exobase(result: Retrieval, of_motion: Tensor, found: InnerSolution) ->
 
 def _turned(factor: Tensor) -> Tensor:
     """Return a covariance's factor with its modes turned, so that the first rows need no more than their number."""
-    return torch.linalg.qr(factor.T, "r")[1].T.contiguous()
+    lower, failed = torch.linalg.cholesky_ex(product(factor, factor.T))
+    return (torch.linalg.qr(factor.T, "r")[1].T if failed else lower).contiguous()  # slower, but takes a singular one
 
 
 def invert_rays(

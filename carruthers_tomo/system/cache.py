@@ -5,8 +5,6 @@ Nothing depends on an entry being there: one that is missing, damaged or cannot 
 
 from __future__ import annotations
 
-import ctypes
-import gc
 import hashlib
 import os
 import re
@@ -19,17 +17,18 @@ from contextlib import contextmanager, suppress
 from dataclasses import fields, is_dataclass
 from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import torch
 from filelock import FileLock
 
+from .process import give_back_memory
+
 T = TypeVar("T")
 Arrays = dict[str, np.ndarray]
 
 _MEMORY_BYTES = 500e6  # about what one window reads
-_HELD_OBJECTS = 2
 _SPARE_DISK_BYTES = 2e9  # are left for the products
 _LOCK_SECONDS = 120.0  # a worker that takes longer has probably been stopped
 _OURS = re.compile(r"[0-9a-f]{40}\.(npz|lock|[0-9a-f]{8}\.part)")
@@ -80,7 +79,8 @@ class Cache:
     def __init__(self, folder: Path | None = None, max_bytes: float = 0.0) -> None:
         self._folder, self._max_bytes = folder, max_bytes
         self._recent: OrderedDict[str, Arrays] = OrderedDict()
-        self._held: dict[str, OrderedDict[str, Any]] = {}
+        self._recent_bytes = 0
+        self._held: dict[str, tuple[str, Any]] = {}  # for each kind, with its key
 
     def get(self, compute: Callable[[], Arrays], *inputs: Any, keep: bool = True) -> Arrays:
         """Return what `compute` gives, which `inputs` must fix. Do not change it. Only with `keep` is it stored."""
@@ -88,29 +88,32 @@ class Cache:
             return compute()
         key = content_key(*inputs)
         path = self._folder / f"{key}.npz"
-        found = self._recent.pop(key, None) or _read(path)
-        if found is None:
+        if key in self._recent:
+            self._recent.move_to_end(key)
+            return self._recent[key]
+        if (found := _read(path)) is None:
             if not keep:
                 return compute()
             with self._turn(path):
                 if (found := _read(path)) is None:
                     self._write(path, found := compute())
         self._recent[key] = found
-        excess = sum(map(_size, self._recent.values())) - _MEMORY_BYTES
-        while excess > 0:
-            excess -= _size(self._recent.popitem(last=False)[1])
+        self._recent_bytes += _size(found)
+        while self._recent_bytes > _MEMORY_BYTES:
+            self._recent_bytes -= _size(self._recent.popitem(last=False)[1])
         return found
 
     def hold(self, build: Callable[[], T], kind: str, *inputs: Any) -> T:
-        """Return what `build` gives, which `inputs` must fix. The latest two of each kind stay in memory."""
+        """Return what `build` gives, which `inputs` must fix. The latest of each kind stays in memory."""
         if self._folder is None:
             return build()
-        key, held = content_key(*inputs), self._held.setdefault(kind, OrderedDict())
-        if key not in held and len(held) == _HELD_OBJECTS:
-            held.popitem(last=False)
-            _give_back_memory()
-        held[key] = found = held.pop(key) if key in held else build()
-        return found
+        key = content_key(*inputs)
+        if kind in self._held and self._held[kind][0] != key:
+            del self._held[kind]
+            give_back_memory()
+        if kind not in self._held:
+            self._held[kind] = key, build()
+        return cast(T, self._held[kind][1])
 
     @contextmanager
     def _turn(self, path: Path) -> Iterator[None]:
@@ -155,16 +158,6 @@ def clear(folder: Path, leave_bytes: float = 0.0) -> None:
         for _, size, path in sorted(entries, reverse=True):
             if (total := total + size) > leave_bytes:
                 Path(path).unlink(missing_ok=True)
-
-
-def _give_back_memory() -> None:
-    """Return freed memory to the system.
-
-    The holes in glibc's heap stay resident, and a long run would add to them with every object built.
-    """
-    gc.collect()
-    with suppress(AttributeError, OSError, TypeError):
-        ctypes.CDLL(None).malloc_trim(0)
 
 
 def _size(arrays: Arrays) -> int:

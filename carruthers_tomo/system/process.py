@@ -6,7 +6,10 @@ import ctypes
 import gc
 from contextlib import suppress
 
+import psutil
+
 _MALLOC_BYTES = {-1: 2**28, -2: 2**26, -3: 2**25}  # M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD
+_ROOMY_BYTES = 2.3e9  # a worker is allotted 2.5 GB, and one window can add 0.1 GB
 
 
 def tune_memory() -> None:
@@ -17,3 +20,18 @@ def tune_memory() -> None:
             ctypes.CDLL(None).mallopt(option, size)
     gc.freeze()  # the libraries' millions of objects would be searched several times in each window
     gc.set_threshold(50_000)  # and a figure's, hundreds of times
+
+
+def give_back_memory() -> None:
+    """Return freed memory to the system. The holes in glibc's heap stay resident, and a long run would add to them."""
+    gc.collect()
+    with suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
+
+
+def tidy_memory() -> None:
+    """Free what a window has left. Taking memory back from the system is slow, so it goes there only if it is short."""
+    if psutil.Process().memory_info().rss > _ROOMY_BYTES:
+        give_back_memory()
+    else:
+        gc.collect()  # the figures hold each other, and with them the product's grids

@@ -105,7 +105,7 @@ def _work_off(planner: Planner, parallel: bool) -> list[str]:
     for last in (False, True):
         failures = _bin_all(planner, parallel)
         planner.make_room()
-        errors = _run_all(planner, planner.due_windows(parallel), "retrieve", parallel)
+        errors = _run_all(planner, planner.due_windows(), "retrieve", parallel)
         if last or not any(isinstance(error, BinnedFileError) for error in errors.values()):
             break
         planner.replan()

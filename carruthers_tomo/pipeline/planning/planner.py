@@ -8,7 +8,6 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import replace
 
-from ...retrieval.anchored import block_of
 from ...system.progress import log
 from ..items import WindowItem
 from ..job import Job
@@ -60,21 +59,9 @@ class Planner:
         self.has_retrieved = any(before.runnable and after.state == "done" for before, after in pairs)
         self.plan = Plan(self.plan.files, windows)
 
-    def due_windows(self, parallel: bool) -> list[WindowItem]:
-        """Return the windows to retrieve, in order.
-
-        In parallel, the first window of each anchor goes a block early, so that the others need not wait for it.
-        """
-        due = [window for window in self.plan.windows if window.runnable]
-        blocks: dict[object, list[WindowItem]] = {}
-        for window in due:
-            span = block_of(window.start, window.end) if parallel else None
-            blocks.setdefault(None if span is None else span[0], []).append(window)
-        groups = list(blocks.values())
-        order = [group[0] for group in groups[:1]]
-        for k, group in enumerate(groups):
-            order += [later[0] for later in groups[k + 1 : k + 2]] + group[1:]
-        return order
+    def due_windows(self, parallel: bool = False) -> list[WindowItem]:
+        """Return the windows to retrieve. In `parallel` too they go in time order, as a worker holds one anchor."""
+        return [window for window in self.plan.windows if window.runnable]
 
 
 _held: ContextVar[Planner | None] = ContextVar("planner", default=None)

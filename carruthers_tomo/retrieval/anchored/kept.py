@@ -106,7 +106,8 @@ class KeptJacobian:
         if self.is_linear or sigmas_apart(self.fit, now.last, now.state, self._renewed_at) > _STALE_SIGMAS:
             model, views = self.fit.model, range(len(self._samples))
             state = replace(now.state, own=now.state.own.clone())
-            state.own[size_of(model.gas.change.basis, state.own[:, model.change].numpy()) < FLOOR, model.change] = 0
+            changes = state.own[:, model.change].numpy()
+            changes[size_of(model.gas.change.basis, changes) < FLOOR] = 0
             self._renewed_at, self.lit = now.state, model.at(state, near=self.scene)
             linear = self._along_tangents(self._moved(state))
             for k in track(views, f"Solving, round {len(now.history) + 1}", len(views)):

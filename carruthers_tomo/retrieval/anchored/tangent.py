@@ -41,8 +41,12 @@ class Tangent:
         The step is of a run of the columns, from `first` on.
         """
         factors = factors[first : first + len(step)]
-        steps = np.array([np.where(factors, 0, step), np.where(factors, step, 0)], np.float32)
-        return np.array([self.rows[:, first : first + len(step)] @ each for each in steps]) * self.sigma
+        found = np.zeros((2, len(self.rows)))
+        for total, chosen in zip(found, (~factors, factors), strict=True):
+            if len(places := np.flatnonzero(chosen)):  # reading the rows is the cost, so no more than their span is
+                span = slice(places[0], places[-1] + 1)
+                total[:] = self.rows[:, first:][:, span] @ np.where(chosen, step, 0)[span].astype(np.float32)
+        return found * self.sigma
 
     def radiance_after(self, moved: np.ndarray) -> np.ndarray:
         """Return the radiance after a step. Factors scale what the rest adds, as where a flat field meets the sky."""

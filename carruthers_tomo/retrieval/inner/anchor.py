@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import cache as memoised
 from functools import partial
 
 import numpy as np
@@ -49,11 +48,17 @@ def limb_anchor(
 
 
 def _shared_tangent(point: Linearisation, cache: Cache, key: str, rays: LimbRays) -> Tangent:
-    """Return the tangent along the rays. Windows share each view's part, though all parts are computed together."""
-    whole = memoised(lambda: point.along(rays.starts, rays.rays))
+    """Return the tangent along the rays. Windows share each view's part.
+
+    The first part that is missing is computed together with all the later ones, which are likely to be missing too.
+    """
+    rest: list[Tangent] = []
 
     def computed(own: torch.Tensor) -> Arrays:
-        return {name: values[own].numpy() for name, values in whole()._asdict().items()}
+        if not rest:
+            first = int(own.nonzero()[0])
+            rest.append(point.along(rays.starts[first:], rays.rays[first:]))
+        return {name: values[own[-len(values) :]].numpy() for name, values in rest[0]._asdict().items()}
 
     parts = [
         cache.get(partial(computed, own), "limb tangent", key, rays.starts[own], rays.rays[own])

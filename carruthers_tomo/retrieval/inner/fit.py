@@ -30,9 +30,9 @@ from .prior import LAW_RE, THERMOSPHERE_SIGMA, first_guess, inner_factor, law_co
 from .rays import LimbRays, sample_limbs
 
 _MOST_ROUNDS, _MIXED_ROUNDS, _EVIDENCE_STEPS = 12, 4, 6
-# Moves of ln(density). A step within the first ends the fit: its second order is far below the transfer's own error.
+# Moves of ln(density). A step within the first ends the fit: the Jacobian errs by a fifth of it, or 0.2 sigma.
 # Past the second the differences are taken again, and at the third a step is cut short.
-_LINEAR, _STALE, _LONGEST_STEP = 0.05, 0.4, 1.0
+_LINEAR, _STALE, _LONGEST_STEP = 0.08, 0.4, 1.0
 _NEAR = 0.15  # within this of the anchor, the transfer starts from the anchor's light
 _MOST_EXCESS = 3.0  # of any sum of squares over its degrees of freedom, with the errors as wide as they may be
 _MOST_OUTLIERS = 0.2
@@ -253,7 +253,7 @@ def fit_inner(
     errors, from_held, from_inner = left.split([fitted, held, left.shape[1] - fitted - held], 1)
     by_rays, by_law = gain[outer].split([len(rays), len(LAW_RE)], 1)
     further = {
-        Cause.TRANSFER: by_rays @ solved.errors.covariances[1:].sum(0) @ by_rays.T,
+        Cause.TRANSFER: product(product(by_rays, solved.errors.covariances[1:].sum(0)), by_rays.T),
         Cause.STRUCTURE: from_inner @ from_inner.T + by_law @ law_covariance() @ by_law.T,
     }
     mean = replace(solution.posterior.mean, static=state[:static])

@@ -79,8 +79,9 @@ def evidence_step(fit: Fit, widths: Widths, posterior: LinearPosterior, weights:
         steps[prior] = prior.updated(widths, outer, covariance, int(fitted[views].sum()))
     times = np.array([view.time for view in fit.views])
     sizes = torch.from_numpy(expected_sizes(mean.own[:, fit.model.change].numpy(), times))
-    ratio = _change_widths(fit, {_CHANGE: sizes}) / _change_widths(fit, widths)
-    steps[_CHANGE] = sizes, float(ratio.log().abs().max())
+    # Among widths that are all calm, a move matters little.
+    after, before = (_change_widths(fit, each) ** 2 + CALM**2 for each in ({_CHANGE: sizes}, widths))
+    steps[_CHANGE] = sizes, float((after / before).log().abs().max()) / 2
     return {**widths, **{key: new for key, (new, _) in steps.items()}}, max(moved for _, moved in steps.values())
 
 

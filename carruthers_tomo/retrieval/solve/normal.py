@@ -66,7 +66,7 @@ class LinearPosterior:
     @cached_property
     def single_factor(self) -> Tensor:
         """The same in single precision, which takes half the time and serves to steer the fit."""
-        rows = torch.empty(self.root.shape, dtype=torch.float32).copy_(self.root)  # its users read it row by row
+        rows = self.root.float().contiguous()  # its users read it row by row
         return torch.from_numpy(lapack.strtri(rows.numpy().T, lower=True, overwrite_c=True)[0].T)
 
     def coupling(self, part: slice = slice(None)) -> Tensor:

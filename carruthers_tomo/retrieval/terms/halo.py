@@ -67,12 +67,12 @@ class _Kernels:
         self.across = ndtr((apart + half) / width) - ndtr((apart - half) / width)  # (halo, lattice, cell)
 
 
-@lru_cache(32)
+@lru_cache(16)  # each takes 3 MB, and a window needs about ten
 def _kernels(camera: str, step: int, of_limb: bool) -> _Kernels:
     return _Kernels(camera, math.exp(step * _DISTANCE_STEP), of_limb)
 
 
-@lru_cache(128)
+@lru_cache(64)
 def _cells(camera: str, position_re: tuple[float, ...], of_limb: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the impact parameters and waves of the light's map, and which of its cells a fit's rays may cross."""
     east, north = np.meshgrid(light_places(camera), light_places(camera), indexing="ij")

@@ -59,6 +59,15 @@ def plan_merge(shape: tuple[int, ...], stacks: int) -> tuple[int, int]:
     return next((m for m in allowed if stacks * shape[0] * shape[1] / (m[0] * m[1]) <= MAX_RAYS), allowed[-1])
 
 
+def cut_short_merge(shape: tuple[int, ...], merge: tuple[int, int]) -> tuple[int, int]:
+    """Return the merge for a stack that the window cuts short, which has fewer frames and serves no other window.
+
+    Where the others' rings are merged, twice as many of its own are. Wider sectors would blur the detector's rows.
+    """
+    rings, sectors = merge
+    return (2 * rings, sectors) if rings > 1 and shape[0] / (2 * rings) >= _COARSEST[0] else merge
+
+
 def block_sums(values: np.ndarray, block: tuple[int, int]) -> np.ndarray:
     """Return the sums over blocks of so many rings and sectors."""
     for axis, step in enumerate(block):

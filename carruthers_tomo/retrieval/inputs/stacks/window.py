@@ -20,7 +20,7 @@ from ..views import View
 from .reading import BLOCK_FRAMES, Reader
 from .screening import screen, signature
 from .selection import DISCORDANT, Entry
-from .stacking import Stack, plan_merge, plan_stacks
+from .stacking import Stack, cut_short_merge, plan_merge, plan_stacks
 
 _LIMB_MERGE = (2, 1)
 _FEW_FRAMES = 3  # in a day: they lie further apart than windows do by default
@@ -76,6 +76,14 @@ def _stack(reader: Reader, members: Sequence[Entry], merge: tuple[int, int]) -> 
     return {**stack.result(), **({f"limb_{name}": each for name, each in limb.result().items()} if has_limb else {})}
 
 
+def _padded(stack: Arrays, shape: np.ndarray) -> Arrays:
+    """Return a stack with empty bins after its own, so that all of a window's have one shape."""
+    extra = [(0, count) for count in shape - stack["radiance"].shape]
+    names = "starts", "rays", "variance", "g_factor"
+    padded = {name: np.pad(stack[name], [*extra, (0, 0)][: stack[name].ndim], "edge") for name in names}
+    return stack | padded | {"radiance": np.pad(stack["radiance"], extra, constant_values=np.nan)}
+
+
 def _limb(stack: Arrays) -> View | None:
     arrays = (stack[f"limb_{name}"] for name in ("starts", "rays", "radiance", "variance", "g_factor"))
     return View.select(0, *arrays, limb=True) if "limb_rays" in stack else None
@@ -121,15 +129,18 @@ def stack_window(entries: Sequence[Entry], with_detectors: bool, cache: Cache) -
     used = [entry for entry in entries if not entry.left_out]
 
     groups = plan_stacks([entry.info for entry in used], [entry.detector for entry in used])
-    merge, stacks = plan_merge(tuple(survey["shape"]), len(groups)), []
+    shape, stacks = tuple(survey["shape"]), []
+    usual = plan_merge(shape, len(groups))
     span = entries[0].info.time, entries[-1].info.time
     for group in track(groups, "Stacking frames", len(groups)):
         members = [used[k] for k in group]
         times = np.array([entry.info.time for entry in members])
         lasting = _will_last(members, *span)
+        merge = usual if lasting else cut_short_merge(shape, usual)
         found = cache.get(partial(_stack, reader, members, merge), "stack", identity(members), merge, keep=lasting)
         detectors = [entry.detector for entry in members if entry.detector]
         sweep_rad = float(np.hypot(2 * np.pi / found["radiance"].shape[1], _sun_turn_rad(members)))
+        found = _padded(found, -(-survey["shape"] // usual))
         stacks.append(
             Stacked(
                 members,
