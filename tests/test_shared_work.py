@@ -116,14 +116,14 @@ def test_frames_outside_a_window_and_its_stated_ends_do_not_count(files, alone, 
     np.testing.assert_allclose(on_grid(retrieve_frames(inside, CONFIG)), on_grid(alone), rtol=1e-7)
 
 
-def test_days_that_are_cut_short_have_fewer_rays_and_give_the_same_density(files, tmp_path, monkeypatch):
-    config = quick("physics.optical_depth=true", "binning.radial=80", "retrieval.inner=false")
-    files = [bin_file(f.path.with_name(f.parent["name"]), tmp_path / f.path.name, config) for f in files]
-    monkeypatch.setattr(stacking, "MAX_RAYS", 9000)
+def test_days_that_are_cut_short_have_fewer_rays_and_give_the_same_density(archive, tmp_path, monkeypatch):
+    config, ends = quick("binning.radial=80", "binning.angular=25"), (START + 6 * HOUR, START + 126 * HOUR)
+    files = [bin_file(name.path, tmp_path / f"{k}.nc", config) for k, name in enumerate(find_l1c([archive]))]
+    monkeypatch.setattr(stacking, "MAX_RAYS", 13_000)
     monkeypatch.setattr(stacked, "_FEW_FRAMES", 0)
-    merged = window(files, SECOND, tmp_path, config)
+    merged = retrieve_frames(files, config, *ends)
     monkeypatch.setattr(stacked, "cut_short_merge", lambda shape, merge: merge)
-    plain = window(files, SECOND, tmp_path, config)
+    plain = retrieve_frames(files, config, *ends)
     shares = np.divide(*([len(view) for view in each.predict.views] for each in (merged, plain)))
     assert (shares[2:-2] == 1).all() and (shares[[0, 1, -2, -1]] < 0.7).all()
     (density, sigma), expected = on_grid(merged), on_grid(plain)[0]

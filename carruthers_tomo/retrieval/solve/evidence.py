@@ -80,8 +80,8 @@ def evidence_step(fit: Fit, widths: Widths, posterior: LinearPosterior, weights:
     times = np.array([view.time for view in fit.views])
     sizes = torch.from_numpy(expected_sizes(mean.own[:, fit.model.change].numpy(), times))
     # Among widths that are all calm, a move matters little.
-    after, before = (_change_widths(fit, each) ** 2 + CALM**2 for each in ({_CHANGE: sizes}, widths))
-    steps[_CHANGE] = sizes, float((after / before).log().abs().max()) / 2
+    after, before = _change_widths(fit, {_CHANGE: sizes}), _change_widths(fit, widths)
+    steps[_CHANGE] = sizes, float(((after**2 + CALM**2) / (before**2 + CALM**2)).log().abs().max()) / 2
     return {**widths, **{key: new for key, (new, _) in steps.items()}}, max(moved for _, moved in steps.values())
 
 
