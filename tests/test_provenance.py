@@ -87,8 +87,8 @@ def test_a_read_only_installation_without_a_home(tmp_path):
     environment = {"HOME": os.devnull, "TMPDIR": str(tmp_path), "PATH": os.environ["PATH"]}
     code = (
         "import numba, numpy as np, carruthers_tomo.pipeline.orchestration.flows;"
-        "import carruthers_tomo.retrieval.anchored.tangent as t;"
-        "print(t.__file__, t._transposed(np.ones((2, 1)), np.ones(2))[0])"
+        "import carruthers_tomo.physics.transfer.diffuse as t; cells = np.ones((1, 2, 1, 1));"
+        "print(t.__file__, t._intensity(cells, cells, 0 * cells, np.ones(1, bool)).sum())"
     )
     done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "") and done.stdout.startswith(str(tmp_path))

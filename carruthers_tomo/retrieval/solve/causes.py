@@ -16,6 +16,8 @@ from ..forward import ForwardModel
 from ..terms.base import Cause
 from .normal import LinearPosterior, Precisions
 
+_UNDER = 1 - 1e-5  # single precision must not round the parts up past the whole: the noise's is what they leave
+
 
 def covariance_by_cause(
     model: ForwardModel, posterior: LinearPosterior, priors: Precisions, density: Tensor
@@ -23,7 +25,7 @@ def covariance_by_cause(
     """Return the covariance of the `density`'s error (coefficient, the posterior's mode), for each cause but
     the noise.
     """
-    with_density = upper_times(posterior.single_factor, density.T)  # a product gives these parts to 3%
+    with_density = upper_times(posterior.single_factor, _UNDER * density.T)  # a product gives these parts to 3%
     rows: dict[Cause, list[Tensor]] = {cause: [with_density[:0]] for cause in Cause if cause != Cause.NOISE}
     for term, part in model.layout.items():
         rows[term.cause].append(single_product(torch.linalg.cholesky(priors.static[part, part]).T, with_density[part]))
