@@ -42,7 +42,7 @@ def test_products_are_the_same_by_either_library(by_numpy, monkeypatch):
     expected, close = (rows @ upper.double()).float(), {"rtol": 0, "atol": 1e-4}
     torch.testing.assert_close(algebra.single_product(rows, upper), expected, **close)
     torch.testing.assert_close(algebra.times_upper(rows, upper), expected, **close)
-    torch.testing.assert_close(algebra.upper_times(upper, rows.T), (upper.double() @ rows.T).float(), **close)
+    torch.testing.assert_close(algebra.upper_times(upper.double(), rows.T), upper.double() @ rows.T)
 
 
 @pytest.mark.parametrize(("degree", "zonal"), [(0, 0), (3, 0), (4, 2)])

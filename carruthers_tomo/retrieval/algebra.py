@@ -35,8 +35,8 @@ def times_upper(rows: Tensor, upper: Tensor) -> Tensor:
 
 
 def upper_times(upper: Tensor, columns: Tensor) -> Tensor:
-    """Return `upper @ columns` in the same way."""
-    return torch.from_numpy(blas.strmm(1.0, upper.numpy().T, columns.float().numpy(), lower=True, trans_a=True))
+    """Return `upper @ columns` on the CPU in double precision, for an upper triangle."""
+    return torch.from_numpy(blas.dtrmm(1.0, upper.numpy(), columns.numpy()))
 
 
 def add_gram(total: Tensor, rows: Tensor, sign: int = 1) -> None:

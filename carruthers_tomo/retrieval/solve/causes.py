@@ -16,8 +16,6 @@ from ..forward import ForwardModel
 from ..terms.base import Cause
 from .normal import LinearPosterior, Precisions
 
-_UNDER = 1 - 1e-5  # single precision must not round the parts up past the whole: the noise's is what they leave
-
 
 def covariance_by_cause(
     model: ForwardModel, posterior: LinearPosterior, priors: Precisions, density: Tensor
@@ -25,14 +23,14 @@ def covariance_by_cause(
     """Return the covariance of the `density`'s error (coefficient, the posterior's mode), for each cause but
     the noise.
     """
-    with_density = upper_times(posterior.single_factor, _UNDER * density.T)  # a product gives these parts to 3%
+    with_density = upper_times(posterior.factor, density.T)  # in single precision the parts would pass the whole
     rows: dict[Cause, list[Tensor]] = {cause: [with_density[:0]] for cause in Cause if cause != Cause.NOISE}
     for term, part in model.layout.items():
-        rows[term.cause].append(single_product(torch.linalg.cholesky(priors.static[part, part]).T, with_density[part]))
+        rows[term.cause].append(product(torch.linalg.cholesky(priors.static[part, part]).T, with_density[part]))
     for cause, part in ((Cause.INSTRUMENT, slice(model.change.start)), (model.gas.change.cause, model.change)):
         whitened = torch.linalg.cholesky(priors.own[:, part, part]).mT @ posterior.coupling(part)
-        rows[cause].append(single_product(whitened.flatten(0, 1), with_density))
-    stacked = ((cause, torch.cat(each).double()) for cause, each in rows.items())
+        rows[cause].append(single_product(whitened.flatten(0, 1), with_density).double())
+    stacked = ((cause, torch.cat(each)) for cause, each in rows.items())
     return {cause: product(each.T, each) for cause, each in stacked}
 
 
