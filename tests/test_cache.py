@@ -102,6 +102,15 @@ print(Cache(Path(sys.argv[1]), 1e6).get(compute, "key")["x"].sum())
     assert sorted(process.communicate(timeout=100)[0].split() for process in both) == [["10"], ["computed", "10"]]
 
 
+def test_entries_that_leave_the_memory_are_read_from_the_disk(tmp_path):
+    store = Cache(tmp_path, 1e9)
+    first = store.get(lambda: {"a": np.arange(3)}, "key")
+    assert store.get(dict, "key") is first
+    store.free_memory()
+    again = store.get(dict, "key")
+    assert again is not first and again["a"].tolist() == [0, 1, 2]
+
+
 def test_a_held_object_is_freed_before_another_is_built(tmp_path):
     store, alive, seen = Cache(tmp_path), weakref.WeakSet(), []
 

@@ -19,7 +19,7 @@ from carruthers_tomo.retrieval.inner import anchor as limb_anchor
 from carruthers_tomo.retrieval.inputs.stacks import stacking
 from carruthers_tomo.retrieval.inputs.stacks import window as stacked
 from carruthers_tomo.retrieval.paper import product_grid
-from carruthers_tomo.retrieval.solve import loop
+from carruthers_tomo.retrieval.solve import loop, stages
 from carruthers_tomo.retrieval.solve.jacobian import FreshJacobian
 from carruthers_tomo.retrieval.solve.normal import solve
 from carruthers_tomo.retrieval.solve.records import sigmas_apart
@@ -129,6 +129,22 @@ def test_days_that_are_cut_short_have_fewer_rays_and_give_the_same_density(archi
     (density, sigma), expected = on_grid(merged), on_grid(plain)[0]
     assert (abs(density - expected) / sigma).max() < 0.5
     np.testing.assert_allclose(*([f.residual_mean for f in each.frames] for each in (merged, plain)), atol=1e-3)
+
+
+def test_an_anchor_whose_sky_would_run_away_takes_another_round(archive, tmp_path, monkeypatch):
+    real, drifts = stages._drift, []
+
+    def with_a_wild_sky_at_first(fit, state, span):
+        (part,) = (part for term, part in fit.model.layout.items() if term.name == "sky")
+        static = state.static.clone()
+        static[part] = 0 if drifts else 300
+        drifts.append(real(fit, replace(state, static=static), span))
+        return drifts[-1]
+
+    monkeypatch.setattr(stages, "_drift", with_a_wild_sky_at_first)
+    files = [bin_file(name.path, tmp_path / f"{k}.nc", quick()) for k, name in enumerate(find_l1c([archive]))]
+    assert retrieve_frames(files, quick()).kept_jacobian
+    assert len(drifts) == 2 and drifts[0] > 0.04 and drifts[1] < 1e-3
 
 
 def test_changed_data_and_settings_are_not_served_from_the_cache(files, alone, filled, tmp_path):

@@ -115,6 +115,11 @@ class Cache:
             self._held[kind] = key, build()
         return cast(T, self._held[kind][1])
 
+    def free_memory(self) -> None:
+        """Drop the entries that are in memory. Those on disk stay."""
+        self._recent.clear()
+        self._recent_bytes = 0
+
     @contextmanager
     def _turn(self, path: Path) -> Iterator[None]:
         """Wait while another process computes the entry. The lock only saves work, so it may fail."""

@@ -74,7 +74,7 @@ def find_anchor(views: list[View], settings: Settings, cache: Cache) -> Anchor |
         problem, models = Problem.of(block, settings, span=span), list[ForwardModel]()
 
         def fitted() -> Arrays:
-            model, end = sketch(problem, _RAYS)
+            model, end = sketch(problem, _RAYS, span)
             models.append(model)
             law = np.array([model.gas.basis.exponent, model.gas.basis.scale])
             priors = {f"prior{k}": prior.widths(end.widths).numpy().copy() for k, prior in enumerate(model.priors)}

@@ -102,6 +102,7 @@ def invert_anchored(
     why = "ended far from" if converged else "did not converge about"
     _fall_back(fallbacks, f"The fit {why} its anchor, and took a second.")
     del jacobian  # two sets of tangents would not fit in memory
+    cache.free_memory()
     scene = fit.model.at(origin := replace(origin, static=now.state.static))
     jacobian = KeptJacobian(fit, origin, scene, [Tangent(**linearise(scene, view)) for view in counted(views)])
     jacobian.renew(now)

@@ -17,7 +17,10 @@ from ...physics import Medium
 from ...physics.constants import INNER_RE
 from ..density.basis import Basis
 from ..forward import ForwardModel, State
+from ..inputs.views import View
 from ..priors import Widths
+from ..terms.base import Image
+from ..terms.picture import Picture
 from .evidence import calm_widths, outlying_views
 from .jacobian import FreshJacobian
 from .loop import run
@@ -28,6 +31,7 @@ from .solution import Solution, conclude, converge
 
 _ROUGH = Basis((8, 4, 4), exponent=2.75, scale=1000.0)
 _GUESS_ROUNDS = 4  # of the full model on a sample of the rays: the fit to all of them settles the rest
+_MOST_DRIFT = 0.04  # at an end of the span. A window's views see about half of that, and 3% costs it its anchor
 
 
 def _power_law(model: ForwardModel, views: int) -> State:
@@ -88,11 +92,32 @@ def _full_fit(problem: Problem, rough: Fit, end: Iterate) -> tuple[Fit, Iterate]
     return Fit(problem.model(basis), problem.views), Iterate(state, end.excluded, end.widths, history=end.history)
 
 
-def sketch(problem: Problem, rays: int) -> tuple[ForwardModel, Iterate]:
-    """Fit the full model to a sample of the rays."""
+def _drift(fit: Fit, state: State, span: np.ndarray) -> float:
+    """Return the share by which the fitted sky would change the mean view at the worse end of a span."""
+    scene, own = fit.model.at(state, guess=True), np.zeros(fit.model.own_size)
+
+    def measured(view: View) -> np.ndarray:
+        return scene.measure(Image(view, view.radiance, Picture(view, view.radiance)), own)
+
+    def moved(view: View) -> list[float]:
+        now = measured(view)
+        return [np.median(abs(measured(replace(view, time=end)) - now)) / np.median(abs(now)) for end in span]
+
+    return float(np.mean([moved(view.thinned(100)) for view in fit.views], 0).max())
+
+
+def sketch(problem: Problem, rays: int, span: np.ndarray) -> tuple[ForwardModel, Iterate]:
+    """Fit the full model to a sample of the rays, for use between the two times of `span`.
+
+    One round often does. But the sky may have taken up the rough fit's errors, which it multiplies far from the views.
+    """
     views = [view.thinned(max(rays // len(problem.views), 100)) for view in problem.views]
     fit, now = _full_fit(replace(problem, views=views), *_rough_fit(problem, {}))
-    return fit.model, run(FreshJacobian(fit, guess=True), now, 1, 1.0)
+    for _ in range(_GUESS_ROUNDS):
+        now = run(FreshJacobian(fit, guess=True), now, 1, 1.0)
+        if _drift(fit, now.state, span) < _MOST_DRIFT:
+            break
+    return fit.model, now
 
 
 def invert(problem: Problem) -> Solution:
