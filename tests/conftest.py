@@ -80,6 +80,20 @@ def path(request):
     return request.param
 
 
+@pytest.fixture
+def seeded():
+    torch.manual_seed(0)
+
+
+def normal(*shape):
+    return torch.randn(*shape, dtype=torch.float64)
+
+
+def uniform(*shape):
+    """The same values at every call with one shape."""
+    return torch.rand(*shape, dtype=torch.float64, generator=torch.Generator().manual_seed(sum(shape)))
+
+
 START = np.datetime64("2026-03-10", "ms")
 # Coarse settings, under which a retrieval takes a second or two.
 QUICK = [

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import tomosphero
 import torch
+from conftest import uniform
 from scipy.sparse.linalg import lsqr
 
 import carruthers_tomo as ours
@@ -19,14 +20,10 @@ def layout(name, library=ours):
 LAYOUTS = pytest.mark.parametrize("name", ["static", "dynamic", "forced", "single", "zipped"])
 
 
-def random(*shape):
-    return torch.rand(*shape, dtype=torch.float64, generator=torch.Generator().manual_seed(len(shape)))
-
-
 @LAYOUTS
 def test_matches_the_peer(path, name):
     op = Operator(*layout(name), **path)
-    x = random(*op.domain_shape)
+    x = uniform(*op.domain_shape)
     torch.testing.assert_close(op(x).cpu(), tomosphero.Operator(*layout(name, tomosphero))(x), atol=1e-5, rtol=0)
 
 
@@ -34,7 +31,7 @@ def test_matches_the_peer(path, name):
 @pytest.mark.parametrize("budget", [None, 10_000])
 def test_adjoint_batches_and_exports(path, name, budget):
     op = Operator(*layout(name), memory_budget=budget, **path)
-    x, y = random(2, *op.domain_shape), random(2, *op.range_shape)
+    x, y = uniform(2, *op.domain_shape), uniform(2, *op.range_shape)
     forward, back = op(x).cpu(), op.T(y).cpu()
     assert float((forward * y).sum()) == pytest.approx(float((x * back).sum()), rel=1e-13)
     for matrix in (op.to_scipy(), op.to_linear_operator()):
@@ -46,7 +43,7 @@ def test_adjoint_batches_and_exports(path, name, budget):
 def test_gradients_of_first_and_second_order(path, name):
     op = Operator(*layout(name), **path)
     for function, shape in ((lambda x: op(x) ** 2, op.domain_shape), (lambda y: op.T(y) ** 2, op.range_shape)):
-        point = random(*shape).to(op.device).requires_grad_()
+        point = uniform(*shape).to(op.device).requires_grad_()
         assert torch.autograd.gradcheck(function, point, fast_mode=True, check_forward_ad=True, nondet_tol=1e-12)
         assert torch.autograd.gradgradcheck(function, point, fast_mode=True, nondet_tol=1e-12)
 
@@ -58,7 +55,7 @@ def test_out_of_core_gives_the_same_results(path):
     assert 0 < chunked.nbytes <= 250_000
     results = []
     for op in (whole, chunked):
-        x = random(*grid.shape).requires_grad_()
+        x = uniform(*grid.shape).requires_grad_()
         y = op(x)
         y.square().sum().backward()
         results.append((y.cpu(), x.grad, op.lens.cpu()))
@@ -67,14 +64,14 @@ def test_out_of_core_gives_the_same_results(path):
 
 def test_regs_and_lens_give_equation_5(path):
     op = Operator(*layout("static"), **path)
-    x = random(*op.domain_shape).to(op.device)
+    x = uniform(*op.domain_shape).to(op.device)
     r, e, a = op.regs
     torch.testing.assert_close((x[r, e, a] * op.lens).sum(-1), op(x))
 
 
 def test_scipy_solves_through_the_linear_operator():
     op = Operator(SphericalGrid((4, 1, 1)), ConeRectGeom((1, 30), (4, 0, 0), fov=(0, 28)))
-    x = random(4, 1, 1)
+    x = uniform(4, 1, 1)
     np.testing.assert_allclose(lsqr(op.to_linear_operator(), op(x).ravel().numpy(), atol=0, btol=0)[0], x.ravel())
 
 

@@ -5,6 +5,7 @@ import io
 import numpy as np
 import pytest
 import torch
+from conftest import normal
 from PIL import Image
 from scipy.special import ive
 
@@ -21,21 +22,13 @@ from carruthers_tomo.retrieval.rays import _turned
 from carruthers_tomo.retrieval.terms.halo import _scaled_bessels
 
 CPU = torch.device("cpu")
-
-
-def random(*shape):
-    return torch.randn(*shape, dtype=torch.float64)
-
-
-@pytest.fixture(autouse=True)
-def seeded():
-    torch.manual_seed(0)
+pytestmark = pytest.mark.usefixtures("seeded")
 
 
 @pytest.mark.parametrize("by_numpy", [True, False])
 def test_products_are_the_same_by_either_library(by_numpy, monkeypatch):
     monkeypatch.setattr(algebra, "_on_one_thread", lambda matrix: by_numpy)
-    rows, upper, total = random(30, 210), random(210, 210).triu().float(), torch.eye(210, dtype=torch.float64)
+    rows, upper, total = normal(30, 210), normal(210, 210).triu().float(), torch.eye(210, dtype=torch.float64)
     algebra.add_gram(total, rows, -1)
     torch.testing.assert_close(algebra.mirrored(total), torch.eye(210) - rows.T @ rows)
     torch.testing.assert_close(algebra.product(rows.T, rows), rows.T @ rows)
@@ -47,9 +40,9 @@ def test_products_are_the_same_by_either_library(by_numpy, monkeypatch):
 
 @pytest.mark.parametrize(("degree", "zonal"), [(0, 0), (3, 0), (4, 2)])
 def test_a_few_directions_give_the_variance_in_all(degree, zonal):
-    wanted = torch.nn.functional.normalize(random(900, 3))
+    wanted = torch.nn.functional.normalize(normal(900, 3))
     plain, sampled = harmonics(wanted.roll(-1, -1), degree, zonal), sampled_squares(degree, zonal, wanted)
-    factor = random(2, 5, len(plain))
+    factor = normal(2, 5, len(plain))
     assert sampled.angular.shape[1] < len(wanted) / 2
     torch.testing.assert_close(
         sampled.spread((factor @ sampled.angular).square().sum(1)), (factor @ plain).square().sum(1)
@@ -64,7 +57,7 @@ def test_the_recurrence_gives_the_bessel_functions():
 
 
 def test_the_compiled_sweep_is_torchs():
-    depth, source = random(3, 8, 4, 5, 2).exp(), random(3, 8, 4, 5, 2)
+    depth, source = normal(3, 8, 4, 5, 2).exp(), normal(3, 8, 4, 5, 2)
     cells = _Cells(depth, torch.tensor([False, False, True, True]))
     torch.testing.assert_close(cells.intensity(source), cells.intensity(source.clone().requires_grad_()).detach())
 
@@ -91,8 +84,11 @@ def test_pillow_reads_the_png_back():
     assert image.info["Software"] == "a program"
 
 
-def test_a_singular_covariance_keeps_its_factor():
-    for factor in (random(6, 9), torch.cat([random(5, 9), torch.zeros(1, 9)])):
-        turned = _turned(factor)
-        assert turned.equal(turned.tril())
-        torch.testing.assert_close(turned @ turned.T, factor @ factor.T)
+@pytest.mark.parametrize("singular", [False, True])
+def test_a_turned_factor_keeps_its_covariance(singular):
+    factor = normal(6, 9)
+    factor[-1] *= not singular
+    assert bool(torch.linalg.cholesky_ex(factor @ factor.T).info) == singular
+    turned = _turned(factor)
+    assert turned.equal(turned.tril())
+    torch.testing.assert_close(turned @ turned.T, factor @ factor.T)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from conftest import quick
+from conftest import normal, quick
 
 from carruthers_tomo import open_product
 from carruthers_tomo.observations.polar import polar_rays
@@ -20,15 +20,7 @@ from carruthers_tomo.retrieval.solve.equations import NormalEquations
 from carruthers_tomo.retrieval.solve.normal import Precisions, solve
 
 CPU = torch.device("cpu")
-
-
-def random(*shape):
-    return torch.randn(*shape, dtype=torch.float64)
-
-
-@pytest.fixture(autouse=True)
-def seeded():
-    torch.manual_seed(0)
+pytestmark = pytest.mark.usefixtures("seeded")
 
 
 def view():
@@ -39,29 +31,29 @@ def view():
 
 @pytest.mark.parametrize("basis", [Basis((8, 8, 4, 4, 2, 2), 2.7, 900.0, zonal=2), Basis((4, 2))])
 def test_every_path_evaluates_the_basis_as_its_definition_does(path, basis):
-    starts, rays = random(70, 3) * 8, torch.nn.functional.normalize(random(70, 3))
+    starts, rays = normal(70, 3) * 8, torch.nn.functional.normalize(normal(70, 3))
     starts[0] = 5 * rays[0]  # straight outward
     nodes = ShellTracer(basis.shells_re, torch.device(path["device"]), path["backend"])(starts, rays)
     matrix = basis.matrix(nodes.points().flatten(0, 1)).view(70, -1, basis.size)
-    design, coefficients = Design(basis, path["backend"]), random(basis.size).to(path["device"])
+    design, coefficients = Design(basis, path["backend"]), normal(basis.size).to(path["device"])
     torch.testing.assert_close(design.density(nodes, coefficients) * nodes.ds, matrix @ coefficients * nodes.ds)
     torch.testing.assert_close(design.rows(nodes, nodes.ds), (matrix * nodes.ds[..., None]).sum(1))
 
 
 def test_the_block_solver_matches_a_dense_one():
     size, views, own = 230, 4, 3
-    state = State(random(size), random(views, own))
+    state = State(normal(size), normal(views, own))
     equations, dense, residuals = NormalEquations(state, size, CPU), [], []
     for number in range(views):
         places, first = (*range(200), *range(200 + number % 2, size, 2)), 7 * number  # as for two cameras
-        rows = Linearised(slice(None), places, first, random(90, 215 - first), random(90, own))
-        residuals.append(random(90))
+        rows = Linearised(slice(None), places, first, normal(90, 215 - first), normal(90, own))
+        residuals.append(normal(90))
         equations.add(replace(view(), number=number), rows, residuals[-1])
         by_static = torch.zeros(90, size, dtype=torch.float64)
         by_static[:, places[first:]] = rows.by_static
         dense.append(torch.cat([by_static, *((k == number) * rows.by_own for k in range(views))], 1))
     equations.finish(lambda columns: columns)
-    roots = random(views, own, own)
+    roots = normal(views, own, own)
     priors = Precisions(torch.eye(size).double(), roots @ roots.mT + torch.eye(own))
     found = solve(equations, state, priors)
 
@@ -80,7 +72,7 @@ def test_the_block_solver_matches_a_dense_one():
 
 def test_the_smoother_matches_a_dense_gaussian_process():
     knots, size, places = 6, 3, torch.tensor([0.0, 0.3, 1.9, 1.9, 5.0]).double()
-    root, rows, measured = random(size, size), random(len(places), 2, size), random(len(places), 2)
+    root, rows, measured = normal(size, size), normal(len(places), 2, size), normal(len(places), 2)
     shape, knot = root @ root.T + torch.eye(size), places.long().clamp_max(knots - 2)
     chain = Chain(shape, torch.full((knots,), 0.7).double(), 0.25)
     chain.add(knot, places - knot, rows.mT @ rows, (measured[:, None] @ rows)[:, 0])

@@ -8,6 +8,7 @@ from types import SimpleNamespace
 import matplotlib.pyplot as plt
 import pytest
 import torch
+from conftest import uniform
 
 MODULES = ("geometry", "raytracer", "model", "loss", "retrieval", "plotting")
 pytestmark = pytest.mark.filterwarnings("ignore:Animation was deleted", "ignore:Converting a tensor")
@@ -28,10 +29,6 @@ def same(script, ours, tolerance=1e-5):
     )
 
 
-def random(*shape):
-    return torch.rand(*shape, dtype=torch.float64, generator=torch.Generator().manual_seed(sum(shape)))
-
-
 def cameras(lib, count=3):
     return [lib.ConeRectGeom((5, 4), (4, k - 0.7, 1), fov=(21, 23)) for k in range(count)]
 
@@ -40,7 +37,7 @@ def operator(lib, **options):
     return lib.Operator(lib.SphericalGrid((2, 3, 4)), sum(cameras(lib)), **options)
 
 
-X, Y = random(2, 3, 4) - 0.2, random(3, 5, 4)
+X, Y = uniform(2, 3, 4) - 0.2, uniform(3, 5, 4)
 
 
 @pytest.mark.parametrize("package", ["projector", "compat"])
@@ -77,14 +74,14 @@ def test_an_operator_follows_its_attributes(ours):
     def script(lib):
         op, found = operator(lib), []
         op.dynamic = True
-        found.append(op(random(3, 2, 3, 4)))
+        found.append(op(uniform(3, 2, 3, 4)))
         op.dynamic = False
-        found.append(op(random(3, 2, 3, 4)))
+        found.append(op(uniform(3, 2, 3, 4)))
         op.lens = op.lens * X[tuple(op.regs)]
         found.append(op(X))
         op.lens[1] *= 3
         found += [op(X), op.T(Y), (X.flatten()[op.flat] * op.lens).sum(-1)]
-        return [*found, lib.Operator(op.grid, op.geom[0], dynamic=True)(random(7, 2, 3, 4))]
+        return [*found, lib.Operator(op.grid, op.geom[0], dynamic=True)(uniform(7, 2, 3, 4))]
 
     same(script, ours)
     op = operator(ours)
@@ -101,7 +98,7 @@ def test_an_operator_follows_its_attributes(ours):
 def test_small_functions_and_models(ours):
     def script(lib):
         grid = lib.SphericalGrid(rs_b=[0.3, 0.5, 1], phis_b=[0.4, 1, 2.5], thetas_b=[-1, 0, 2])
-        points, rays = 2 * random(50, 3) - 1, torch.nn.functional.normalize(random(50, 1, 3)[:, 0] - 0.5)
+        points, rays = 2 * uniform(50, 3) - 1, torch.nn.functional.normalize(uniform(50, 1, 3)[:, 0] - 0.5)
         found = [grid.rs, grid.thetas_b, lib.cart2sph(points), lib.sph2cart(points), lib.find_starts(grid, points)]
         for cross, edges in ((lib.r_torch, grid.r_b), (lib.e_torch, grid.e_b), (lib.a_torch, grid.a_b)):
             t, *rest = cross(edges, points, rays)
@@ -189,13 +186,13 @@ def test_the_conventions_that_only_compat_follows():
         a.mask = Y[0] > 0.5
         found += [term(lib.Operator(lib.SphericalGrid((2, 3, 4)), pair), Y, X, X)]
         for times in (2, 3, 5):
-            x = random(times, 2, 3, 4)
+            x = uniform(times, 2, 3, 4)
             found += [lib.Operator(lib.SphericalGrid(x.shape), geom)(x) for geom in (pair, a)]
         found += [lib.SphericalGrid(r_b=[1, 2, 8], e_b=[0, 1], a_b=[0, 1], spacing="log").r]
         found += [isinstance(lib.ConeCircGeom((2, 2), (5, 0, 0)), lib.ConeRectGeom)]
         found += [isinstance(lib.image_stack(Y[0]), plt.Figure), isinstance(lib.loss_plot({term: [2, 1]}), plt.Figure)]
         plt.close("all")
-        moving = random(3, 2, 3, 5)
+        moving = uniform(3, 2, 3, 5)
         views = (moving[0], lib.SphericalGrid((2, 3, 5))), (moving, lib.SphericalGrid(moving.shape))
         return found + [lib.preview3d(x, grid, (6, 6), elev=50, azim=10) for x, grid in views]
 

@@ -10,6 +10,7 @@ import netCDF4
 import numpy as np
 import pytest
 import torch
+from conftest import uniform
 from torch import func
 from torch.autograd import forward_ad
 
@@ -21,21 +22,17 @@ close = torch.testing.assert_close
 GEOM = sum(ConeRectGeom((7, 6), (4, k - 0.7, 1), fov=(21, 23)) for k in range(2))
 
 
-def random(*shape):
-    return torch.rand(*shape, dtype=torch.float64, generator=torch.Generator().manual_seed(sum(shape)))
-
-
 @pytest.fixture(params=[(2, 3, 4), (2, 2, 3, 4)], ids=["static", "dynamic"])
 def linear(request):
     """An operator, a point, and its matrix as SciPy has it."""
     op = Operator(SphericalGrid(request.param), GEOM)
     matrix = torch.from_numpy(op.to_scipy().toarray()).view(*op.range_shape, *op.domain_shape)
-    return op, random(*op.domain_shape), matrix
+    return op, uniform(*op.domain_shape), matrix
 
 
 def test_function_transforms(linear):
     op, x, matrix = linear
-    y, batch = torch.tensordot(matrix, x, x.ndim), random(*x.shape, 5)
+    y, batch = torch.tensordot(matrix, x, x.ndim), uniform(*x.shape, 5)
     close(func.vmap(op, -1, -1)(batch), torch.tensordot(matrix, batch, x.ndim))
     close(func.vmap(func.vmap(op.T))(y.expand(2, 3, *y.shape))[1, 2], torch.tensordot(y, matrix, 3))
     close(func.jacrev(op)(x), matrix)
@@ -67,7 +64,7 @@ def test_compiled_code_follows_the_operator(linear):
 @pytest.mark.parametrize("budget", [None, 10_000])
 def test_copies_stand_alone(path, budget):
     geom = ConeRectGeom((20, 20), (4, 0.3, 1), fov=(21, 23))
-    op, x = Operator(SphericalGrid((2, 3, 4)), geom, memory_budget=budget, **path), random(2, 3, 4).requires_grad_()
+    op, x = Operator(SphericalGrid((2, 3, 4)), geom, memory_budget=budget, **path), uniform(2, 3, 4).requires_grad_()
     y = op(x)
     geom.pos = (9, 9, 9)  # too late, even for the rays that are traced again
     copies = [pickle.loads(pickle.dumps(op)), copy.deepcopy(op), copy.copy(op)]
@@ -81,7 +78,7 @@ def test_copies_stand_alone(path, budget):
 
 
 def test_arrays_as_file_readers_give_them(tmp_path):
-    op, x = Operator(SphericalGrid((2, 3, 4)), GEOM), random(2, 3, 4)
+    op, x = Operator(SphericalGrid((2, 3, 4)), GEOM), uniform(2, 3, 4)
     y = op(x)
     close(op(x.numpy().astype(">f8")), y)
     close(op.T(y.numpy()[::-1].astype(">f4")[::-1]), op.T(y.float()))
@@ -147,7 +144,7 @@ def test_a_kernel_compiles_again_whatever_became_of_its_cache(tmp_path, harm, mo
 
 
 def test_chunks_that_do_not_fit_the_device_are_halved(monkeypatch):
-    grid, x, y = SphericalGrid((2, 3, 4)), random(3, 2, 3, 4), random(3, *GEOM.shape)
+    grid, x, y = SphericalGrid((2, 3, 4)), uniform(3, 2, 3, 4), uniform(3, *GEOM.shape)
     expected, refused, most = Operator(grid, GEOM), [], 10
     trace, index_add = _portable.TorchBackend._trace, torch.Tensor.index_add_
 

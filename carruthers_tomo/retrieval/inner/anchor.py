@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -52,16 +53,17 @@ def _shared_tangent(point: Linearisation, cache: Cache, key: str, rays: LimbRays
 
     The first part that is missing is computed together with all the later ones, which are likely to be missing too.
     """
-    rest: list[Tangent] = []
+    bounds = [0, *rays.view.unique_consecutive(return_counts=True)[1].cumsum(0).tolist()]
+    first, rest = 0, None
 
-    def computed(own: torch.Tensor) -> Arrays:
-        if not rest:
-            first = int(own.nonzero()[0])
-            rest.append(point.along(rays.starts[first:], rays.rays[first:]))
-        return {name: values[own[-len(values) :]].numpy() for name, values in rest[0]._asdict().items()}
+    def computed(start: int, stop: int) -> Arrays:
+        nonlocal first, rest
+        if rest is None:
+            first, rest = start, point.along(rays.starts[start:], rays.rays[start:])
+        return {name: values[start - first : stop - first].clone().numpy() for name, values in rest._asdict().items()}
 
     parts = [
-        cache.get(partial(computed, own), "limb tangent", key, rays.starts[own], rays.rays[own])
-        for own in rays.view == rays.view.unique()[:, None]
+        cache.get(partial(computed, start, stop), "limb tangent", key, rays.starts[start:stop], rays.rays[start:stop])
+        for start, stop in pairwise(bounds)
     ]
     return Tangent(*(torch.cat([torch.from_numpy(part[name]) for part in parts]) for name in Tangent._fields))

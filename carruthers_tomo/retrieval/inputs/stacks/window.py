@@ -140,7 +140,8 @@ def stack_window(entries: Sequence[Entry], with_detectors: bool, cache: Cache) -
         found = cache.get(partial(_stack, reader, members, merge), "stack", identity(members), merge, keep=lasting)
         detectors = [entry.detector for entry in members if entry.detector]
         sweep_rad = float(np.hypot(2 * np.pi / found["radiance"].shape[1], _sun_turn_rad(members)))
-        found = _padded(found, -(-survey["shape"] // usual))
+        if merge != usual:
+            found = _padded(found, -(-survey["shape"] // usual))
         stacks.append(
             Stacked(
                 members,
