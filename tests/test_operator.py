@@ -7,6 +7,7 @@ from scipy.sparse.linalg import lsqr
 
 import carruthers_tomo as ours
 from carruthers_tomo import ConeRectGeom, Operator, SphericalGrid
+from carruthers_tomo.projector._compiled import _AHEAD, _CACHED_BYTES
 
 
 def layout(name, library=ours):
@@ -73,6 +74,15 @@ def test_scipy_solves_through_the_linear_operator():
     op = Operator(SphericalGrid((4, 1, 1)), ConeRectGeom((1, 30), (4, 0, 0), fov=(0, 28)))
     x = uniform(4, 1, 1)
     np.testing.assert_allclose(lsqr(op.to_linear_operator(), op(x).ravel().numpy(), atol=0, btol=0)[0], x.ravel())
+
+
+@pytest.mark.parametrize("pixels", [1, 24])
+def test_an_object_that_outgrows_the_cache_is_projected_as_its_matrix_does(pixels):
+    op = Operator(SphericalGrid((70, 70, 70)), ConeRectGeom((pixels, pixels), (5, 0.3, 1), fov=(20, 20)))
+    x, y, matrix = uniform(*op.domain_shape), uniform(*op.range_shape), op.to_scipy()
+    assert x.nbytes > _CACHED_BYTES and (matrix.nnz > _AHEAD) == (pixels > 1)
+    np.testing.assert_allclose(op(x).ravel(), matrix @ x.ravel().numpy())
+    np.testing.assert_allclose(op.T(y).ravel(), matrix.T @ y.ravel().numpy())
 
 
 def test_rays_that_all_miss(path):

@@ -7,10 +7,15 @@ import torch
 from numba import njit, prange, uint32, uint64
 from torch import Tensor
 
+from ._prefetch import prefetch
 from ._segments import Segments, cos_sin, is_whole_turn
 from ._walk import FACE, OUTSIDE, walk
 from .grid import SphericalGrid
 from .jit import kernel, use_torch_threads
+
+# Neighbouring rays share most of their voxels, so the cache is missed in bursts, where a ray first enters a new row of
+# them. An object that outgrows the cache is therefore fetched some rays ahead. For a small one that only costs time.
+_AHEAD, _CACHED_BYTES = 384, 2**21
 
 
 def _shares(offsets: np.ndarray, parts: int) -> np.ndarray:
@@ -94,6 +99,12 @@ class CompiledBackend:
             _scatter(offsets, voxel, length, parts, image, target, private)
 
 
+@njit(inline="always")
+def _fetches_ahead(volume: np.ndarray, voxel: np.ndarray, end: int) -> bool:
+    """Return whether to prefetch the voxels of later segments, while working on those up to `end`."""
+    return volume.nbytes > _CACHED_BYTES and end + uint64(_AHEAD) <= uint64(len(voxel))
+
+
 @njit(inline="always", fastmath={"contract"})
 def _term(voxel: np.ndarray, length: np.ndarray, source: np.ndarray, k: int, ahead: int) -> float:
     return source[uint32(voxel[k + uint64(ahead)])] * length[k + uint64(ahead)]
@@ -108,7 +119,11 @@ def _gather(
         for i in range(uint64(parts[part]), uint64(parts[part + 1])):
             k, end = uint64(offsets[i]), uint64(offsets[i + uint64(1)])
             a = b = c = d = 0.0
+            fetch = _fetches_ahead(source, voxel, end)
             while k + uint64(4) <= end:
+                if fetch:
+                    for later in range(_AHEAD, _AHEAD + 4):
+                        prefetch(source, uint32(voxel[k + uint64(later)]))
                 a, b = a + _term(voxel, length, source, k, 0), b + _term(voxel, length, source, k, 1)
                 c, d = c + _term(voxel, length, source, k, 2), d + _term(voxel, length, source, k, 3)
                 k += uint64(4)
@@ -135,8 +150,11 @@ def _scatter(
             for v in range(len(target)):
                 target[v] = 0
         for i in range(uint64(parts[part]), uint64(parts[part + 1])):
-            value = image[i]
-            for k in range(uint64(offsets[i]), uint64(offsets[i + uint64(1)])):
+            value, end = image[i], uint64(offsets[i + uint64(1)])
+            fetch = _fetches_ahead(target, voxel, end)
+            for k in range(uint64(offsets[i]), end):
+                if fetch:
+                    prefetch(target, uint32(voxel[k + uint64(_AHEAD)]))
                 target[uint32(voxel[k])] += value * length[k]
     for other in range(len(private)):
         for v in prange(len(out)):
