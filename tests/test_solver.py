@@ -54,14 +54,17 @@ def test_the_block_solver_matches_a_dense_one():
         dense.append(torch.cat([by_static, *((k == number) * rows.by_own for k in range(views))], 1))
     equations.finish(lambda columns: columns)
     roots = normal(views, own, own)
-    priors = Precisions(torch.eye(size).double(), roots @ roots.mT + torch.eye(own))
+    priors = Precisions(
+        {"gas": 2 * torch.eye(200).double(), "sky": torch.eye(size - 200).double() + 0.1},
+        roots @ roots.mT + torch.eye(own),
+    )
     found = solve(equations, state, priors)
 
     def flat(values):
         return torch.cat([values.static, values.own.flatten()])
 
     jacobian = torch.cat(dense)
-    covariance = (jacobian.T @ jacobian + torch.block_diag(priors.static, *priors.own)).inverse()
+    covariance = (jacobian.T @ jacobian + torch.block_diag(*priors.static.values(), *priors.own)).inverse()
     mean = covariance @ jacobian.T @ (torch.cat(residuals) + jacobian @ flat(state))
     torch.testing.assert_close(flat(found.mean), mean)
     modes = torch.cat([found.factor, found.coupling().flatten(0, 1) @ found.factor])

@@ -207,7 +207,7 @@ def _from_solution(
 
     unconverged = not end.step_sigmas < TOLERANCE_SIGMAS
     flags = QualityFlag.NOT_CONVERGED * unconverged | QualityFlag.POOR_FIT * solution.fault_exceeds_prior
-    kernel = AveragingKernel(end.last.precisions.static[part, part].clone(), solution.held, solution.held_left)
+    kernel = AveragingKernel(end.last.precisions.static[density], solution.held, solution.held_left)
     return replace(
         result,
         quality=result.quality | flags | QualityFlag.UNEXPLAINED_PATTERN * (weights.lasting > MOST_LASTING),

@@ -88,7 +88,7 @@ class _Problem:
         motion = places[layout[model.gas.motion]][: len(STEPS)]
         self.places = Gas(places[layout[model.gas.density]], places[self.static : -1], motion, places[-1:])
         diffuse, last = layout[model.gas.diffuse], solution.end.last
-        self._by_core = last.posterior.factor[diffuse].T @ last.precisions.static[diffuse, diffuse]
+        self._by_core = last.posterior.factor[diffuse].T @ last.precisions.static[model.gas.diffuse]
 
     def lit(self, state: Tensor) -> LitGas:
         """Return the gas of a state."""

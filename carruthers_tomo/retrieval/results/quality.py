@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from enum import IntFlag
 
 import numpy as np
+from scipy.spatial.distance import pdist
 
 from ...observations.polar import unit
 from ...physics.transfer.validity import VALID_DENSITY, VALID_EXOBASE_KELVIN, VALID_KELVIN
@@ -103,4 +104,4 @@ def time_coverage(times: np.ndarray, start: np.datetime64, end: np.datetime64) -
 def angular_coverage_deg(views: list[View]) -> float:
     """Return the widest angle, seen from Earth, between two viewpoints."""
     seen_from = unit(np.concatenate([view.starts[:: max(len(view) * len(views) // 2000, 1)] for view in views]))
-    return float(np.degrees(np.arccos(np.clip((seen_from @ seen_from.T).min(), -1, 1))))
+    return float(np.degrees(2 * np.arcsin(min(pdist(seen_from).max(initial=0) / 2, 1))))

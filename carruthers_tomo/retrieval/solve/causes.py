@@ -26,7 +26,7 @@ def covariance_by_cause(
     with_density = upper_times(posterior.factor, density.T)  # in single precision the parts would pass the whole
     rows: dict[Cause, list[Tensor]] = {cause: [with_density[:0]] for cause in Cause if cause != Cause.NOISE}
     for term, part in model.layout.items():
-        rows[term.cause].append(product(torch.linalg.cholesky(priors.static[part, part]).T, with_density[part]))
+        rows[term.cause].append(product(torch.linalg.cholesky(priors.static[term]).T, with_density[part]))
     for cause, part in ((Cause.INSTRUMENT, slice(model.change.start)), (model.gas.change.cause, model.change)):
         whitened = torch.linalg.cholesky(priors.own[:, part, part]).mT @ posterior.coupling(part)
         rows[cause].append(single_product(whitened.flatten(0, 1), with_density).double())

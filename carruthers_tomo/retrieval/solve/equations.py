@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from itertools import combinations_with_replacement, pairwise
 
 import torch
 from torch import Tensor
@@ -10,6 +11,12 @@ from torch import Tensor
 from ..algebra import add_gram, mirrored
 from ..forward import Linearised, State
 from ..inputs.views import View
+
+
+def _runs(places: tuple[int, ...]) -> list[tuple[slice, slice]]:
+    """Return each run of consecutive places: where it lies among them, and what it covers."""
+    starts = [k for k, place in enumerate(places) if not k or place != places[k - 1] + 1]
+    return [(slice(a, b), slice(places[a], places[a] + b - a)) for a, b in pairwise([*starts, len(places)])]
 
 
 class NormalEquations:
@@ -52,8 +59,9 @@ class NormalEquations:
         `fold` takes a last axis of columns to one of static unknowns, if they are not that already.
         """
         while self._grams:
-            gram, places = self._grams.popitem()[1]
-            self.static.index_add_(0, places, gram.new_zeros(len(gram), len(self.static)).index_copy_(1, places, gram))
+            places, (gram, _) = self._grams.popitem()
+            for (columns, to_columns), (rows, to_rows) in combinations_with_replacement(_runs(places), 2):
+                self.static[to_rows, to_columns] += gram[rows, columns]
         if fold:
             self.static, self.static_rhs = fold(fold(mirrored(self.static)).T), fold(self.static_rhs)
             self.own_static = fold(self.own_static)

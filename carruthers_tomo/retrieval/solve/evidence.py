@@ -55,7 +55,7 @@ def calm_widths(views: int) -> Widths:
 def precisions(fit: Fit, widths: Widths) -> Precisions:
     """Return the precisions of all the priors. An own unknown that a view's camera lacks is left at zero."""
     model = fit.model
-    static = torch.block_diag(*(term.prior.precision(widths) for term in model.layout))
+    static = {term: term.prior.precision(widths) for term in model.layout}
     own = torch.eye(model.own_size, dtype=torch.float64).repeat(len(fit.views), 1, 1)
     for prior, views, part, frames in _own_unknowns(fit):
         own[views, part, part] = frames[:, None, None] * prior.precision(widths)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,6 +13,7 @@ from torch import Tensor
 
 from ..algebra import add_gram, mirrored, times_upper
 from ..forward import State
+from ..terms.base import Term
 from .equations import NormalEquations
 
 # A mode of a view's own unknowns with less information is left out of the Schur complement, though not out of the
@@ -23,14 +25,26 @@ _LEAST_INFORMATION = 0.01
 class Precisions:
     """Of the priors."""
 
-    static: Tensor
+    static: Mapping[Term, Tensor]  # the blocks on the diagonal, in the state's order
     own: Tensor  # (view, unknown, unknown)
+
+    def times(self, static: Tensor) -> Tensor:
+        """Return the static unknowns' precision times their values."""
+        parts = static.split([len(block) for block in self.static.values()])
+        return torch.cat([block @ part for block, part in zip(self.static.values(), parts, strict=True)])
+
+    def added_to(self, matrix: Tensor) -> Tensor:
+        """Return the sum of a matrix and the static unknowns' precision."""
+        total, start = matrix.clone(), 0
+        for block in self.static.values():
+            part = slice(start, start := start + len(block))
+            total[part, part] += block.to(total.device)
+        return total
 
     def cost(self, state: State) -> float:
         """Return the priors' part of the objective."""
-        return float(
-            state.static @ self.static @ state.static + (state.own[:, None] @ self.own @ state.own[..., None]).sum()
-        )
+        own = state.own[:, None] @ self.own @ state.own[..., None]
+        return float(state.static @ self.times(state.static) + own.sum())
 
 
 @dataclass(frozen=True)
@@ -102,15 +116,15 @@ def _own_modes(data: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:
 
 def solve(equations: NormalEquations, state: State, priors: Precisions) -> LinearPosterior:
     """Take one Gauss-Newton step from `state`. It is solved on the equations' device, and returned on the CPU."""
-    parts = state.static, state.own[..., None], priors.static, priors.own
-    static, own, static_prior, own_prior = (part.to(equations.static.device) for part in parts)
+    parts = state.static, state.own[..., None], priors.times(state.static), priors.own
+    static, own, prior_pull, own_prior = (part.to(equations.static.device) for part in parts)
     whiten, information = _own_modes(equations.own, own_prior)
     counted, noise, own_static = information > _LEAST_INFORMATION, whiten.mT @ whiten, equations.own_static
     least = int((~counted).sum(1).min())  # the modes are in rising order
-    matrix = equations.static + static_prior
+    matrix = priors.added_to(equations.static)
     add_gram(matrix, (whiten[:, least:] @ own_static)[counted[:, least:]], -1)
     root, alone = _cholesky(matrix), noise @ (equations.own_rhs[..., None] - own_prior @ own)
-    gradient = equations.static_rhs - static_prior @ static - alone.flatten() @ own_static.flatten(0, 1)
+    gradient = equations.static_rhs - prior_pull - alone.flatten() @ own_static.flatten(0, 1)
     step = torch.from_numpy(lapack.dpotrs(root.numpy(), gradient.cpu().numpy())[0]).to(static.device)
     own = own + alone - noise @ (own_static @ step)[..., None]
     return LinearPosterior(State((static + step).cpu(), own[..., 0].cpu()), root, noise.cpu(), own_static.cpu())
