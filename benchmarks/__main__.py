@@ -13,6 +13,7 @@ if __name__ == "__main__":
         retrieval.window,
         jacobian.jacobian,
         pipeline.ingest,
+        release.call,
         release.release,
         reprocessing.proportion,
         reprocessing.storm,

@@ -54,17 +54,6 @@ def _case(module: str, views: int, pixels: int, voxels: int) -> dict[str, float]
     }
 
 
-def _call_seconds() -> float:
-    """Return the fixed cost of a forward projection: its time for a few rays."""
-    import carruthers_tomo as library
-
-    op, x = (
-        library.Operator(library.SphericalGrid((4, 4, 4)), _orbit(library, 1, 2, 5, 25)),
-        torch.ones(4, 4, 4).double(),
-    )
-    return seconds(lambda: op(x), 5001)
-
-
 def _bandwidth() -> float:
     """Bytes a second, reading an array far larger than the caches on all threads."""
     array = torch.ones(2**27, dtype=torch.float64)
@@ -83,7 +72,6 @@ def _out_of_core(views: int) -> tuple[float, float]:
 def table3() -> None:
     bandwidth = isolated(_bandwidth)
     print(f"Projector: float64, {torch.get_num_threads()} threads, memory bandwidth {bandwidth / 1e9:.1f} GB/s")
-    print(f"  a call's fixed cost: {1e6 * isolated(_call_seconds):.0f} us")
     for case in CASES:
         ours, peer = isolated(_case, "carruthers_tomo", *case), isolated(_case, "tomosphero", *case)
         difference = abs(ours["total"] / peer["total"] - 1)

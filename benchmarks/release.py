@@ -26,6 +26,11 @@ _ROOT = Path(__file__).resolve().parents[1]
 _SIMULATOR = _ROOT.parent / "shared/reference/make_mission.py"
 _MISSION = ["--days", "18", "--views", "145", "--shrink", "8"]
 _BUSY = "import numpy\nwhile True: numpy.linalg.inv(numpy.random.rand(500, 500))"
+_CALLS = """
+import timeit, torch, carruthers_tomo as ct
+op, x = ct.Operator(ct.SphericalGrid((4, 4, 4)), ct.ConeRectGeom((2, 2), (5, 1, 1))), torch.ones(4, 4, 4).double()
+print(sorted(timeit.repeat(lambda: op(x), number=1, repeat=5001))[2500])
+"""
 
 
 @contextmanager
@@ -69,6 +74,15 @@ def _at_once(trees: tuple[Path, Path], verb: str, files: list[Path], *words: str
 
     with ThreadPoolExecutor(len(trees)) as pool:
         return list(pool.map(timed, trees))
+
+
+def call() -> None:
+    """Print the fixed cost of a forward projection, which is its time for four rays. The trees take turns."""
+    with _released_tree() as released:
+        line = [sys.executable, "-c", _CALLS]
+        turns = [[float(subprocess.check_output(line, cwd=tree)) for tree in (_ROOT, released)] for _ in range(3)]
+    ours, its = 1e6 * np.median(turns, 0)
+    print(f"A call's fixed cost: {ours:.0f} us, and {its:.0f} us in {RELEASE} ({verdict(ours <= its / 2)})")
 
 
 def release() -> None:
