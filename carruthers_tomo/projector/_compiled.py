@@ -7,7 +7,7 @@ import torch
 from numba import njit, prange, uint32, uint64
 from torch import Tensor
 
-from ._prefetch import prefetch
+from ._intrinsics import index_pair, prefetch
 from ._segments import Segments, cos_sin, is_whole_turn
 from ._walk import FACE, OUTSIDE, walk
 from .grid import SphericalGrid
@@ -16,6 +16,7 @@ from .jit import kernel, use_torch_threads
 # Neighbouring rays share most of their voxels, so the cache is missed in bursts, where a ray first enters a new row of
 # them. An object that outgrows the cache is therefore fetched some rays ahead. For a small one that only costs time.
 _AHEAD, _CACHED_BYTES = 384, 2**21
+_STREAM_AHEAD = 256  # so are the segments themselves, which the processor foresees only within a page
 
 
 def _shares(offsets: np.ndarray, parts: int) -> np.ndarray:
@@ -105,30 +106,40 @@ def _fetches_ahead(volume: np.ndarray, voxel: np.ndarray, end: int) -> bool:
     return volume.nbytes > _CACHED_BYTES and end + uint64(_AHEAD) <= uint64(len(voxel))
 
 
-@njit(inline="always", fastmath={"contract"})
-def _term(voxel: np.ndarray, length: np.ndarray, source: np.ndarray, k: int, ahead: int) -> float:
-    return source[uint32(voxel[k + uint64(ahead)])] * length[k + uint64(ahead)]
+@njit(inline="always")
+def _fetch(volume: np.ndarray, voxel: np.ndarray, length: np.ndarray, k: int, with_voxels: bool) -> None:
+    """Prefetch for eight segments that lie well after segment `k`."""
+    prefetch(length, k + uint64(_STREAM_AHEAD))
+    prefetch(voxel, k + uint64(_STREAM_AHEAD + _AHEAD))
+    if with_voxels:
+        for later in range(_AHEAD, _AHEAD + 8, 2):
+            first, second = index_pair(voxel, k + uint64(later))
+            prefetch(volume, first)
+            prefetch(volume, second)
 
 
 @kernel(parallel=True, nogil=True, fastmath={"contract"})
 def _gather(
     offsets: np.ndarray, voxel: np.ndarray, length: np.ndarray, parts: np.ndarray, source: np.ndarray, out: np.ndarray
 ) -> None:
-    """Sum each ray in four scalar strands. A vector gather is half as fast once the object outgrows a core's cache."""
+    """Sum each ray in four scalar strands. A vector gather is slower, and cannot prefetch."""
     for part in prange(len(parts) - 1):
         for i in range(uint64(parts[part]), uint64(parts[part + 1])):
             k, end = uint64(offsets[i]), uint64(offsets[i + uint64(1)])
             a = b = c = d = 0.0
-            fetch = _fetches_ahead(source, voxel, end)
-            while k + uint64(4) <= end:
-                if fetch:
-                    for later in range(_AHEAD, _AHEAD + 4):
-                        prefetch(source, uint32(voxel[k + uint64(later)]))
-                a, b = a + _term(voxel, length, source, k, 0), b + _term(voxel, length, source, k, 1)
-                c, d = c + _term(voxel, length, source, k, 2), d + _term(voxel, length, source, k, 3)
-                k += uint64(4)
+            with_voxels = _fetches_ahead(source, voxel, end)
+            while k + uint64(8) <= end:
+                _fetch(source, voxel, length, k, with_voxels)
+                for _ in range(2):
+                    p, q = index_pair(voxel, k)
+                    r, s = index_pair(voxel, k + uint64(2))
+                    a, b = a + source[p] * length[k], b + source[q] * length[k + uint64(1)]
+                    c, d = c + source[r] * length[k + uint64(2)], d + source[s] * length[k + uint64(3)]
+                    k += uint64(4)
             while k < end:
-                a, k = a + _term(voxel, length, source, k, 0), k + uint64(1)
+                if with_voxels:
+                    prefetch(source, uint32(voxel[k + uint64(_AHEAD)]))
+                a, k = a + source[uint32(voxel[k])] * length[k], k + uint64(1)
             out[i] = (a + b) + (c + d)
 
 
@@ -150,12 +161,20 @@ def _scatter(
             for v in range(len(target)):
                 target[v] = 0
         for i in range(uint64(parts[part]), uint64(parts[part + 1])):
-            value, end = image[i], uint64(offsets[i + uint64(1)])
-            fetch = _fetches_ahead(target, voxel, end)
-            for k in range(uint64(offsets[i]), end):
-                if fetch:
+            value, k, end = image[i], uint64(offsets[i]), uint64(offsets[i + uint64(1)])
+            with_voxels = _fetches_ahead(target, voxel, end)
+            while k + uint64(8) <= end:
+                _fetch(target, voxel, length, k, with_voxels)
+                for _ in range(4):
+                    p, q = index_pair(voxel, k)
+                    target[p] += value * length[k]
+                    target[q] += value * length[k + uint64(1)]
+                    k += uint64(2)
+            while k < end:
+                if with_voxels:
                     prefetch(target, uint32(voxel[k + uint64(_AHEAD)]))
                 target[uint32(voxel[k])] += value * length[k]
+                k += uint64(1)
     for other in range(len(private)):
         for v in prange(len(out)):
             out[v] += private[other, v]

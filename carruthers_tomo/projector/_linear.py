@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
+from torch.overrides import has_torch_function_unary
 
 from ._chunks import BY_KEY, Chunks
 
@@ -90,10 +91,21 @@ def _is_differentiated(values: Tensor) -> bool:
     return unpack_dual(values).tangent is not None
 
 
+def _is_plain(values: Tensor) -> bool:
+    """Return whether these are ordinary values on the CPU, whose operations no tracer or mode is recording."""
+    ordinary = (
+        type(values) is Tensor and values.is_cpu and not values.is_neg() and not torch._is_functional_tensor(values)
+    )
+    return ordinary and not (
+        torch._C._len_torch_dispatch_stack() or has_torch_function_unary(values) or torch.jit.is_tracing()
+    )
+
+
 def project(values: Tensor, key: str, slices: int, width: int, adjoint: bool) -> Tensor:
-    """Apply the operator that has this key. An autograd function is slow to call, so it is spared where it can be."""
-    apply = _Linear.apply if torch.compiler.is_compiling() or _is_differentiated(values) else _Linear.forward
-    return apply(values, key, slices, width, adjoint)
+    """Apply the operator that has this key. Autograd and the dispatcher are slow, so they are spared if they can be."""
+    if torch.compiler.is_compiling() or _is_differentiated(values):
+        return _Linear.apply(values, key, slices, width, adjoint)
+    return (_project if _is_plain(values) else _Linear.forward)(values, key, slices, width, adjoint)
 
 
 # `apply` asks for this in every call.
