@@ -19,7 +19,7 @@ from ..solve.noise import noise_sigma
 from ..terms.base import Image
 from ..terms.picture import Picture
 
-_SAMPLE_RAYS = 160  # of a stack: its remainder is then right to about a twentieth of its noise
+_SAMPLE_RAYS = 100  # of a stack: its remainder is then right to about a fifteenth of its noise
 
 
 @dataclass(frozen=True)

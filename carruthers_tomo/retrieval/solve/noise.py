@@ -37,7 +37,8 @@ def noise_sigma(variance: np.ndarray, predicted: np.ndarray, floor: float | np.n
 
 def spread(z: np.ndarray) -> float:
     """Return a standard deviation that outliers do not move, but that a misfit in a fifth of an image does."""
-    return float(np.quantile(abs(z), 0.8)) / 1.2816
+    ordered, (below, share) = np.sort(abs(z)), divmod(0.8 * (len(z) - 1), 1)  # `np.quantile` takes five times as long
+    return float((1 - share) * ordered[int(below)] + share * ordered[int(below) + bool(share)]) / 1.2816
 
 
 def taper(z: np.ndarray) -> np.ndarray:
