@@ -111,7 +111,7 @@ def test_entries_that_leave_the_memory_are_read_from_the_disk(tmp_path):
     assert again is not first and again["a"].tolist() == [0, 1, 2]
 
 
-def test_a_held_object_is_freed_before_another_is_built(tmp_path):
+def test_held_objects_are_freed_before_others_are_built(tmp_path):
     store, alive, seen = Cache(tmp_path), weakref.WeakSet(), []
 
     class Held:
@@ -122,4 +122,5 @@ def test_a_held_object_is_freed_before_another_is_built(tmp_path):
 
     for name in "aabba":
         assert store.hold(lambda name=name: Held(name), "kind", name).name == name
-    assert seen == [("a", set()), ("b", set()), ("a", set())]
+        assert store.hold(lambda name=name: Held(name.upper()), "its dependant", name).name == name.upper()
+    assert seen == [("a", set()), ("A", {"a"}), ("b", set()), ("B", {"b"}), ("a", set()), ("A", {"a"})]

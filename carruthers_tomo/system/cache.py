@@ -104,21 +104,25 @@ class Cache:
         return found
 
     def hold(self, build: Callable[[], T], kind: str, *inputs: Any) -> T:
-        """Return what `build` gives, which `inputs` must fix. The latest of each kind stays in memory."""
+        """Return what `build` gives, which `inputs` must fix. The latest of each kind stays in memory.
+
+        When one gives way, so does all else in memory, most of which was computed from it.
+        """
         if self._folder is None:
             return build()
         key = content_key(*inputs)
         if kind in self._held and self._held[kind][0] != key:
-            del self._held[kind]
-            give_back_memory()
+            self.free_memory()
         if kind not in self._held:
             self._held[kind] = key, build()
         return cast(T, self._held[kind][1])
 
     def free_memory(self) -> None:
-        """Drop the entries that are in memory. Those on disk stay."""
+        """Drop all that is in memory. The entries on disk stay."""
+        self._held.clear()
         self._recent.clear()
         self._recent_bytes = 0
+        give_back_memory()
 
     @contextmanager
     def _turn(self, path: Path) -> Iterator[None]:
