@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 import uuid
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
@@ -16,10 +16,11 @@ import numpy as np
 from ..converters.utc import duration
 from ..errors import BinnedFileError, InputError, TomoError, WriteError
 from ..observations import BinnedFile, Ephemeris, bin_file
-from ..products import open_product, write_product
+from ..products import Product, write_product
 from ..products.figures import Figures, save_figure
 from ..products.provenance import Provenance
 from ..products.report import write_report
+from ..products.stored import ProductFile
 from ..retrieval import Retrieval
 from ..retrieval.configured import load_setup
 from ..retrieval.frames import invert_frames
@@ -115,12 +116,11 @@ def _retrieve(job: Job, window: WindowItem) -> dict[str, Any]:
         for outdated in (figure, report):
             outdated.unlink(missing_ok=True)
         write_product(window.product, result, config, Provenance.of(files, config, window.missing, window.key))
-    product = open_product(window.product)
-    with product.files[0].kept_open():
-        figures = Figures(product)
+    with ExitStack() as stack:
+        figures = Figures(Product([file := ProductFile(window.product, stack)]))
         save_figure(figures.overview(), figure)
         write_report(figures, report)
-        return entry_of(product.files[0])
+        return entry_of(file)
 
 
 def _middle_hours(result: Retrieval, window: WindowItem, step: np.timedelta64) -> Retrieval:

@@ -48,8 +48,9 @@ class Product:
     cover, gives NaN. `frame` is GSE, GSM or SM, at that time.
     """
 
-    def __init__(self, paths: Iterable[Path]) -> None:
-        self.files = sorted(map(ProductFile, paths), key=lambda file: file.summary["time"].values[0])
+    def __init__(self, paths: Iterable[Path | ProductFile]) -> None:
+        files = (path if isinstance(path, ProductFile) else ProductFile(path) for path in paths)
+        self.files = sorted(files, key=lambda file: file.summary["time"].values[0])
         self._steps = [(file, k) for file in self.files for k in range(file.summary.sizes["time"])]
         self.summary: xr.Dataset = xr.concat(
             [file.summary for file in self.files], "time", join="outer", combine_attrs="drop_conflicts"

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import tomllib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -52,12 +52,14 @@ class Hourly:
 class ProductFile:
     """One file. Nothing is kept open, and what is read later must come from the same product."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, open_within: ExitStack | None = None) -> None:
+        """Read its summary. It is closed again, or else `kept_open` as long as the stack `open_within` lasts."""
         self.path = as_path(path)
         self._handle: Any = None
         self._opened_groups: dict[str | None, xr.Dataset] = {}  # while there is a handle
         self._stamp, self._verified = stamp(self.path), False
-        with self._opened() as dataset, self.checked():
+        with ExitStack() as own:
+            dataset = (open_within or own).enter_context(self._holding(self._opened()))
             self.attributes, self.summary = self._read_root(dataset)
             self.groups = set(dataset["retrieval"].groups)
             integrity.check_times(self.summary, dataset["retrieval/model"])
@@ -81,7 +83,8 @@ class ProductFile:
             raise InputError(f"{self.path}: not a whole carruthers-tomo density product")
         if "retrieval" not in dataset.groups or "model" not in dataset["retrieval"].groups:
             raise integrity.Altered("its group retrieval/model is gone, as xarray and CDO leave out groups")
-        return about, _as_xarray(dataset).drop_dims(["r", "inner_r"], errors="ignore").load()
+        root = self.open() if dataset is self._handle else _as_xarray(dataset)
+        return about, root.drop_dims(["r", "inner_r"], errors="ignore").load()
 
     def _reopened(self) -> Any:
         """Open the file again. A file that was only touched or copied over by itself still serves."""
@@ -134,9 +137,15 @@ class ProductFile:
         if self._handle is not None:
             yield self._handle
             return
+        with self.checked(), self._holding(self._reopened()) as dataset:
+            yield dataset
+
+    @contextmanager
+    def _holding(self, dataset: Any) -> Iterator[Any]:
+        """Within the block, read from this open file. Then close it."""
         try:
-            with self.checked(), self._reopened() as self._handle:
-                yield self._handle
+            with self.checked(), dataset as self._handle:
+                yield dataset
         finally:
             self._handle = None
             self._opened_groups.clear()

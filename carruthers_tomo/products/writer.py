@@ -32,6 +32,23 @@ _PACKED = {"zlib": True, "complevel": 1, "shuffle": True}
 _INDEX_BYTES = 4096  # about what the index of a packed variable takes, so a smaller one is left unpacked
 
 
+class _LaterWriter:
+    """Holds xarray's values back until every variable is defined.
+
+    NetCDF goes through all of a file's metadata at each turn from defining to writing.
+    """
+
+    def __init__(self) -> None:
+        self._pending: list[tuple[Any, Any]] = []
+
+    def add(self, source: Any, target: Any) -> None:
+        self._pending.append((source, target))
+
+    def write(self) -> None:
+        for source, target in self._pending:
+            target[...] = source
+
+
 def write_product(
     path: str | Path, result: Retrieval, config: Config | None = None, provenance: Provenance | None = None
 ) -> None:
@@ -73,17 +90,19 @@ def write_product(
         each.attrs |= istp.variable_attributes(str(key), list(map(str, each.dims)), each.dtype, each.attrs, np.nan)
     root.attrs = global_attributes(path.stem, result, config, provenance, bounds)
 
-    with atomic(path) as partial:
+    with atomic(path) as partial, netCDF4.Dataset(partial, "w") as dataset:
         encoding: dict[Any, Any] = {name: {"_FillValue": None} for name in axes}
-        encoding |= {k: {**_PACKED, "chunksizes": v.shape} for k, v in root.items() if v.ndim == 4}
-        root.to_netcdf(partial, engine="netcdf4", encoding=encoding, unlimited_dims=["time"])
-        with netCDF4.Dataset(partial, "a") as dataset:
-            for index, step in enumerate(steps, 1):
-                for name, value in step.items():
-                    dataset[name][index] = value
-            for name, group in groups(result, config):  # each opening of the file would read all its metadata again
-                packed = {k: _PACKED for k, v in group.items() if v.dtype.kind == "f" and v.nbytes > _INDEX_BYTES}
-                group.dump_to_store(NetCDF4DataStore(dataset.createGroup(f"retrieval/{name}")), encoding=packed)
+        encoding |= {k: {**(_PACKED if v.ndim == 4 else {}), "chunksizes": v.shape} for k, v in root.items()}
+        later = _LaterWriter()
+        root.dump_to_store(NetCDF4DataStore(dataset), writer=later, encoding=encoding, unlimited_dims=["time"])
+        for name, group in groups(result, config):
+            packed = {k: _PACKED for k, v in group.items() if v.dtype.kind == "f" and v.nbytes > _INDEX_BYTES}
+            store = NetCDF4DataStore(dataset.createGroup(f"retrieval/{name}"))
+            group.dump_to_store(store, writer=later, encoding=packed)
+        later.write()
+        for index, step in enumerate(steps, 1):
+            for name, value in step.items():
+                dataset[name][index] = value
 
 
 def _steps(result: Retrieval, grid: SphericalGrid, bounds: np.ndarray, scale_sigma: float) -> Iterator[dict[str, Any]]:
