@@ -19,6 +19,7 @@ from carruthers_tomo.products.png import encode_png
 from carruthers_tomo.retrieval import algebra
 from carruthers_tomo.retrieval.density.squares import sampled_squares
 from carruthers_tomo.retrieval.rays import _turned
+from carruthers_tomo.retrieval.solve.noise import spread
 from carruthers_tomo.retrieval.terms.halo import _scaled_bessels
 
 CPU = torch.device("cpu")
@@ -75,6 +76,12 @@ def test_the_light_does_not_depend_on_the_near_gas_that_it_starts_from(velocitie
 
     thinner = transfer.illuminate(lambda at: 0.85 * gas(at))
     torch.testing.assert_close(light(thinner), light(None), rtol=3e-4, atol=0)
+
+
+@pytest.mark.parametrize("count", [1, 2, 6, 101, 1500])
+def test_the_spread_is_numpys_quantile(count):
+    z = normal(count).numpy()
+    assert spread(z) == pytest.approx(np.quantile(abs(z), 0.8) / 1.2816, rel=1e-12)
 
 
 def test_pillow_reads_the_png_back():
