@@ -11,7 +11,7 @@ from conftest import START, quick
 
 from carruthers_tomo.converters.utc import DAY, HOUR
 from carruthers_tomo.observations import BinnedFile, bin_file, find_l1c
-from carruthers_tomo.retrieval import retrieve_frames
+from carruthers_tomo.retrieval import algebra, retrieve_frames
 from carruthers_tomo.retrieval.anchored import anchor, fit, kept
 from carruthers_tomo.retrieval.configured import load_setup
 from carruthers_tomo.retrieval.frames import invert_frames
@@ -114,6 +114,15 @@ def test_frames_outside_a_window_and_its_stated_ends_do_not_count(files, alone, 
         )
         inside += [part] * bool(part.infos)
     np.testing.assert_allclose(on_grid(retrieve_frames(inside, CONFIG)), on_grid(alone), rtol=1e-7)
+
+
+def test_the_rounding_of_another_library_hardly_moves_the_answer(archive, tmp_path, monkeypatch):
+    """A worker with one thread multiplies in NumPy, and one with more in torch."""
+    files, found = [bin_file(n.path, tmp_path / f"{k}.nc", quick()) for k, n in enumerate(find_l1c([archive]))], []
+    for by_numpy in (True, False):
+        monkeypatch.setattr(algebra, "_on_one_thread", lambda matrix, by_numpy=by_numpy: by_numpy)
+        found.append(on_grid(retrieve_frames(files, quick())))
+    np.testing.assert_allclose(*found, rtol=1e-6)
 
 
 def test_days_that_are_cut_short_have_fewer_rays_and_give_the_same_density(archive, tmp_path, monkeypatch):

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...projector.jit import kernel
 from ...system.cache import Arrays
 from ..algebra import add_gram, product
 from ..forward import Scene
@@ -28,7 +29,7 @@ class Tangent:
 
     radiance: np.ndarray  # predicted where it touches
     sigma: np.ndarray  # by which the rows are divided
-    rows: np.ndarray  # float32, to halve the memory and the time. The stored sums are of the rounded values
+    rows: np.ndarray  # float32, to halve the memory and the time. All sums are in double precision, of these values
     narrow: np.ndarray  # the products of the columns after the static ones with all
     sample: np.ndarray  # the places of some of the rays, or of all
     sampled: np.ndarray  # their radiance when they are alone, and so make their own picture
@@ -45,7 +46,7 @@ class Tangent:
         for total, chosen in zip(found, (~factors, factors), strict=True):
             if len(places := np.flatnonzero(chosen)):  # reading the rows is the cost, so no more than their span is
                 span = slice(places[0], places[-1] + 1)
-                total[:] = self.rows[:, first:][:, span] @ np.where(chosen, step, 0)[span].astype(np.float32)
+                total[:] = _times(self.rows, first + span.start, np.where(chosen, step, 0)[span])
         return found * self.sigma
 
     def radiance_after(self, moved: np.ndarray) -> np.ndarray:
@@ -59,7 +60,31 @@ class Tangent:
 
     def transposed(self, values: np.ndarray) -> np.ndarray:
         """Return the rows' transpose times a value for each ray."""
-        return (values.astype(np.float32) @ self.rows).astype(float)
+        return _weighted_sum(self.rows, values)
+
+
+# Summed in single precision, these would let the rounding of one library or another move the answer by 1e-5.
+@kernel(nogil=True, fastmath={"contract", "reassoc"})
+def _times(rows: np.ndarray, first: int, step: np.ndarray) -> np.ndarray:
+    """Return a run of the columns, from `first` on, times a step."""
+    found = np.empty(len(rows))
+    for ray in range(len(rows)):
+        row, total = rows[ray, first:], 0.0
+        for k in range(len(step)):
+            total += row[k] * step[k]
+        found[ray] = total
+    return found
+
+
+@kernel(nogil=True, fastmath={"contract"})
+def _weighted_sum(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return the sum of the rows, each times its weight."""
+    total = np.zeros(rows.shape[1])
+    for ray in range(len(rows)):
+        row, weight = rows[ray], weights[ray]
+        for k in range(len(total)):
+            total[k] += weight * row[k]
+    return total
 
 
 @lru_cache(4)

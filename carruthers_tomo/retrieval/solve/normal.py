@@ -79,9 +79,8 @@ class LinearPosterior:
 
     @cached_property
     def single_factor(self) -> Tensor:
-        """The same in single precision, which takes half the time and serves to steer the fit."""
-        rows = self.root.float().contiguous()  # its users read it row by row
-        return torch.from_numpy(lapack.strtri(rows.numpy().T, lower=True, overwrite_c=True)[0].T)
+        """The same rounded to single precision, whose products take half the time and serve to steer the fit."""
+        return self.factor.float().contiguous()  # its users read it row by row
 
     def coupling(self, part: slice = slice(None)) -> Tensor:
         """Return (view, own unknown, static unknown), for a part of each view's own unknowns."""
