@@ -46,6 +46,12 @@ def limb_files(tmp_path_factory):
     return flown(tmp_path_factory.mktemp("limb"), WITH_LIMB)
 
 
+@pytest.fixture(scope="module")
+def thin_files(archive, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("thin")
+    return [bin_file(name.path, folder / f"{k}.nc", quick()) for k, name in enumerate(find_l1c([archive]))]
+
+
 def window(files, start, folder=None, config=CONFIG):
     return invert_frames(files, replace(load_setup(config), cache=Cache(folder, 1e9)), start, start + 6 * DAY)
 
@@ -116,12 +122,12 @@ def test_frames_outside_a_window_and_its_stated_ends_do_not_count(files, alone, 
     np.testing.assert_allclose(on_grid(retrieve_frames(inside, CONFIG)), on_grid(alone), rtol=1e-7)
 
 
-def test_the_rounding_of_another_library_hardly_moves_the_answer(archive, tmp_path, monkeypatch):
+def test_the_rounding_of_another_library_hardly_moves_the_answer(thin_files, monkeypatch):
     """A worker with one thread multiplies in NumPy, and one with more in torch."""
-    files, found = [bin_file(n.path, tmp_path / f"{k}.nc", quick()) for k, n in enumerate(find_l1c([archive]))], []
+    found = []
     for by_numpy in (True, False):
         monkeypatch.setattr(algebra, "_on_one_thread", lambda matrix, by_numpy=by_numpy: by_numpy)
-        found.append(on_grid(retrieve_frames(files, quick())))
+        found.append(on_grid(retrieve_frames(thin_files, quick())))
     np.testing.assert_allclose(*found, rtol=1e-6)
 
 
@@ -140,7 +146,7 @@ def test_days_that_are_cut_short_have_fewer_rays_and_give_the_same_density(archi
     np.testing.assert_allclose(*([f.residual_mean for f in each.frames] for each in (merged, plain)), atol=1e-3)
 
 
-def test_an_anchor_whose_sky_would_run_away_takes_another_round(archive, tmp_path, monkeypatch):
+def test_an_anchor_whose_sky_would_run_away_takes_another_round(thin_files, monkeypatch):
     real, drifts = stages._drift, []
 
     def with_a_wild_sky_at_first(fit, state, span):
@@ -151,8 +157,7 @@ def test_an_anchor_whose_sky_would_run_away_takes_another_round(archive, tmp_pat
         return drifts[-1]
 
     monkeypatch.setattr(stages, "_drift", with_a_wild_sky_at_first)
-    files = [bin_file(name.path, tmp_path / f"{k}.nc", quick()) for k, name in enumerate(find_l1c([archive]))]
-    assert retrieve_frames(files, quick()).kept_jacobian
+    assert retrieve_frames(thin_files, quick()).kept_jacobian
     assert len(drifts) == 2 and drifts[0] > 0.04 and drifts[1] < 1e-3
 
 

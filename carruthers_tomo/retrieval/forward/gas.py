@@ -102,7 +102,7 @@ class GasColumns:
 
 
 class LitGas:
-    """The gas at one state. Its methods take a piece of a view.
+    """The gas at one state. Most of its methods take a piece of a view.
 
     In a `guess` the motion's columns, which serve only the error bars, are left at zero.
     """
@@ -193,6 +193,10 @@ class LitGas:
             return shone.emitted.cpu().numpy()
 
         return piece.g_factor * np.concatenate(list(in_halves(emitted, len(piece))))
+
+    def along(self, view: View) -> np.ndarray:
+        """Return the `radiance` of a whole view, which may have no rays."""
+        return np.concatenate([np.empty(0), *(self.radiance(piece) for _, piece in view.pieces)])
 
     def part_of(self, piece: View, part: slice) -> View:
         """Return part of a piece.

@@ -29,7 +29,7 @@ class Predictor:
         """Return what the camera would measure of the calm gas."""
         like = self.views[self.nearest(camera, time)]
         view = replace(view, camera=like.camera, detector=like.detector, time=time, number=like.number)
-        light = np.concatenate([np.empty(0), *(self.calm.gas.radiance(piece) for _, piece in view.pieces)])
+        light = self.calm.gas.along(view)
         image = Image(view, light, self.calm.arriving(like)[0].picture)
         return self.calm.measure(image, np.zeros(self.calm.model.own_size))
 

@@ -28,10 +28,6 @@ _WINDOW_BINS, _STACK_BINS, _FRAME_BINS = 200_000, 2500, 200
 _VIEW_RAYS = 400  # of a user's view
 
 
-def _arriving(scene: Scene, view: View) -> np.ndarray:
-    return np.concatenate([np.empty(0), *(scene.gas.radiance(piece) for _, piece in view.pieces)])
-
-
 def _responses(scene: Scene, view: View, light: np.ndarray, places: np.ndarray, shape: tuple[int, ...]) -> Arrays:
     """Return a sample's arrays, given the `light` along the view's rays, which lie at these flat places."""
     own = np.zeros(scene.model.own_size)
@@ -51,7 +47,7 @@ def view_samples(predictor: Predictor) -> list[Sample]:
     for view, suspect in zip(predictor.views, predictor.left_out.tolist(), strict=True):
         rays = np.arange(len(view)) if suspect else view.spread_places(_VIEW_RAYS)
         few = view.of(rays)
-        found = _responses(predictor.calm, few, _arriving(predictor.calm, few), np.arange(len(few)), (1, len(few)))
+        found = _responses(predictor.calm, few, predictor.calm.gas.along(few), np.arange(len(few)), (1, len(few)))
         found |= {"radiance": few.radiance[None], "variance": few.variance[None]}
         by_change = predictor.by_change(view.number, rays)
         samples.append(Sample(view.number, view.camera, np.array([view.time]), suspect, by_change=by_change, **found))
@@ -86,7 +82,7 @@ class FrameSampler:
             frames = self._reader.block(file, block)
             view, measured = _sampled(frames, bins, 0, np.ones(len(frames)))
             light = np.full(measured["radiance"].shape, np.nan)
-            light.flat[view.index] = _arriving(nearby.anchor.scene, view)
+            light.flat[view.index] = nearby.anchor.scene.gas.along(view)
             return {"light": light}
 
         return self._cache.get(compute, "frame light", nearby.anchor, file, block, bins)["light"]
@@ -103,7 +99,7 @@ class FrameSampler:
             per_g = np.array([self._block_light(file, block, bins)[place] for file, block, place in places])
             light = view.g_factor * per_g.flat[view.index]
         else:
-            light = _arriving(scene, view)
+            light = scene.gas.along(view)
         return measured | _responses(scene, view, light, view.index, shape)
 
     def __call__(self, entries: Sequence[Entry], number: int, stack: Stacked) -> Sample:
