@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..density.basis import Basis
 from ..priors import Bounds, Profiles
-from ..terms.change import CALM, size_of
+from ..terms.change import CALM, SHELL_WIDTHS, size_of
 
 BASIS = Basis((16, 4, 2))  # its monopole is as fine in radius as the density: a storm may swell one shell
 MEMORY_HOURS = 24.0  # a storm's gas is gone in a day or two (Zoennchen et al. 2017)
@@ -23,7 +23,7 @@ def _bounds(degree: int, symmetric: bool) -> Bounds:
     Its dipole along the view is not seen, and may be as large as the gas's own.
     """
     if degree == 0:
-        return (1, 1), (1, 3), (2, 10)
+        return tuple(zip((1, 1, 2), SHELL_WIDTHS, strict=True))
     return ((0.25, 1.0) if degree == 1 else (0.05, 0.5),) * 3
 
 
@@ -39,9 +39,14 @@ def expected_size(changes: np.ndarray, knots_h: np.ndarray, frames_h: np.ndarray
     return np.sqrt(CALM**2 + hidden**2 + near**2)
 
 
+def restated(basis: Basis, changes: Tensor) -> Tensor:
+    """Return (coefficient, change): the same changes, which are given so in a coarser basis."""
+    radius = BASIS.quadrature()[0]
+    return BASIS.fitted(radius, basis.on_shells(radius, changes))
+
+
 def as_density(basis: Basis, coefficients: Tensor) -> Tensor:
     """Return (density's coefficient, change's): what each function of the change adds to this density."""
-
     radius, directions, weights = basis.quadrature()
     relative = BASIS.on_shells(radius, torch.eye(BASIS.size, dtype=torch.float64))
     angular = basis.angular(directions)

@@ -23,6 +23,7 @@ from ..solve import TOLERANCE_SIGMAS
 from ..solve.evidence import stand_apart
 from ..solve.noise import VIEW_RATIO, noise_sigma, taper
 from ..terms.change import unexplained
+from ..terms.gain import FrameGain
 from .change import BASIS, MEMORY_HOURS, PRIOR, STORMY, expected_size
 from .smoother import Chain, Smoothed, between
 
@@ -151,6 +152,7 @@ class _Problem:
             for term in chain.terms
             if term.own_prior.size
         ]
+        self._gains = {term.own_prior for term in model.instrument if isinstance(term, FrameGain)}
 
     def _places(self, hours: np.ndarray) -> tuple[Tensor, Tensor]:
         place = torch.from_numpy(hours / self._step_h).to(self._device)
@@ -185,19 +187,28 @@ class _Problem:
             solved.append(Followed(each.sample, each.used, *(x.cpu().numpy() for x in (mean, values, variance))))
         return found, solved
 
-    def _of_camera(self, frames: list[Followed], camera: int, name: str) -> Tensor:
-        return torch.from_numpy(
-            np.concatenate([getattr(each, name) for each in frames if each.sample.camera == camera])
-        )
-
     def _evidence_step(self, found: Smoothed, frames: list[Followed], widths: Widths) -> dict[object, Tensor]:
-        """Return the priors' widths, a step nearer to the evidence's maximum."""
+        """Return the priors' widths, a step nearer to the evidence's maximum.
+
+        A frame's gain counts against its neighbours' of either camera, since what they share is the gas. If that
+        widened the gain's prior, the gains would take up more of a storm, and widen it further.
+        """
         outer, covariance = found.moments.cpu()
         moved: dict[object, Tensor] = {PRIOR: PRIOR.updated(widths, outer, covariance, len(found.mean))[0]}
+        cameras = np.concatenate([np.full(each.used.sum(), each.sample.camera) for each in frames])
+        columns = zip(*((each.sample.times, each.own, each.own_variance) for each in frames), strict=True)
+        used = np.concatenate([each.used for each in frames])
+        times, own, variance = (np.concatenate(column)[used] for column in columns)
+        gains = np.zeros(len(own))
         for camera, prior, part in self._terms:
-            used, own, variance = (self._of_camera(frames, camera, name) for name in ("used", "own", "own_variance"))
-            squares, variance = (each[used, part].sum(0).diag() for each in (own**2, variance))
-            moved[prior] = prior.updated(widths, squares, variance, int(used.sum()))[0]
+            if prior in self._gains:
+                gains[cameras == camera] = own[cameras == camera, part.start]
+        share = 1 / _sums_nearby(times, np.ones(len(own))).clip(1)
+        apart = (gains - share * _sums_nearby(times, gains)) / np.sqrt(1 + share)
+        for camera, prior, part in self._terms:
+            values = (apart[:, None] if prior in self._gains else own[:, part])[cameras == camera]
+            squares, left = torch.from_numpy(np.stack([values**2, variance[cameras == camera, part]]).sum(1))
+            moved[prior] = prior.updated(widths, squares.diag(), left.diag(), len(values))[0]
         return moved
 
     def fit(self, frames: list[Followed]) -> tuple[Smoothed, list[Followed]]:
@@ -221,17 +232,23 @@ class _Problem:
             [own > VIEW_RATIO * max(usual, 1) for own, usual in zip(rms, _typical(frames, rms), strict=True)]
         )
         cameras = np.repeat([each.sample.camera for each in frames], list(map(len, rms)))
+        own = np.concatenate([each.own for each in frames])
         for camera, prior, part in self._terms:
-            bad[cameras == camera] |= stand_apart(self._of_camera(frames, camera, "own")[:, part], prior).numpy()
+            bad[cameras == camera] |= stand_apart(torch.from_numpy(own[cameras == camera, part]), prior).numpy()
         return np.split(bad, np.cumsum(list(map(len, rms)))[:-1])
 
 
+def _sums_nearby(times: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return for each frame the sum of a value over the two frames before it and the two after."""
+    order = np.argsort(times, kind="stable")
+    return np.convolve(np.append(values[order], 0), [1, 1, 0, 1, 1])[2:-3][np.argsort(order)]
+
+
 def _alone(samples: Sequence[Sample]) -> list[np.ndarray]:
-    """Return which frames of each sample have no suspect among the two before them and the two after."""
-    counts = [len(sample.times) for sample in samples]
-    order = np.argsort(np.concatenate([sample.times for sample in samples]), kind="stable")
-    near = np.convolve(np.repeat([int(sample.suspect) for sample in samples], counts)[order], [1, 1, 0, 1, 1])[2:-2]
-    return np.split(near[np.argsort(order)] == 0, np.cumsum(counts)[:-1])
+    """Return which frames of each sample have no suspect near them."""
+    counts, times = [len(sample.times) for sample in samples], np.concatenate([sample.times for sample in samples])
+    near = _sums_nearby(times, np.repeat([int(sample.suspect) for sample in samples], counts))
+    return np.split(near == 0, np.cumsum(counts)[:-1])
 
 
 def follow(model: ForwardModel, samples: Sequence[Sample], times: np.ndarray) -> Course:

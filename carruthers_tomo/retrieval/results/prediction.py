@@ -6,11 +6,12 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..anchored import Nearby
 from ..anchored.tangent import folded_rows
-from ..hourly import as_density
+from ..hourly import as_density, restated
 from ..inputs.measurements import Measurements
 from ..inputs.views import View
 from ..solve import Solution
@@ -24,6 +25,8 @@ class Predictor:
         self.views, self.cameras, self.nearby, self._state = data.views, data.cameras, nearby, solution.end.state
         self.scene, self.left_out = solution.predicted.scene, solution.weights.discordant
         self.calm = self.scene.model.at(replace(self._state, own=0 * self._state.own), guess=True)
+        change = self.scene.model.change.start
+        self._calmness = solution.end.last.precisions.own[:, change, change] * torch.from_numpy(~self.left_out)
 
     def __call__(self, view: View, camera: str, time: np.datetime64) -> np.ndarray:
         """Return what the camera would measure of the calm gas."""
@@ -43,6 +46,17 @@ class Predictor:
         gas = self.calm.model.gas
         coefficients: Tensor = self._state.static[gas.layout[gas.density]]
         return as_density(gas.basis, coefficients).float().numpy()
+
+    @cached_property
+    def lasting_changes(self) -> np.ndarray:
+        """(camera, coefficient): the mean change in each camera's views, weighted as the calm fit weighs them.
+
+        Each view has a change for itself, so the fit may leave part of a camera's calibration in all of that camera's.
+        """
+        model, cameras = self.calm.model, torch.tensor([view.camera for view in self.views])
+        weights = self._calmness[:, None] * (cameras[:, None] == torch.arange(len(self.cameras)))
+        means = self._state.own[:, model.change].T @ weights / weights.sum(0).clamp_min(1e-300)
+        return restated(model.gas.change.basis, means).T.numpy()
 
     def by_change(self, number: int, rays: np.ndarray) -> np.ndarray:
         """Return (ray, coefficient): the share of a view's calm radiance that each of the hourly change adds."""

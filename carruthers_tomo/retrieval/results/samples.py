@@ -41,6 +41,16 @@ def _responses(scene: Scene, view: View, light: np.ndarray, places: np.ndarray, 
     return {"calm": values[0], "light": values[1], "by_own": by_own}
 
 
+def _sample(
+    predictor: Predictor, number: int, rays: np.ndarray, times: np.ndarray, suspect: bool, found: Arrays
+) -> Sample:
+    """Return a sample along some rays of a view. The change that lasts in its camera's views counts as calm."""
+    camera, by_change = predictor.views[number].camera, predictor.by_change(number, rays)
+    lasting = found["calm"] * (by_change @ predictor.lasting_changes[camera])
+    found = found | {name: found[name] + lasting for name in ("calm", "light")}
+    return Sample(number, camera, times, suspect, by_change=by_change, **found)
+
+
 def view_samples(predictor: Predictor) -> list[Sample]:
     """Return one for each view, as if it were a frame. It has all the rays of a view that the calm fit left out."""
     samples = []
@@ -49,8 +59,7 @@ def view_samples(predictor: Predictor) -> list[Sample]:
         few = view.of(rays)
         found = _responses(predictor.calm, few, predictor.calm.gas.along(few), np.arange(len(few)), (1, len(few)))
         found |= {"radiance": few.radiance[None], "variance": few.variance[None]}
-        by_change = predictor.by_change(view.number, rays)
-        samples.append(Sample(view.number, view.camera, np.array([view.time]), suspect, by_change=by_change, **found))
+        samples.append(_sample(predictor, view.number, rays, np.array([view.time]), suspect, found))
     return samples
 
 
@@ -124,4 +133,4 @@ class FrameSampler:
             found |= {name: found[name] * nearby.ratios[number][rays] for name in ("calm", "light")}
         suspect = bool(entries[0].left_out or predictor.left_out[number])
         times = np.array([entry.info.time for entry in entries])
-        return Sample(number, like.camera, times, suspect, by_change=predictor.by_change(number, rays), **found)
+        return _sample(predictor, number, rays, times, suspect, found)

@@ -16,6 +16,7 @@ from ..priors import Bounds, Profiles
 from .base import Cause, Sight, Term
 
 CALM = 0.004  # whole flight frames of one day scatter by this much, so a calm gas varies by no more
+SHELL_WIDTHS = (1.0, 3.0, 10.0)  # of a unit change's size, slope and curvature in radius: a storm may swell one shell
 _BASIS = Basis((8, 2, 1))
 _LEAST = 2e-4  # the width of a calm view's prior
 _RISE_DAYS, _FADE_DAYS = 0.5, 1.5  # of a storm: its gas is gone in a day or two (Zoennchen et al. 2017)
@@ -57,8 +58,8 @@ def _bounds(degree: int, symmetric: bool) -> Bounds:
 
     They are generous, since the views of one storm do not average its shape away.
     """
-    rms = 0.5 if degree == 2 else 1.0
-    return ((rms, rms),) * 3
+    widest = SHELL_WIDTHS if degree == 0 else (1.0 if degree == 1 else 0.5,) * 3
+    return tuple((rms, rms) for rms in widest)
 
 
 class TimeChange(Term):
