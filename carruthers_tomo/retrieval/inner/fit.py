@@ -31,8 +31,8 @@ from .rays import LimbRays, sample_limbs
 
 _MOST_ROUNDS, _MIXED_ROUNDS, _EVIDENCE_STEPS = 12, 4, 6
 # Moves of ln(density). A step within the first ends the fit: the Jacobian errs by a fifth of it, or 0.2 sigma.
-# Past the second the differences are taken again, and at the third a step is cut short.
-_LINEAR, _STALE, _LONGEST_STEP = 0.08, 0.4, 1.0
+# Past the second the differences are taken again, as they then cost 0.3 sigma. At the third a step is cut short.
+_LINEAR, _STALE, _LONGEST_STEP = 0.08, 0.2, 1.0
 _NEAR = 0.15  # within this of the anchor, the transfer starts from the anchor's light
 _MOST_EXCESS = 3.0  # of any sum of squares over its degrees of freedom, with the errors as wide as they may be
 _MOST_OUTLIERS = 0.2

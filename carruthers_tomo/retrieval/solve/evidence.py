@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..priors import Bands, Widths
-from ..terms.change import CALM, expected_sizes
+from ..terms.change import CALM, expected_sizes, precision_of
 from .noise import OUTLIER_SIGMAS, Weights
 from .normal import LinearPosterior, Precisions
 from .records import Fit, Iterate
@@ -59,8 +59,7 @@ def precisions(fit: Fit, widths: Widths) -> Precisions:
     own = torch.eye(model.own_size, dtype=torch.float64).repeat(len(fit.views), 1, 1)
     for prior, views, part, frames in _own_unknowns(fit):
         own[views, part, part] = frames[:, None, None] * prior.precision(widths)
-    of_change = model.gas.change.prior.precision(widths)
-    own[:, model.change, model.change] = of_change / _change_widths(fit, widths)[:, None, None] ** 2
+    own[:, model.change, model.change] = precision_of(_change_widths(fit, widths), _CHANGE in widths)
     return Precisions(static, own)
 
 

@@ -58,8 +58,26 @@ def _bounds(degree: int, symmetric: bool) -> Bounds:
 
     They are generous, since the views of one storm do not average its shape away.
     """
-    widest = SHELL_WIDTHS if degree == 0 else (1.0 if degree == 1 else 0.5,) * 3
-    return tuple((rms, rms) for rms in widest)
+    rms = 0.5 if degree == 2 else 1.0
+    return ((rms, rms),) * 3
+
+
+@cache
+def _covariances() -> Tensor:
+    """Return those of a smooth change of unit size, and of one that may also swell a single shell."""
+    shell = tuple((rms, rms) for rms in SHELL_WIDTHS)
+    rough = Profiles(_BASIS, lambda degree, symmetric: _bounds(degree, symmetric) if degree else shell, isotropic=True)
+    return torch.linalg.inv(torch.stack([TimeChange.prior.precision({}), rough.precision({})]))
+
+
+def precision_of(sizes: Tensor, were_found: bool) -> Tensor:
+    """Return the prior's precision for changes of these sizes.
+
+    As far as one was found above the noise it may be narrow in radius. Otherwise it would bend the calm gas.
+    """
+    stormy = were_found * (1 - _NOISE / sizes).clamp_min(0) ** 2
+    covariance = torch.tensordot(torch.stack([1 - stormy, stormy], 1), _covariances(), 1)
+    return torch.linalg.inv(covariance) / sizes[:, None, None] ** 2
 
 
 class TimeChange(Term):
