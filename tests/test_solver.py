@@ -18,6 +18,7 @@ from carruthers_tomo.retrieval.hourly.smoother import Chain, between
 from carruthers_tomo.retrieval.inputs.views import View
 from carruthers_tomo.retrieval.solve.equations import NormalEquations
 from carruthers_tomo.retrieval.solve.normal import Precisions, solve
+from carruthers_tomo.retrieval.terms.change import TimeChange, precision_of
 
 CPU = torch.device("cpu")
 pytestmark = pytest.mark.usefixtures("seeded")
@@ -111,3 +112,15 @@ def test_a_product_holds_the_rounds_and_says_why_it_fell_back(archive, product_p
         assert last.round_step_sigmas == about["solver_last_step_sigmas"] < 0.3 < rounds.round_step_sigmas.max()
         assert last.round_chi2 < last.round_cost < 1.3 * last.round_rays
     assert last.round_chi2 > 0.7 * last.round_rays
+
+
+def test_only_a_change_found_above_the_noise_may_swell_one_shell():
+    basis, sizes = TimeChange.basis, torch.tensor([0.005, 0.05], dtype=torch.float64)
+    smooth = TimeChange.prior.precision({}) / sizes[:, None, None] ** 2
+    torch.testing.assert_close(precision_of(sizes, were_found=False), smooth, rtol=1e-7, atol=1e-6)
+    found = precision_of(sizes, were_found=True)
+    torch.testing.assert_close(found[0], smooth[0], rtol=1e-7, atol=1e-6)
+    shell, uniform = torch.zeros(2, basis.size, dtype=torch.float64)
+    shell[basis.block(0)[0, 5]] = uniform[basis.block(0)[0]] = 1
+    assert shell @ found[1] @ shell < 0.1 * shell @ smooth[1] @ shell
+    torch.testing.assert_close(uniform @ found[1] @ uniform, uniform @ smooth[1] @ uniform, rtol=0.01, atol=0)

@@ -31,7 +31,7 @@ def times_upper(rows: Tensor, upper: Tensor) -> Tensor:
     """Return `rows @ upper` on the CPU in single precision, for an upper triangle."""
     if not rows.numel():
         return rows.float()
-    return torch.from_numpy(blas.strmm(1.0, upper.numpy().T, rows.float().numpy().T, lower=True).T)
+    return torch.from_numpy(blas.strmm(1.0, upper.numpy(), rows.float().numpy().T, trans_a=True).T)
 
 
 def upper_times(upper: Tensor, columns: Tensor) -> Tensor:

@@ -59,6 +59,7 @@ class KeptJacobian:
         self._last_static = origin.static, [np.zeros((2, len(view))) for view in fit.views]
         self._solved_from = self._linear  # the radiances in the last equations
         self._solved_at = self._last_static[1]  # and their `_moved`
+        self._last = origin, self._solved_at
 
     def _by_static(self, static: Tensor) -> list[np.ndarray]:
         """Return each tangent's `moved` by the static unknowns. It reads every row, so the last is kept."""
@@ -69,12 +70,15 @@ class KeptJacobian:
         return self._last_static[1]
 
     def _moved(self, state: State) -> list[np.ndarray]:
-        """Return the same by all the unknowns."""
-        parts = zip(self.fit.views, self.tangents, self._by_static(state.static), state.own.numpy(), strict=True)
-        return [
-            by_static + each.moved(own, self._factors[view.camera], each.rows.shape[1] - len(own))
-            for view, each, by_static, own in parts
-        ]
+        """Return the same by all the unknowns. A round asks for it three times, so the last is kept too."""
+        if self._last[0] is not state:
+            parts = zip(self.fit.views, self.tangents, self._by_static(state.static), state.own.numpy(), strict=True)
+            moved = [
+                by_static + each.moved(own, self._factors[view.camera], each.rows.shape[1] - len(own))
+                for view, each, by_static, own in parts
+            ]
+            self._last = state, moved
+        return self._last[1]
 
     def _along_tangents(self, moved: list[np.ndarray]) -> list[np.ndarray]:
         return [each.radiance_after(its) for each, its in zip(self.tangents, moved, strict=True)]

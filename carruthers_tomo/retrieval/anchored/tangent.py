@@ -42,12 +42,7 @@ class Tangent:
         The step is of a run of the columns, from `first` on.
         """
         factors = factors[first : first + len(step)]
-        found = np.zeros((2, len(self.rows)))
-        for total, chosen in zip(found, (~factors, factors), strict=True):
-            if len(places := np.flatnonzero(chosen)):  # reading the rows is the cost, so no more than their span is
-                span = slice(places[0], places[-1] + 1)
-                total[:] = _times(self.rows, first + span.start, np.where(chosen, step, 0)[span])
-        return found * self.sigma
+        return _times(self.rows, first, np.where(factors, 0, step), np.where(factors, step, 0)) * self.sigma
 
     def radiance_after(self, moved: np.ndarray) -> np.ndarray:
         """Return the radiance after a step. Factors scale what the rest adds, as where a flat field meets the sky."""
@@ -65,14 +60,15 @@ class Tangent:
 
 # Summed in single precision, these would let the rounding of one library or another move the answer by 1e-5.
 @kernel(nogil=True, fastmath={"contract", "reassoc"})
-def _times(rows: np.ndarray, first: int, step: np.ndarray) -> np.ndarray:
-    """Return a run of the columns, from `first` on, times a step."""
-    found = np.empty(len(rows))
+def _times(rows: np.ndarray, first: int, step: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """Return (2, ray): a run of the columns, from `first` on, times each of two steps. The rows are read once."""
+    found = np.empty((2, len(rows)))
     for ray in range(len(rows)):
-        row, total = rows[ray, first:], 0.0
+        row, total, other_total = rows[ray, first:], 0.0, 0.0
         for k in range(len(step)):
             total += row[k] * step[k]
-        found[ray] = total
+            other_total += row[k] * other[k]
+        found[0, ray], found[1, ray] = total, other_total
     return found
 
 

@@ -93,8 +93,8 @@ class DensityEstimate:
         if self.change is None or by_change is None:
             return shared.norm(dim=1)
         steps, own = torch.as_tensor(step).expand(len(shared)), shared.new_empty(len(shared))
-        for k in steps.unique():
-            rows = (steps == k).nonzero()[:, 0]
+        values, counts = steps.unique(return_counts=True)
+        for k, rows in zip(values.tolist(), steps.argsort(stable=True).split(counts.tolist()), strict=True):
             if any(self.change.loading.stride()):  # or it is one zero, repeated
                 shared[rows, : self.factor.shape[1]] += by_change[rows] @ self.change.loading[k]
             own[rows] = (by_change[rows] @ self.change.factor[k]).norm(dim=1)

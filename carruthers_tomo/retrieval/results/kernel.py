@@ -25,16 +25,18 @@ class AveragingKernel:
     held: Tensor  # (coefficient, mode): a factor of that part, as the outer rays gave it
     held_left: Tensor  # the same as the limb left it
 
-    def _covariance(self, estimate: DensityEstimate) -> Tensor:
-        return product(estimate.factor, estimate.factor.T) - self.held_left @ self.held.T
-
     def matrix(self, estimate: DensityEstimate) -> Tensor:
         """Return A, over the density's coefficients."""
-        return torch.eye(len(self.precision), dtype=torch.float64) - self._covariance(estimate) @ self.precision
+        covariance = product(estimate.factor, estimate.factor.T) - self.held_left @ self.held.T
+        return torch.eye(len(self.precision), dtype=torch.float64) - covariance @ self.precision
 
     def degrees_of_freedom(self, estimate: DensityEstimate) -> np.ndarray:
         """Return the trace of A over each harmonic degree."""
-        return np.bincount(estimate.basis.layout[0], 1 - (self._covariance(estimate) * self.precision).sum(1).numpy())
+        found = []
+        for index in map(estimate.basis.block, range(len(estimate.basis.intervals))):  # P ties no two harmonics
+            covariance = (rows := estimate.factor[index]) @ rows.mT - self.held_left[index] @ self.held[index].mT
+            found.append(index.numel() - float((covariance * self.precision[index[..., None], index[:, None]]).sum()))
+        return np.array(found)
 
     def applied(self, estimate: DensityEstimate, model: Model) -> DensityEstimate:
         """Return the calm gas that would have been retrieved from a model's. The prior's mean is zero, so it is A x."""

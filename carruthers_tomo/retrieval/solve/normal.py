@@ -80,7 +80,7 @@ class LinearPosterior:
     @cached_property
     def single_factor(self) -> Tensor:
         """The same rounded to single precision, whose products take half the time and serve to steer the fit."""
-        return self.factor.float().contiguous()  # its users read it row by row
+        return self.factor.float()
 
     def coupling(self, part: slice = slice(None)) -> Tensor:
         """Return (view, own unknown, static unknown), for a part of each view's own unknowns."""
