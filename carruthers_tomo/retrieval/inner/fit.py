@@ -29,10 +29,10 @@ from .jacobian import Differences, Linearisation, Tangent
 from .prior import LAW_RE, THERMOSPHERE_SIGMA, first_guess, inner_factor, law_covariance
 from .rays import LimbRays, sample_limbs
 
-_MOST_ROUNDS, _MIXED_ROUNDS, _EVIDENCE_STEPS = 12, 4, 6
+_MOST_ROUNDS, _MIXED_ROUNDS, _EVIDENCE_STEPS = 20, 4, 6
 # Moves of ln(density). A step within the first ends the fit: the Jacobian errs by a fifth of it, or 0.2 sigma.
-# Past the second the differences are taken again, as they then cost 0.3 sigma. At the third a step is cut short.
-_LINEAR, _STALE, _LONGEST_STEP = 0.08, 0.2, 1.0
+# Past the second the differences are taken again, and at the third a step is cut short.
+_LINEAR, _STALE, _LONGEST_STEP = 0.08, 0.4, 1.0
 _NEAR = 0.15  # within this of the anchor, the transfer starts from the anchor's light
 _MOST_EXCESS = 3.0  # of any sum of squares over its degrees of freedom, with the errors as wide as they may be
 _MOST_OUTLIERS = 0.2
@@ -209,9 +209,10 @@ def _converge(problem: _Problem, start: Start | None) -> _End:
         lit = problem.lit(problem.state_of(point.lit).lerp(state, share))
         if start and lit.distance(start.point.lit) < _NEAR:
             lit = replace(lit, near=start.point.lit)
-        if stale := lit.distance(point.differences.lit) > _STALE:
+        # Differences in the lopsided gas itself would draw the fit toward a thinner gas, which needs less contrast.
+        if stale := (rounded := lit.rounded()).distance(point.differences.lit) > _STALE:
             answers.clear()
-        point = Linearisation(lit, Differences(lit) if stale else point.differences)
+        point = Linearisation(lit, Differences(rounded) if stale else point.differences)
         tangent = point.along(rays.starts, rays.rays, None if stale else tangent.differences)
     raise LimbMisfit("their fit did not converge")
 

@@ -60,6 +60,12 @@ class LitGas:
         """The factor on the thermosphere's excess."""
         return math.exp(float(self.gas.thermosphere))
 
+    def rounded(self) -> LitGas:
+        """Return the same gas without the inner gas's own departures from a sphere."""
+        inner = self.gas.inner.clone()
+        inner[self.basis.intervals[0] + 1 :] = 0
+        return LitGas(self.basis, self.stated, self.gas._replace(inner=inner))
+
     @cached_property
     def _design(self) -> Design:
         return Design(self.basis.outer)
