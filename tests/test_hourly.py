@@ -189,6 +189,12 @@ def test_a_day_when_one_camera_reads_high_is_no_storm(tmp_path):
     assert np.median(misses(product, gas(), FIRST + 84 * HOUR)[0]) < 0.03
 
 
+def test_a_storm_keeps_its_size_when_one_camera_sees_nothing_else(files, tmp_path):
+    nfi, _ = binned(tmp_path, gas((PEAK, 0.25)), PEAK + HOUR * np.arange(-4, 40, 4))
+    (storm,) = retrieve_frames([nfi, files[1]], quick()).storms
+    assert storm.size == pytest.approx(0.25, abs=0.04)
+
+
 def test_storm_mode_writes_the_same_fit_as_grids(files, tmp_path):
     window, hours = (PEAK - 2 * DAY, PEAK + DAY), PEAK + HOUR * np.arange(-30, 20, 7)[:, None]
     quiet = published(tmp_path / "q.nc", files, *window)[1]

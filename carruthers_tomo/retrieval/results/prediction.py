@@ -52,10 +52,11 @@ class Predictor:
         """(camera, coefficient): the mean change in each camera's views, weighted as the calm fit weighs them.
 
         Each view has a change for itself, so the fit may leave part of a camera's calibration in all of that camera's.
+        It counts only as far as the camera saw as much calm gas as the other, since one may have seen a storm alone.
         """
         model, cameras = self.calm.model, torch.tensor([view.camera for view in self.views])
         weights = self._calmness[:, None] * (cameras[:, None] == torch.arange(len(self.cameras)))
-        means = self._state.own[:, model.change].T @ weights / weights.sum(0).clamp_min(1e-300)
+        means = self._state.own[:, model.change].T @ weights / weights.sum(0).max().clamp_min(1e-300)
         return restated(model.gas.change.basis, means).T.numpy()
 
     def by_change(self, number: int, rays: np.ndarray) -> np.ndarray:
