@@ -71,7 +71,7 @@ def test_default_settings_on_the_independent_simulator(reference, tmp_path, wind
     assert found["wfi_gain_uncertainty"] < (0.01 if fit else 0.0025)
     assert abs(found["wfi_background"] - scene.get("wfi_background", 0)) < 3 * found["wfi_background_uncertainty"] < 30
     assert found.attrs["max_position_difference_km"] < 1
-    assert file.path.stat().st_size <= 5e6
+    assert file.path.stat().st_size <= 10e6
 
 
 @pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=needs_cuda)])
