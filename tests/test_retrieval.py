@@ -53,7 +53,9 @@ BLEMISHED = {"blemishes": True, "wfi_gain": 1.1, "wfi_background": 40}
     ids=["clean", "blemishes and extinction", "the same, of a camera known to be perfect", "end of the swing"],
 )
 def test_default_settings_on_the_independent_simulator(reference, tmp_path, window, scene, release, most, fit):
-    reference.write_l1c(tmp_path, *window, reference.Scene(shrink=4, **scene), release)
+    # At the swing's end the gain rests on WFI's pixels beside the core. A pixel's error goes as its area, so at a
+    # quarter of the width it would add 0.7% to the gain's sigma, which the real camera does not have.
+    reference.write_l1c(tmp_path, *window, reference.Scene(shrink=2 if window[1] == 14 else 4, **scene), release)
     reference.write_spk(tmp_path / "c.bsp")
     settings = ["physics.g_factor=2e-3", f"physics.optical_depth={bool(scene)}", f"spice.kernels={tmp_path}"]
     settings += ["physics.transfer=line_centre", "physics.temperature_uncertainty=0"]  # as this simulator has them
