@@ -1,6 +1,7 @@
 """The pieces of the solver, against direct computation."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -14,7 +15,7 @@ from carruthers_tomo.pipeline.single import retrieve
 from carruthers_tomo.retrieval.density.basis import Basis
 from carruthers_tomo.retrieval.density.design import Design
 from carruthers_tomo.retrieval.forward import Linearised, State
-from carruthers_tomo.retrieval.hourly.smoother import Chain, between
+from carruthers_tomo.retrieval.hourly.smoother import Chain
 from carruthers_tomo.retrieval.inputs.views import View
 from carruthers_tomo.retrieval.solve.equations import NormalEquations
 from carruthers_tomo.retrieval.solve.normal import Precisions, solve
@@ -74,25 +75,39 @@ def test_the_block_solver_matches_a_dense_one():
     torch.testing.assert_close(found.own_covariance(), torch.einsum("aiaj->aij", blocks))
 
 
-def test_the_smoother_matches_a_dense_gaussian_process():
-    knots, size, places = 6, 3, torch.tensor([0.0, 0.3, 1.9, 1.9, 5.0]).double()
-    root, rows, measured = normal(size, size), normal(len(places), 2, size), normal(len(places), 2)
-    shape, knot = root @ root.T + torch.eye(size), places.long().clamp_max(knots - 2)
-    chain = Chain(shape, torch.full((knots,), 0.7).double(), 0.25)
-    chain.add(knot, places - knot, rows.mT @ rows, (measured[:, None] @ rows)[:, 0])
-    found = chain.solve()
+def smoothed(widths, knots, places, shape, rows, measured):
+    """Return a chain, its solution, and the weights that interpolate to the places."""
+    knot = (torch.searchsorted(knots, places.long(), right=True) - 1).clamp_max(len(knots) - 2)
+    chain, share = Chain(shape, widths, 0.25, knots), (places - knots[knot]) / knots.diff()[knot]
+    chain.add(knot, share, rows.mT @ rows, (measured[:, None] @ rows)[:, 0])
+    return chain, chain.solve(), (knot, 1 - share, share)
 
-    steps = torch.arange(knots).double()
-    prior = torch.kron(0.7**2 * (-0.25 * (steps - steps[:, None]).abs()).exp(), shape.inverse().contiguous())
+
+@pytest.mark.parametrize("knots", [range(10), (0, 1, 2, 6, 9)])
+@pytest.mark.parametrize("widths", [[0.7] * 10, [0.01, 0.01, 0.01, 0.3, 2, 2, 0.5, 0.004, 0.004, 0.004]])
+def test_the_smoother_matches_a_dense_gaussian_process(knots, widths):
+    count, size, places = len(widths), 3, torch.tensor([0.0, 0.3, 1.9, 1.9, 6.0]).double()
+    root, rows, measured = normal(size, size), normal(len(places), 2, size), normal(len(places), 2)
+    shape, knots, widths = root @ root.T + torch.eye(size), torch.tensor(knots), torch.tensor(widths).double()
+    chain, found, weights = smoothed(widths, knots, places, shape, rows, measured)
+
+    steps = torch.arange(count).double()
+    kicks = torch.cat([widths[:1], (1 - np.exp(-0.5)) ** 0.5 * widths[1:].maximum(widths[:-1])])
+    fading = (0.25 * (steps - steps[:, None])).exp().tril() * kicks
+    prior = torch.kron(in_time := fading @ fading.T, shape.inverse().contiguous())
     hats = torch.kron((1 - (steps - places[:, None]).abs()).clamp_min(0), torch.eye(size)).view(len(places), size, -1)
     jacobian = (rows @ hats).flatten(0, 1)
     covariance = (jacobian.T @ jacobian + prior.inverse()).inverse()
     mean = covariance @ jacobian.T @ measured.flatten()
-    torch.testing.assert_close(found.mean.flatten(), mean)
-    in_time, blocks = (0.7**2 * (-0.25 * (steps - steps[:, None]).abs()).exp()).inverse(), (2, knots, size, knots, size)
-    moments = torch.stack([mean.outer(mean), covariance]).view(blocks)
-    torch.testing.assert_close(found.moments, torch.einsum("ab,kaibj->kij", in_time, moments))
-    torch.testing.assert_close(between(found, knot, places - knot), (hats @ mean, hats @ covariance @ hats.mT))
+    moments = torch.stack([mean.outer(mean), covariance]).view(2, count, size, count, size)
+    close = partial(torch.testing.assert_close, rtol=1e-7, atol=1e-12)
+    close(chain.means(found).flatten(), mean)
+    close(chain.covariances(found), torch.einsum("aiaj->aij", moments[1]))
+    close(found.mean_of(*weights), hats @ mean)
+    close(found.covariance_of(*weights), hats @ covariance @ hats.mT)
+    # A step that is no knot would add just the prior's covariance, which tells the evidence nothing.
+    found.moments[1] += (count - len(knots)) * shape.inverse()
+    close(found.moments, torch.einsum("ab,kaibj->kij", in_time.inverse(), moments))
 
 
 def test_a_product_holds_the_rounds_and_says_why_it_fell_back(archive, product_path, tmp_path, monkeypatch, caplog):

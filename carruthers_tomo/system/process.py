@@ -34,4 +34,4 @@ def tidy_memory() -> None:
     if psutil.Process().memory_info().rss > _ROOMY_BYTES:
         give_back_memory()
     else:
-        gc.collect()  # the figures hold each other, and with them the product's grids
+        gc.collect(1)  # the figures hold each other, and with them the product's grids. Older objects are far more

@@ -30,12 +30,12 @@ def _bounds(degree: int, symmetric: bool) -> Bounds:
 PRIOR = Profiles(BASIS, _bounds, isotropic=True)
 
 
-def expected_size(changes: np.ndarray, knots_h: np.ndarray, frames_h: np.ndarray) -> np.ndarray:
-    """Return the prior's width at each knot: the size of the change near it, or of one that a gap may hide."""
+def expected_size(changes: np.ndarray, steps_h: np.ndarray, frames_h: np.ndarray) -> np.ndarray:
+    """Return the prior's width at each step: the size of the change near it, or of one that a gap may hide."""
     edges = np.concatenate([[-np.inf], np.sort(frames_h), [np.inf]])
-    gap_h = np.diff(edges)[np.searchsorted(edges, knots_h) - 1]
+    gap_h = np.diff(edges)[np.searchsorted(edges, steps_h) - 1]
     hidden = STORMY * -np.expm1(-np.square(gap_h / MEMORY_HOURS))
-    near = maximum_filter1d(size_of(BASIS, changes), 1 + 2 * round(_LEAD_HOURS / (knots_h[1] - knots_h[0])))
+    near = maximum_filter1d(size_of(BASIS, changes), 1 + 2 * round(_LEAD_HOURS / (steps_h[1] - steps_h[0])))
     return np.sqrt(CALM**2 + hidden**2 + near**2)
 
 

@@ -25,7 +25,7 @@ from ..solve.noise import VIEW_RATIO, noise_sigma, taper
 from ..terms.change import unexplained
 from ..terms.gain import FrameGain
 from .change import BASIS, MEMORY_HOURS, PRIOR, STORMY, expected_size
-from .smoother import Chain, Smoothed, between
+from .smoother import Chain, Smoothed
 
 _FLOOR = 1e-3  # of the radiance: what the calm fit may leave in every frame, unflagged
 _MOST_ROUNDS = 10
@@ -143,8 +143,12 @@ class _Problem:
     def __init__(self, model: ForwardModel, samples: Sequence[Sample], times: np.ndarray) -> None:
         self._device, self._own = model.gas.device, model.change.start
         self._step_h = float((times[1] - times[0]) / HOUR) if len(times) > 1 else 1.0
-        self._knots_h = self._step_h * np.arange(max(len(times), 2))
+        self._steps_h = self._step_h * np.arange(max(len(times), 2))
         self._frames_h = [(sample.times - times[0]) / HOUR for sample in samples]
+        ends = [0, len(self._steps_h) - 1]
+        places = (np.concatenate(self._frames_h) / self._step_h).clip(*ends)
+        touched = np.unique(np.concatenate([ends, np.floor(places), np.ceil(places)]))
+        self._knots = torch.from_numpy(touched).long().to(self._device)
         # The terms of which each frame has unknowns of its own.
         self._terms: list[tuple[int, Bands, slice]] = [
             (camera, term.own_prior, chain.own[term])
@@ -155,9 +159,15 @@ class _Problem:
         self._gains = {term.own_prior for term in model.instrument if isinstance(term, FrameGain)}
 
     def _places(self, hours: np.ndarray) -> tuple[Tensor, Tensor]:
-        place = torch.from_numpy(hours / self._step_h).to(self._device)
-        knot = place.long().clamp(0, len(self._knots_h) - 2)
-        return knot, (place - knot).clamp(0, 1)
+        """Return the knot before each time, and the share of the way from it to the next."""
+        place, knots = torch.from_numpy(hours / self._step_h).to(self._device), self._knots
+        knot = (torch.searchsorted(knots, place.long(), right=True) - 1).clamp(0, len(knots) - 2)
+        return knot, ((place - knots[knot]) / (knots[knot + 1] - knots[knot])).clamp(0, 1)
+
+    def _chain(self, sizes: np.ndarray, widths: Widths) -> Chain:
+        """Return the prior of a change that is expected to have these sizes."""
+        precision, expected = (each.to(self._device) for each in (PRIOR.precision(widths), torch.from_numpy(sizes)))
+        return Chain(precision, expected, self._step_h / MEMORY_HOURS, self._knots)
 
     def _own_precision(self, camera: int, widths: Widths) -> Tensor:
         """Return the prior's precision for the unknowns that each frame of a camera has for itself."""
@@ -166,10 +176,8 @@ class _Problem:
             precision[part, part] = prior.precision(widths)
         return precision.to(self._device)
 
-    def _solve(self, frames: list[Followed], sizes: np.ndarray, widths: Widths) -> tuple[Smoothed, list[Followed]]:
+    def _solve(self, frames: list[Followed], chain: Chain, widths: Widths) -> tuple[Smoothed, list[Followed]]:
         """Solve the linear problem once. Each frame's own unknowns are eliminated first, and found again last."""
-        step = self._step_h / MEMORY_HOURS
-        chain = Chain(PRIOR.precision(widths).to(self._device), torch.from_numpy(sizes).to(self._device), step)
         eliminated, own = [], self._own
         for each, root, hours in zip(frames, _weights(frames), self._frames_h, strict=True):
             sample = each.sample
@@ -181,7 +189,8 @@ class _Problem:
             chain.add(*self._places(hours), left[..., :-1], left[..., -1])
         found, solved = chain.solve(), []
         for each, (inverse, by_rest), hours in zip(frames, eliminated, self._frames_h, strict=True):
-            (mean, covariance), by_change = between(found, *self._places(hours)), by_rest[..., :-1]
+            (knot, share), by_change = self._places(hours), by_rest[..., :-1]
+            mean, covariance = found.mean_of(knot, 1 - share, share), found.covariance_of(knot, 1 - share, share)
             values = by_rest[..., -1] - (by_change @ mean[..., None])[..., 0]
             variance = (inverse + by_change @ covariance @ by_change.mT).diagonal(dim1=1, dim2=2)
             solved.append(Followed(each.sample, each.used, *(x.cpu().numpy() for x in (mean, values, variance))))
@@ -211,18 +220,18 @@ class _Problem:
             moved[prior] = prior.updated(widths, squares.diag(), left.diag(), len(values))[0]
         return moved
 
-    def fit(self, frames: list[Followed]) -> tuple[Smoothed, list[Followed]]:
+    def fit(self, frames: list[Followed]) -> tuple[Chain, Smoothed, list[Followed]]:
         """Solve it again and again, from a prior that is wide at every hour, until the change holds still."""
         seen_h = np.concatenate([hours[each.used] for hours, each in zip(self._frames_h, frames, strict=True)])
-        sizes, widths, before = np.full(len(self._knots_h), STORMY), dict[object, Tensor](), None
+        sizes, widths, before = np.full(len(self._steps_h), STORMY), dict[object, Tensor](), None
         for _ in range(_MOST_ROUNDS):
-            found, frames = self._solve(frames, sizes, widths)
+            found, frames = self._solve(frames, chain := self._chain(sizes, widths), widths)
             sigma = found.covariance.diagonal(dim1=1, dim2=2).sqrt()
             if before is not None and ((found.mean - before).abs() < TOLERANCE_SIGMAS * sigma).all():
                 break
             before, widths = found.mean, self._evidence_step(found, frames, widths)
-            sizes = expected_size(found.mean.cpu().numpy(), self._knots_h, seen_h)
-        return found, frames
+            sizes = expected_size(chain.means(found).cpu().numpy(), self._steps_h, seen_h)
+        return chain, found, frames
 
     def misfitting(self, frames: list[Followed]) -> list[np.ndarray]:
         """Return which frames of each sample misfit far more than their camera's others, or need a far larger fault."""
@@ -261,7 +270,7 @@ def follow(model: ForwardModel, samples: Sequence[Sample], times: np.ndarray) ->
         zeros = (np.zeros((len(alone), size)) for size in (BASIS.size, model.change.start, model.change.start))
         frames.append(Followed(sample, ~(alone & sample.suspect), *zeros))
     while True:
-        found, frames = problem.fit(frames)
+        chain, found, frames = problem.fit(frames)
         bad = [
             own & each.used & each.sample.suspect for own, each in zip(problem.misfitting(frames), frames, strict=True)
         ]
@@ -270,5 +279,5 @@ def follow(model: ForwardModel, samples: Sequence[Sample], times: np.ndarray) ->
         frames = [
             replace(each, used=each.used & ~own, change=0 * each.change) for each, own in zip(frames, bad, strict=True)
         ]
-    mean, covariance = (each[: len(times)].cpu() for each in (found.mean, found.covariance))
+    mean, covariance = (each[: len(times)].cpu() for each in (chain.means(found), chain.covariances(found)))
     return Course(times, mean, torch.linalg.cholesky(covariance), frames)

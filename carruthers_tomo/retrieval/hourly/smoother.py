@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -19,18 +20,58 @@ class Smoothed(NamedTuple):
     beside: Tensor  # the covariance of each knot with the next
     moments: Tensor  # the mean's outer product and the covariance, summed under the prior's precision in time
 
+    def mean_of(self, knot: Tensor, early: Tensor, late: Tensor) -> Tensor:
+        """Return the means of some sums, each of a `knot` and the next with these weights."""
+        return early[:, None] * self.mean[knot] + late[:, None] * self.mean[knot + 1]
+
+    def covariance_of(self, knot: Tensor, early: Tensor, late: Tensor) -> Tensor:
+        """Return the covariances of such sums."""
+        early, late, shared = early[:, None, None], late[:, None, None], self.beside[knot]
+        total = self.covariance[knot].mul_(early**2).addcmul_(self.covariance[knot + 1], late**2)
+        return total.addcmul_(shared + shared.mT, early * late)
+
 
 class Chain:
-    """The normal equations of unknowns at evenly spaced knots, which are interpolated linearly between them."""
+    """The normal equations of unknowns at evenly spaced steps, which are interpolated linearly between them.
 
-    def __init__(self, precision: Tensor, widths: Tensor, step: float) -> None:
-        """Start from a Markov prior: `precision` over each knot's squared width, and knots `step` memories apart."""
-        kept = math.exp(-step)
-        links = 1 / ((1 - kept**2) * widths[1:].maximum(widths[:-1]) ** 2)
-        diagonal = torch.cat([widths[:1] ** -2, links]) + torch.cat([kept**2 * links, widths.new_zeros(1)])
-        self._in_time = diagonal, -kept * links
+    Only the steps that measurements touch need be knots. The prior bridges the others exactly.
+    """
+
+    def __init__(self, precision: Tensor, widths: Tensor, step: float, knots: Tensor) -> None:
+        """Start from a Markov prior: `precision` over each step's squared width, and steps `step` memories apart.
+
+        The `knots` are rising numbers of steps, with the first and the last among them.
+        """
+        self._precision, self._step, self._knots, kept = precision, step, knots, math.exp(-step)
+        added = torch.cat([widths[:1] ** 2, (1 - kept**2) * widths[1:].maximum(widths[:-1]) ** 2])
+        self._variance = widths.new_tensor([*accumulate(added.tolist(), lambda old, new: kept**2 * old + new)])
+        left, variance = self._link(knots[:-1], knots[1:])
+        diagonal = 1 / torch.cat([added[:1], variance]) + torch.cat([left**2 / variance, widths.new_zeros(1)])
+        self._in_time = diagonal, -left / variance
         self._diagonal, self._beside = (each[:, None, None] * precision for each in self._in_time)
-        self._rhs = precision.new_zeros(len(widths), len(precision))
+        self._rhs = precision.new_zeros(len(knots), len(precision))
+
+    def _link(self, early: Tensor, late: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the share of a value at one step that is left at a later one, and the variance added meanwhile."""
+        left = (self._step * (early - late).double()).exp()
+        return left, self._variance[late] - left**2 * self._variance[early]
+
+    def _bridges(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Return for each step its knot, its weights on that knot and the next, and the variance that those leave."""
+        steps = torch.arange(len(self._variance), device=self._knots.device)
+        knot = (torch.searchsorted(self._knots, steps, right=True) - 1).clamp_max(len(self._knots) - 2)
+        (before, since), (after, until) = self._link(self._knots[knot], steps), self._link(steps, self._knots[knot + 1])
+        whole = until + after**2 * since
+        return knot, before * until / whole, after * since / whole, since * until / whole
+
+    def means(self, found: Smoothed) -> Tensor:
+        """Return (step, unknown): the mean at every step."""
+        return found.mean_of(*self._bridges()[:3])
+
+    def covariances(self, found: Smoothed) -> Tensor:
+        """Return the covariance at every step."""
+        *weights, variance = self._bridges()
+        return found.covariance_of(*weights) + variance[:, None, None] * torch.linalg.inv(self._precision)
 
     def add(self, knot: Tensor, share: Tensor, matrix: Tensor, rhs: Tensor) -> None:
         """Add the normal equations of some measurements, each a `share` of the way from its `knot` to the next."""
@@ -74,11 +115,3 @@ def _sweep(mean: np.ndarray, covariance: np.ndarray, beside: np.ndarray) -> bool
         covariance[k] -= shared @ beside[k].T
         beside[k] = shared
     return True
-
-
-def between(found: Smoothed, knot: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the mean and the covariance at places between knots."""
-    late, shared = share[:, None, None], found.beside[knot]
-    covariance = (1 - late) ** 2 * found.covariance[knot] + late**2 * found.covariance[knot + 1]
-    mean = found.mean[knot].lerp(found.mean[knot + 1], share[:, None])
-    return mean, covariance + late * (1 - late) * (shared + shared.mT)

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from ...physics.constants import INNER_RE, PRODUCT_OUTER_RE
-from ..algebra import single_product
 from ..forward import ForwardModel, State
 from ..inputs.views import View
 from ..priors import Widths
@@ -19,13 +18,15 @@ from ..terms.change import unexplained
 from .noise import FLOOR, Weights
 from .normal import LinearPosterior, Precisions
 
+_SPHERES = 12  # on which the probe points lie in turn
+
 
 def probe_points() -> Tensor:
     """Return points spread through the product's volume, at which the density's moves are measured."""
-    count = 600
+    count = 50 * _SPHERES
     k = torch.arange(count, dtype=torch.float64)
     z, azimuth = 1 - (2 * k + 1) / count, k * math.pi * (3 - 5**0.5)
-    radius = INNER_RE * (PRODUCT_OUTER_RE / INNER_RE) ** (k % 12 / 11)
+    radius = INNER_RE * (PRODUCT_OUTER_RE / INNER_RE) ** (k % _SPHERES / (_SPHERES - 1))
     return radius[:, None] * torch.stack([(1 - z * z).sqrt() * azimuth.cos(), (1 - z * z).sqrt() * azimuth.sin(), z], 1)
 
 
@@ -45,13 +46,21 @@ class Fit:
     def _probes(self) -> Tensor:
         return self.model.gas.basis.matrix(probe_points())
 
+    @cached_property
+    def _spheres(self) -> tuple[Tensor, Tensor]:
+        """The radii of the probe points, and the harmonics (sphere, point, harmonic) there, in single precision."""
+        radius = (points := probe_points().view(-1, _SPHERES, 3)).norm(dim=2, keepdim=True)
+        return radius[0, :, 0].float(), self.model.gas.basis.angular(points / radius).permute(2, 1, 0).float()
+
     def probed(self, static: Tensor) -> Tensor:
         """Return the density at the probe points."""
         return self._probes @ static[self.density]
 
     def probe_sigma(self, posterior: LinearPosterior) -> Tensor:
-        """Return the density's 1 sigma at the probe points."""
-        return single_product(self._probes, posterior.single_factor[self.density]).norm(dim=1).double()
+        """Return the density's 1 sigma at the probe points. It is summed by spheres, which takes far fewer products."""
+        radius, angular = self._spheres
+        modes = self.model.gas.basis.on_shells(radius, posterior.single_factor[self.density].contiguous())
+        return (angular @ modes).norm(dim=2).T.flatten().double()
 
     def floors(self, state: State, least: float = FLOOR) -> np.ndarray:
         """Return the share of each view's radiance that the model may err by."""
