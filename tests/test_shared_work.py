@@ -232,6 +232,25 @@ def test_a_fit_that_diverges_begins_again_and_says_so(files, filled, alone, tmp_
     assert (abs(density - expected) / sigma).max() < 1
 
 
+def test_the_large_first_step_about_a_second_anchor_is_no_divergence(files, filled, alone, tmp_path, monkeypatch):
+    """The first anchor's steps are made to creep upward, and the second's first to look large."""
+    real, jacobians = loop.take_round, []
+
+    def creeping(jacobian, now, *given):
+        jacobians.append(jacobian)
+        now = real(jacobian, now, *given)
+        if jacobian is not jacobians[0] and jacobians.count(jacobian) > 1:
+            return now
+        last = replace(now.history[-1], step_sigmas=1 + len(jacobians) / 100 if jacobian is jacobians[0] else 8.0)
+        return replace(now, step_sigmas=last.step_sigmas, history=(*now.history[:-1], last))
+
+    monkeypatch.setattr(loop, "take_round", creeping)
+    monkeypatch.setattr("carruthers_tomo.retrieval.solve.solution.MAX_ROUNDS", 5)
+    result = window(files, SECOND, shutil.copytree(filled[0], tmp_path / "cache"))
+    assert "did not converge" in result.fallback and result.quality == alone.quality
+    assert result.last_step_sigmas < 0.3
+
+
 def test_the_foreseen_radiances_leave_out_a_steps_own_error(files, filled, tmp_path, monkeypatch):
     """They are linear in the step, as the model's own radiances are not."""
     calls = counting(monkeypatch, fit, "conclude")

@@ -34,6 +34,7 @@ def run(
     The weights come from the residuals that the last linear problem left. A step's own error of second order is far
     above the noise: taken for a fault, it would lower the weights, and so cause the next large step. Coherence counts
     as far as two rounds in a row show it, and the fit goes on until it has settled. A `rough` model has a higher floor.
+    A kept Jacobian is given up if this run's own steps diverge. The first about a new anchor is large anyway.
     """
     views, earlier = jacobian.fit.views, None
     if rays < math.inf:
@@ -51,7 +52,7 @@ def run(
             drift = max(rise.max() / 2, -_FALL * rise.min())
         earlier = predicted
         now = take_round(jacobian, now, predicted, weights, learning)
-        if max(now.step_sigmas, drift) < tolerance or (jacobian.is_kept and diverges(now)):
+        if max(now.step_sigmas, drift) < tolerance or (jacobian.is_kept and done >= 2 and diverges(now)):
             break
     return now
 
