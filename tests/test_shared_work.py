@@ -172,6 +172,23 @@ def test_changed_data_and_settings_are_not_served_from_the_cache(files, alone, f
     assert_same(window(files, SECOND, folder, hotter), window(files, SECOND, None, hotter))
 
 
+@pytest.mark.parametrize("anchored", [True, pytest.param(False, marks=pytest.mark.long)])
+def test_a_radiance_that_passes_through_zero_spoils_no_frame(files, alone, tmp_path, monkeypatch, anchored):
+    """Too much of the interplanetary glow was subtracted, and more on each day."""
+    darkened = [BinnedFile(shutil.copy(file.path, tmp_path)) for file in files]
+    level = np.nanquantile(alone.examples["WFI"][1], 0.2)
+    for file in darkened:
+        with netCDF4.Dataset(file.path, "a") as binned:
+            days = (np.array([info.time for info in file.infos]) - SECOND) / DAY
+            binned["radiance"][:] -= level + 3 * days[:, None, None]
+    if not anchored:
+        monkeypatch.setattr(fit, "find_anchor", lambda *_: None)
+    result = window(darkened, SECOND)
+    assert (result.predict.nearby is not None) == anchored and result.quality == alone.quality and not result.storms
+    chi2 = [frame.chi2 for frame in result.frames if frame.info.camera == "WFI"]
+    assert max(chi2) < 2 * np.median(chi2)
+
+
 def test_the_fit_is_that_of_the_model_itself(alone):
     """Not of its tangent: the remainder is interpolated well within the noise."""
     predictor = alone.predict

@@ -22,7 +22,7 @@ from ..solve.solution import conclude, converge
 from ..terms.base import HeldSigmas
 from .anchor import Anchor, find_anchor
 from .kept import KeptJacobian
-from .tangent import Tangent, linearise
+from .tangent import Move, Tangent, linearise
 
 _BLOCK_ROUNDS = 1
 
@@ -33,7 +33,7 @@ class Nearby:
 
     anchor: Anchor
     tangents: Sequence[Tangent]
-    ratios: list[np.ndarray]  # for each view's rays: the radiance of the static unknowns, over the anchor's
+    moves: list[Move]  # for each view, by the static unknowns
     lit: Scene  # the last in which the transfer was solved: within a sigma of the answer
 
     def block_solution(self, views: list[View], held_sigmas: HeldSigmas) -> Solution:
@@ -52,12 +52,12 @@ def _shared_tangent(anchor: Anchor, view: View, cache: Cache, keep: bool) -> Tan
 def _odd_views(jacobian: KeptJacobian, now: Iterate) -> np.ndarray:
     """Return which views the calm gas cannot fit, with their own unknowns of the instrument under the widest priors."""
     model, views, own, discords = jacobian.fit.model, jacobian.fit.views, [], []
-    for view, each, ratios in zip(views, jacobian.tangents, jacobian.static_ratios(now.state), strict=True):
+    for view, each, calm in zip(views, jacobian.tangents, jacobian.static_radiances(now.state), strict=True):
         chain, precision = model.chains[view.camera], np.ones(model.change.start)
         for term in chain.terms:
             precision[chain.own[term]] = term.own_prior.most.numpy() ** -2
         columns = each.rows[:, -model.own_size :][:, : len(precision)] * each.sigma[:, None]
-        sigma = noise_sigma(view.fit_variance, calm := ratios * each.radiance, ROUGH_FLOOR)
+        sigma = noise_sigma(view.fit_variance, calm, ROUGH_FLOOR)
         own.append(robust_fit((view.radiance - calm) / sigma, columns / sigma[:, None], precision))
         discords.append(discord(view, calm + columns @ own[-1]))
     cameras = np.array([view.camera for view in views])
@@ -96,7 +96,7 @@ def invert_anchored(
         jacobian = KeptJacobian(fit, origin, anchor.scene, jacobian.tangents)
         now = converge(jacobian, replace(start, harmless=0.0))
     if (converged := now.step_sigmas < TOLERANCE_SIGMAS) and jacobian.serves(now.state):
-        nearby = Nearby(anchor, jacobian.tangents, jacobian.static_ratios(now.state), jacobian.lit)
+        nearby = Nearby(anchor, jacobian.tangents, jacobian.moves(now.state), jacobian.lit)
         return replace(conclude(jacobian, now, settings.held_sigmas), fallback=" ".join(fallbacks)), nearby
 
     why = "ended far from" if converged else "did not converge about"

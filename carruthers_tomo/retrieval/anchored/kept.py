@@ -16,28 +16,20 @@ from torch import Tensor
 
 from ...system.progress import track
 from ..algebra import add_gram
-from ..forward import ForwardModel, Scene, State
+from ..forward import Scene, State
 from ..inputs.views import View
 from ..solve.equations import NormalEquations
 from ..solve.jacobian import Prediction
 from ..solve.noise import FLOOR, Weights
 from ..solve.records import Fit, Iterate, sigmas_apart
 from ..terms.change import size_of
-from .tangent import Tangent, triangle
+from .tangent import Move, Tangent, triangle
 
 _LINEAR_ROUNDS = 3  # at the start of a fit. Their steps are so large that a remainder would be stale at once
 _SAME_WEIGHT = 0.05  # a ray's 1 / sigma that is this near the typical one of its view is taken to be that
 _STALE_SIGMAS = 0.5  # a move of the density. The remainder that it adds moves the answer by under a third of that
 # The Jacobian errs by the optical depth, under 1/2, times the density's relative move; and by the radiance's move.
 _MOST_DENSITY_MOVE, _MOST_RADIANCE_MOVE = 0.35, 0.03
-
-
-def _factors(model: ForwardModel, camera: int) -> np.ndarray:
-    """Return which of a tangent's columns multiply the radiance."""
-    chain, marks = model.chains[camera], model.zero(1)
-    for term in (term for term in chain.terms if term.is_factor):
-        marks.static[model.layout[term]] = marks.own[0, chain.own[term]] = 1
-    return torch.cat([marks.static[chain.unknowns], marks.own[0]]).numpy() > 0
 
 
 class KeptJacobian:
@@ -51,7 +43,8 @@ class KeptJacobian:
         The `tangents` touch at the `origin`, whose views have their own unknowns at zero, and whose `scene` this is.
         """
         self.fit, self.origin, self.scene, self.tangents = fit, origin, scene, tangents
-        self._factors = [_factors(fit.model, camera) for camera in range(len(fit.model.chains))]
+        factors = [term for term in fit.model.instrument if term.is_factor]
+        self._factors = [fit.model.columns_of(factors, camera) for camera in range(len(fit.model.chains))]
         self._remainders, self._renewed_at = [np.zeros(len(view)) for view in fit.views], origin
         self._samples = [view.of(each.sample) for view, each in zip(fit.views, tangents, strict=True)]
         self._linear = [each.radiance for each in tangents]  # along the tangents, at the state last predicted
@@ -153,17 +146,23 @@ class KeptJacobian:
             equations.add_narrow(view, unknowns.to(rows.device), gradient, narrow)
         return rows[:, : len(unknowns)], excess
 
-    def static_ratios(self, state: State) -> list[np.ndarray]:
-        """Return, for each view's rays, the factor by which the static unknowns' move from the anchor changes the
-        radiance.
-        """
-        radiances = self._with_remainders(self._along_tangents(self._by_static(state.static)))
-        return [y / each.radiance for y, each in zip(radiances, self.tangents, strict=True)]
+    def static_radiances(self, state: State) -> list[np.ndarray]:
+        """Return each view's radiances with a state's static unknowns, and its own at zero."""
+        return self._with_remainders(self._along_tangents(self._by_static(state.static)))
+
+    def moves(self, state: State) -> list[Move]:
+        """Return for each view what the static unknowns' move from the anchor does to its rays."""
+        model, found = self.fit.model, []
+        for view, each, radiance in zip(self.fit.views, self.tangents, self.static_radiances(state), strict=True):
+            before, after = (each.sigma * model.background(view.camera, each.rows, at) for at in (self.origin, state))
+            found.append(Move(radiance, before, after, (radiance - after) / (each.radiance - before)))
+        return found
 
     def serves(self, state: State) -> bool:
         """Return whether a state lies near enough to the anchor for its Jacobian."""
         before, after = self.fit.probed(self.origin.static), self.fit.probed(state.static)
-        radiance_move = np.mean([np.median(abs(ratios - 1)) for ratios in self.static_ratios(state)])
+        pairs = zip(self.static_radiances(state), self.tangents, strict=True)
+        radiance_move = np.mean([np.median(abs(radiance / each.radiance - 1)) for radiance, each in pairs])
         return bool((after - before).norm() < _MOST_DENSITY_MOVE * after.norm() and radiance_move < _MOST_RADIANCE_MOVE)
 
 

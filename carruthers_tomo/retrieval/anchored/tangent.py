@@ -58,6 +58,23 @@ class Tangent:
         return _weighted_sum(self.rows, values)
 
 
+@dataclass(frozen=True)
+class Move:
+    """How a view's rays differ from the anchor's. The gas's light moves by a ratio, and the background by a sum.
+
+    With a negative background the whole radiance can pass through zero, so a ratio of that would not serve.
+    """
+
+    radiance: np.ndarray  # after the move
+    background_before: np.ndarray
+    background_after: np.ndarray
+    ratio: np.ndarray
+
+    def carried(self, rays: np.ndarray, radiance: np.ndarray) -> np.ndarray:
+        """Return the radiances after the move, from the anchor's along lines of sight that lie near these rays."""
+        return (radiance - self.background_before[rays]) * self.ratio[rays] + self.background_after[rays]
+
+
 # Summed in single precision, these would let the rounding of one library or another move the answer by 1e-5.
 @kernel(nogil=True, fastmath={"contract", "reassoc"})
 def _times(rows: np.ndarray, first: int, step: np.ndarray, other: np.ndarray) -> np.ndarray:

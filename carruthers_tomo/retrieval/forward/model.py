@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from weakref import WeakKeyDictionary
@@ -66,6 +66,18 @@ class ForwardModel:
     def zero(self, views: int) -> State:
         """Return the state with every unknown at zero, for so many views."""
         return State(*(torch.zeros(shape, dtype=torch.float64) for shape in (self.layout.size, (views, self.own_size))))
+
+    def columns_of(self, terms: Iterable[InstrumentTerm], camera: int) -> np.ndarray:
+        """Return which columns of a camera's `Scene.folded` rows belong to these terms."""
+        chain, marks = self.chains[camera], self.zero(1)
+        for term in (term for term in terms if term in chain.terms):
+            marks.static[self.layout[term]] = marks.own[0, chain.own[term]] = 1
+        return torch.cat([marks.static[chain.unknowns], marks.own[0]]).numpy() > 0
+
+    def background(self, camera: int, rows: np.ndarray, state: State) -> np.ndarray:
+        """Return the part of the radiance that does not come from the gas, scaled as these folded rows are."""
+        columns = np.flatnonzero(self.columns_of((term for term in self.instrument if term.is_offset), camera))
+        return rows[:, columns] @ state.static[self.chains[camera].unknowns[columns]].numpy()
 
     def at(self, state: State, guess: bool = False, near: Scene | None = None) -> Scene:
         """Return the model at a state. A `guess` leaves out what only the error bars need.

@@ -18,12 +18,12 @@ from ...converters.utc import DAY, HOUR
 from ...observations.binning import finite_median
 from ..algebra import product
 from ..forward import ForwardModel
-from ..priors import Bands, Widths
+from ..priors import Widths
 from ..solve import TOLERANCE_SIGMAS
 from ..solve.evidence import stand_apart
 from ..solve.noise import VIEW_RATIO, noise_sigma, taper
+from ..terms.base import InstrumentTerm
 from ..terms.change import unexplained
-from ..terms.gain import FrameGain
 from .change import BASIS, MEMORY_HOURS, PRIOR, STORMY, expected_size
 from .smoother import Chain, Smoothed
 
@@ -43,8 +43,14 @@ class Sample:
     variance: np.ndarray
     calm: np.ndarray  # the radiance of the calm gas
     light: np.ndarray  # the part of that from the gas itself
+    background: np.ndarray  # (bin,): the part from the sky and the camera, which may be negative
     by_own: np.ndarray  # (frame, bin, unknown)
-    by_change: np.ndarray  # (bin, coefficient), as shares of `calm`
+    by_change: np.ndarray  # (bin, coefficient), as shares of `signal`
+
+    @cached_property
+    def signal(self) -> np.ndarray:
+        """The calm radiance without its background."""
+        return self.calm - self.background
 
     @cached_property
     def saturation(self) -> np.ndarray:
@@ -53,7 +59,7 @@ class Sample:
         Light n / (1 + a n) from a density n has the slope that the Jacobian gives, and bends much as the true one does.
         """
         light = np.maximum(self.light, 1e-9)
-        slope = (self.by_change[:, BASIS.block(0)[0]].sum(1) * self.calm / light).clip(0.3, 1)
+        slope = (self.by_change[:, BASIS.block(0)[0]].sum(1) * self.signal / light).clip(0.3, 1)
         return (1 - slope) / (slope * light)
 
 
@@ -69,7 +75,7 @@ class Followed:
 
     def linear_change(self) -> np.ndarray:
         """Return the Rayleighs that the change adds, to first order."""
-        return self.change @ self.sample.by_change.T * self.sample.calm
+        return self.change @ self.sample.by_change.T * self.sample.signal
 
     def own_radiance(self) -> np.ndarray:
         """Return the Rayleighs that each frame's own unknowns add."""
@@ -111,9 +117,14 @@ def _misfit(each: Followed) -> tuple[np.ndarray, np.ndarray]:
     return (_measured(each.sample) - each.linear_change() - each.own_radiance()) / sigma, sigma
 
 
+def _cameras(frames: list[Followed]) -> np.ndarray:
+    """Return the camera of every frame of all the samples."""
+    return np.repeat([each.sample.camera for each in frames], [len(each.used) for each in frames])
+
+
 def _typical(frames: list[Followed], values: list[np.ndarray]) -> list[float]:
     """Return for each sample the median of some value of the frames, over its camera."""
-    cameras = np.repeat([each.sample.camera for each in frames], list(map(len, values)))
+    cameras = _cameras(frames)
     medians = {k: float(finite_median(np.concatenate(values)[None, cameras == k])[0]) for k in set(cameras)}
     return [medians[each.sample.camera] for each in frames]
 
@@ -132,7 +143,7 @@ def _whitened(sample: Sample, root: np.ndarray) -> np.ndarray:
     own = sample.by_own.shape[-1]
     rows = np.empty((*root.shape, own + BASIS.size + 1))
     rows[..., :own] = np.nan_to_num(sample.by_own * root[..., None])
-    np.multiply(np.nan_to_num(sample.calm * root)[..., None], sample.by_change, out=rows[..., own:-1])
+    np.multiply(np.nan_to_num(sample.signal * root)[..., None], sample.by_change, out=rows[..., own:-1])
     rows[..., -1] = np.nan_to_num(_measured(sample) * root)
     return rows
 
@@ -150,13 +161,12 @@ class _Problem:
         touched = np.unique(np.concatenate([ends, np.floor(places), np.ceil(places)]))
         self._knots = torch.from_numpy(touched).long().to(self._device)
         # The terms of which each frame has unknowns of its own.
-        self._terms: list[tuple[int, Bands, slice]] = [
-            (camera, term.own_prior, chain.own[term])
+        self._terms: list[tuple[int, InstrumentTerm, slice]] = [
+            (camera, term, chain.own[term])
             for camera, chain in enumerate(model.chains)
             for term in chain.terms
             if term.own_prior.size
         ]
-        self._gains = {term.own_prior for term in model.instrument if isinstance(term, FrameGain)}
 
     def _places(self, hours: np.ndarray) -> tuple[Tensor, Tensor]:
         """Return the knot before each time, and the share of the way from it to the next."""
@@ -172,8 +182,8 @@ class _Problem:
     def _own_precision(self, camera: int, widths: Widths) -> Tensor:
         """Return the prior's precision for the unknowns that each frame of a camera has for itself."""
         precision = torch.eye(self._own, dtype=torch.float64)
-        for _, prior, part in (each for each in self._terms if each[0] == camera):
-            precision[part, part] = prior.precision(widths)
+        for _, term, part in (each for each in self._terms if each[0] == camera):
+            precision[part, part] = term.own_prior.precision(widths)
         return precision.to(self._device)
 
     def _solve(self, frames: list[Followed], chain: Chain, widths: Widths) -> tuple[Smoothed, list[Followed]]:
@@ -204,20 +214,17 @@ class _Problem:
         """
         outer, covariance = found.moments.cpu()
         moved: dict[object, Tensor] = {PRIOR: PRIOR.updated(widths, outer, covariance, len(found.mean))[0]}
-        cameras = np.concatenate([np.full(each.used.sum(), each.sample.camera) for each in frames])
-        columns = zip(*((each.sample.times, each.own, each.own_variance) for each in frames), strict=True)
-        used = np.concatenate([each.used for each in frames])
-        times, own, variance = (np.concatenate(column)[used] for column in columns)
-        gains = np.zeros(len(own))
-        for camera, prior, part in self._terms:
-            if prior in self._gains:
-                gains[cameras == camera] = own[cameras == camera, part.start]
-        share = 1 / _sums_nearby(times, np.ones(len(own))).clip(1)
-        apart = (gains - share * _sums_nearby(times, gains)) / np.sqrt(1 + share)
-        for camera, prior, part in self._terms:
-            values = (apart[:, None] if prior in self._gains else own[:, part])[cameras == camera]
-            squares, left = torch.from_numpy(np.stack([values**2, variance[cameras == camera, part]]).sum(1))
-            moved[prior] = prior.updated(widths, squares.diag(), left.diag(), len(values))[0]
+        columns = zip(*((each.used, each.sample.times, each.own, each.own_variance) for each in frames), strict=True)
+        used, *rest = map(np.concatenate, columns)
+        cameras, times, own, variance = (column[used] for column in (_cameras(frames), *rest))
+        gains = np.zeros(own.shape, bool)
+        for camera, term, part in self._terms:
+            gains[cameras == camera, part] = term.mimics_change
+        own = np.where(gains, _against_neighbours(times, (own * gains).sum(1))[:, None], own)
+        for camera, term, part in self._terms:
+            prior, its = term.own_prior, cameras == camera
+            squares, left = torch.from_numpy(np.stack([own[its, part] ** 2, variance[its, part]]).sum(1))
+            moved[prior] = prior.updated(widths, squares.diag(), left.diag(), int(its.sum()))[0]
         return moved
 
     def fit(self, frames: list[Followed]) -> tuple[Chain, Smoothed, list[Followed]]:
@@ -240,10 +247,9 @@ class _Problem:
         bad = np.concatenate(
             [own > VIEW_RATIO * max(usual, 1) for own, usual in zip(rms, _typical(frames, rms), strict=True)]
         )
-        cameras = np.repeat([each.sample.camera for each in frames], list(map(len, rms)))
-        own = np.concatenate([each.own for each in frames])
-        for camera, prior, part in self._terms:
-            bad[cameras == camera] |= stand_apart(torch.from_numpy(own[cameras == camera, part]), prior).numpy()
+        cameras, own = _cameras(frames), torch.from_numpy(np.concatenate([each.own for each in frames]))
+        for camera, term, part in self._terms:
+            bad[cameras == camera] |= stand_apart(own[cameras == camera, part], term.own_prior).numpy()
         return np.split(bad, np.cumsum(list(map(len, rms)))[:-1])
 
 
@@ -251,6 +257,12 @@ def _sums_nearby(times: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Return for each frame the sum of a value over the two frames before it and the two after."""
     order = np.argsort(times, kind="stable")
     return np.convolve(np.append(values[order], 0), [1, 1, 0, 1, 1])[2:-3][np.argsort(order)]
+
+
+def _against_neighbours(times: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return each frame's value less its neighbours' mean, scaled so that independent values keep their variance."""
+    share = 1 / _sums_nearby(times, np.ones(len(values))).clip(1)
+    return (values - share * _sums_nearby(times, values)) / np.sqrt(1 + share)
 
 
 def _alone(samples: Sequence[Sample]) -> list[np.ndarray]:

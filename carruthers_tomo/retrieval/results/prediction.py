@@ -59,15 +59,20 @@ class Predictor:
         means = self._state.own[:, model.change].T @ weights / weights.sum(0).max().clamp_min(1e-300)
         return restated(model.gas.change.basis, means).T.numpy()
 
-    def by_change(self, number: int, rays: np.ndarray) -> np.ndarray:
-        """Return (ray, coefficient): the share of a view's calm radiance that each of the hourly change adds."""
+    def by_change(self, number: int, rays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the share (ray, coefficient) that each of the hourly change adds to a view's calm radiance, without
+        its background. Return that background too.
+        """
         rays, back = np.unique(rays, return_inverse=True)
         if not len(rays):
-            return np.zeros((0, self._as_density.shape[1]))
+            return np.zeros((0, self._as_density.shape[1])), np.zeros(0)
         if self.nearby:
-            each = self.nearby.tangents[number]
-            rows, calm = each.rows[rays], (each.radiance * self.nearby.ratios[number] / each.sigma)[rays]
+            each, move = self.nearby.tangents[number], self.nearby.moves[number]
+            rows, sigma = each.rows[rays], each.sigma[rays]
+            calm, background = move.radiance[rays], move.background_after[rays]
         else:
             calm = self.calm.predict(few := self.views[number].of(rays), keep=True)
-            rows = folded_rows(self.calm, few, np.ones(len(few))).numpy()
-        return (rows[:, : len(self._as_density)] @ self._as_density / np.where(calm, calm, np.inf)[:, None])[back]
+            rows = folded_rows(self.calm, few, 1 / (sigma := np.ones(len(few)))).numpy()
+            background = self.calm.model.background(few.camera, rows, self._state)
+        share = sigma / np.where(calm != background, calm - background, np.inf)
+        return (rows[:, : len(self._as_density)] @ self._as_density * share[:, None])[back], background[back]

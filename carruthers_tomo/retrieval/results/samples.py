@@ -45,10 +45,10 @@ def _sample(
     predictor: Predictor, number: int, rays: np.ndarray, times: np.ndarray, suspect: bool, found: Arrays
 ) -> Sample:
     """Return a sample along some rays of a view. The change that lasts in its camera's views counts as calm."""
-    camera, by_change = predictor.views[number].camera, predictor.by_change(number, rays)
-    lasting = found["calm"] * (by_change @ predictor.lasting_changes[camera])
+    camera, (by_change, background) = predictor.views[number].camera, predictor.by_change(number, rays)
+    lasting = (found["calm"] - background) * (by_change @ predictor.lasting_changes[camera])
     found = found | {name: found[name] + lasting for name in ("calm", "light")}
-    return Sample(number, camera, times, suspect, by_change=by_change, **found)
+    return Sample(number, camera, times, suspect, background=background, by_change=by_change, **found)
 
 
 def view_samples(predictor: Predictor) -> list[Sample]:
@@ -115,7 +115,7 @@ class FrameSampler:
         """Return a sample of frames that are all in, or else all left out and nearest to, the stack that is the fit's
         view `number`.
 
-        Near an anchor, the frames' radiance is the anchor's, which windows share, times the ratio in the stack.
+        Near an anchor, the frames' radiance is the anchor's, which windows share, moved as the stack's is.
         """
         predictor, like, nearby = self._predictor, self._predictor.views[number], self._predictor.nearby
         bins = max(self._stack_bins // max(len(entries), self._stack_frames), _FRAME_BINS)
@@ -130,7 +130,8 @@ class FrameSampler:
         rays = in_stack[*(found.pop("place").T // stack.merge).T]
         found, rays = {name: values[:, rays >= 0] for name, values in found.items()}, rays[rays >= 0]
         if nearby:
-            found |= {name: found[name] * nearby.ratios[number][rays] for name in ("calm", "light")}
+            move = nearby.moves[number]
+            found |= {"calm": move.carried(rays, found["calm"]), "light": found["light"] * move.ratio[rays]}
         suspect = bool(entries[0].left_out or predictor.left_out[number])
         times = np.array([entry.info.time for entry in entries])
         return _sample(predictor, number, rays, times, suspect, found)

@@ -15,7 +15,7 @@ _SIGMA_R = 200.0  # a third of the interplanetary glow that was subtracted
 class Background(InstrumentTerm):
     """A level that a camera adds to every ray."""
 
-    name, is_fault = "background", False
+    name, is_fault, is_offset = "background", False, True
 
     def __init__(self, camera: int) -> None:
         self.camera, self.prior = camera, Bands(Band.fixed(1, _SIGMA_R))

@@ -105,6 +105,8 @@ class InstrumentTerm(Term):
     own_prior = Bands()  # of the unknowns that each view has for itself
     is_fault = True  # taken to be small, so that values far past its prior make a poor fit
     is_factor = False  # it multiplies all the light and background that reach it
+    is_offset = False  # it adds a background that does not depend on the gas, and may be negative
+    mimics_change = False  # a view's own value looks like a swelling of all the gas
 
     def apply(self, image: Image, values: np.ndarray, own: np.ndarray) -> np.ndarray:
         """Return the radiance that leaves."""

@@ -34,7 +34,7 @@ class Gain(InstrumentTerm):
 class FrameGain(InstrumentTerm):
     """A gain that each frame has for itself."""
 
-    name, is_factor = "frame_gain", True
+    name, is_factor, mimics_change = "frame_gain", True, True
 
     def __init__(self, camera: int) -> None:
         self.camera, self.prior, self.own_prior = camera, Bands(), Bands(_WAVER)

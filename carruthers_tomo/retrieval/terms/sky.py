@@ -100,7 +100,7 @@ class _Functions:
 class Sky(InstrumentTerm):
     """Its mean over its views' rays is zero: the cameras' backgrounds hold that."""
 
-    name = "sky"
+    name, is_offset = "sky", True
 
     def __init__(self, views: list[View], span: np.ndarray | None = None) -> None:
         """Choose the functions that the views need.
