@@ -1,7 +1,7 @@
 """Products of large matrices, each by the quickest library.
 
 On one thread NumPy's BLAS is up to half again as fast as torch's, and SciPy's can skip the zeros of a triangle. Torch
-serves a card, and several threads.
+serves a card, and several threads. BLAS stores by columns, so it is given each upper triangle as a lower one.
 """
 
 from __future__ import annotations
@@ -10,7 +10,7 @@ import torch
 from scipy.linalg import blas
 from torch import Tensor
 
-_PANEL = 192  # columns that torch multiplies at a time, so that only the lower triangle is computed
+_PANEL = 192  # columns that torch multiplies at a time, so that only the upper triangle is computed
 
 
 def _on_one_thread(matrix: Tensor) -> bool:
@@ -31,24 +31,24 @@ def times_upper(rows: Tensor, upper: Tensor) -> Tensor:
     """Return `rows @ upper` on the CPU in single precision, for an upper triangle."""
     if not rows.numel():
         return rows.float()
-    return torch.from_numpy(blas.strmm(1.0, upper.numpy(), rows.float().numpy().T, trans_a=True).T)
+    return torch.from_numpy(blas.strmm(1.0, upper.numpy().T, rows.float().numpy().T, lower=True).T)
 
 
 def upper_times(upper: Tensor, columns: Tensor) -> Tensor:
     """Return `upper @ columns` on the CPU in double precision, for an upper triangle."""
-    return torch.from_numpy(blas.dtrmm(1.0, upper.numpy(), columns.numpy()))
+    return torch.from_numpy(blas.dtrmm(1.0, upper.numpy().T, columns.numpy(), lower=True, trans_a=True))
 
 
 def add_gram(total: Tensor, rows: Tensor, sign: int = 1) -> None:
-    """Add `rows.T @ rows` to the lower triangle of `total`."""
+    """Add `rows.T @ rows` to the upper triangle of `total`."""
     if _on_one_thread(total) and total.is_contiguous() and rows.numel():
-        blas.dsyrk(sign, rows.numpy().T, 1.0, total.numpy().T, overwrite_c=True)
+        blas.dsyrk(sign, rows.numpy().T, 1.0, total.numpy().T, lower=True, overwrite_c=True)
         return
     for start in range(0, rows.shape[1], _PANEL):
         stop = start + _PANEL
-        total[start:stop, :stop].addmm_(rows[:, start:stop].T, rows[:, :stop], alpha=sign)
+        total[start:stop, start:].addmm_(rows[:, start:stop].T, rows[:, start:], alpha=sign)
 
 
-def mirrored(lower: Tensor) -> Tensor:
-    """Return the symmetric matrix that has this lower triangle."""
-    return lower.tril().add_(lower.tril(-1).T)
+def mirrored(upper: Tensor) -> Tensor:
+    """Return the symmetric matrix that has this upper triangle."""
+    return upper.triu().add_(upper.triu(1).T)

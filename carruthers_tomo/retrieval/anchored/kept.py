@@ -117,9 +117,9 @@ class KeptJacobian:
         model, device = self.fit.model, self.fit.model.gas.device
         equations = NormalEquations(now.state, model.layout.size, device)
         for camera, chain in enumerate(model.chains):
-            lower, corrections = triangle(len(chain.unknowns)).to(device), list[tuple[Tensor, Tensor]]()
+            upper, corrections = triangle(len(chain.unknowns)).to(device), list[tuple[Tensor, Tensor]]()
             gram = equations.gram(tuple(chain.unknowns.tolist()))
-            packed = gram.new_zeros(len(lower))
+            packed = gram.new_zeros(len(upper))
             for k in (view.number for view in self.fit.views if view.camera == camera):
                 typical = float(np.median(root := weights.root[k] * self.tangents[k].sigma))
                 packed.add_(_uploaded(device, self.tangents[k].gram), alpha=typical**2)
@@ -127,7 +127,7 @@ class KeptJacobian:
                 if sum(len(excess) for _, excess in corrections) > 2000:
                     _correct(gram, corrections)
             _correct(gram, corrections)
-            gram.put_(lower, packed, accumulate=True)
+            gram.put_(upper, packed, accumulate=True)
         equations.finish()
         return equations
 

@@ -33,7 +33,7 @@ class Tangent:
     narrow: np.ndarray  # the products of the columns after the static ones with all
     sample: np.ndarray  # the places of some of the rays, or of all
     sampled: np.ndarray  # their radiance when they are alone, and so make their own picture
-    gram: np.ndarray  # the lower triangle of the static columns' products
+    gram: np.ndarray  # the upper triangle of the static columns' products
     from_sample: np.ndarray | None = None  # (ray, sampled ray): interpolates
 
     def moved(self, step: np.ndarray, factors: np.ndarray, first: int = 0) -> np.ndarray:
@@ -102,8 +102,8 @@ def _weighted_sum(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 @lru_cache(4)
 def triangle(size: int) -> Tensor:
-    """Return the flat indices of a square's lower triangle."""
-    rows, columns = torch.tril_indices(size, size)
+    """Return the flat indices of a square's upper triangle."""
+    rows, columns = torch.triu_indices(size, size)
     return rows * size + columns
 
 

@@ -51,13 +51,18 @@ class _Group:
         Where the data barely see the group that step is far too short, so it is lengthened toward Fisher scoring's.
         Copies may be seen very unequally, and for them that would overshoot.
         """
-        gained = torch.linalg.inv(self.precision(weights)) - covariance[self.block] / max(copies, 1)
-        seen = (weights[:, None, None] * self.penalties)[:, None] @ gained
-        determined, squares = seen.diagonal(dim1=2, dim2=3).sum((1, 2)), (seen * seen.mT).sum((1, 2, 3))
-        found = weights * (self.penalties * outer[self.block].sum(0)).sum((1, 2))
-        ratio = (copies * determined).clamp_min(1e-30) / found.clamp_min(1e-30)
-        longer = (determined / (2 * squares.clamp_min(1e-30))).clamp(1, _LONGEST_STEP if copies == 1 else 1)
-        return weights * (longer * ratio.log()).exp().clamp(1e-2, 1e2)
+        # The matrices are tiny, and a call into NumPy costs a third of one into torch.
+        block, parts = (
+            tuple(index.numpy() for index in self.block),
+            weights.numpy()[:, None, None] * self.penalties.numpy(),
+        )
+        gained = np.linalg.inv(parts.sum(0)) - covariance.numpy()[block] / max(copies, 1)
+        seen = parts[:, None] @ gained
+        determined, squares = np.einsum("poii->p", seen), np.einsum("poij,poji->p", seen, seen)
+        found = np.einsum("pij,oij->p", parts, outer.numpy()[block])
+        ratio = np.maximum(copies * determined, 1e-30) / np.maximum(found, 1e-30)
+        longer = np.clip(determined / (2 * np.maximum(squares, 1e-30)), 1, _LONGEST_STEP if copies == 1 else 1)
+        return weights * torch.from_numpy(np.clip(ratio**longer, 1e-2, 1e2))
 
 
 class Profiles:
@@ -99,7 +104,7 @@ class Profiles:
         return matrix
 
     def covariance(self, factor: Tensor) -> Tensor:
-        matrix, factor = torch.zeros(len(factor), len(factor), dtype=torch.float64), factor.contiguous()
+        matrix = torch.zeros(len(factor), len(factor), dtype=torch.float64)
         for group in self._groups:
             matrix[group.block] = ((rows := factor[group.index]) @ rows.mT).double()
         return matrix

@@ -32,7 +32,7 @@ class NormalEquations:
         self.own, self.own_static, self.own_rhs = zeros(views, own, own), zeros(views, own, columns), zeros(views, own)
 
     def gram(self, places: tuple[int, ...]) -> Tensor:
-        """Return the sum so far for some rising static columns. Only its lower triangle counts."""
+        """Return the sum so far for some rising static columns. Only its upper triangle counts."""
         if places not in self._grams:
             zeros = self.static.new_zeros(len(places), len(places))
             self._grams[places] = zeros, torch.tensor(places, device=zeros.device)
@@ -54,13 +54,13 @@ class NormalEquations:
         self.own_rhs[view.number] += gradient[len(places) :]
 
     def finish(self, fold: Callable[[Tensor], Tensor] | None = None) -> None:
-        """Gather the sums in `static`, of which only the lower triangle counts.
+        """Gather the sums in `static`, of which only the upper triangle counts.
 
         `fold` takes a last axis of columns to one of static unknowns, if they are not that already.
         """
         while self._grams:
             places, (gram, _) = self._grams.popitem()
-            for (columns, to_columns), (rows, to_rows) in combinations_with_replacement(_runs(places), 2):
+            for (rows, to_rows), (columns, to_columns) in combinations_with_replacement(_runs(places), 2):
                 self.static[to_rows, to_columns] += gram[rows, columns]
         if fold:
             self.static, self.static_rhs = fold(fold(mirrored(self.static)).T), fold(self.static_rhs)

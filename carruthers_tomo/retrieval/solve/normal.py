@@ -75,7 +75,7 @@ class LinearPosterior:
     @cached_property
     def factor(self) -> Tensor:
         """The inverse of `root`."""
-        return torch.from_numpy(lapack.dtrtri(self.root.numpy())[0])
+        return torch.from_numpy(lapack.dtrtri(self.root.numpy().T, lower=True)[0].T)
 
     @cached_property
     def single_factor(self) -> Tensor:
@@ -94,13 +94,13 @@ class LinearPosterior:
 
 
 def _cholesky(matrix: Tensor) -> Tensor:
-    """Return the upper triangle R with R' R the matrix, on the CPU. Only its lower triangle is read, and it is lost."""
+    """Return the upper triangle R with R' R the matrix, on the CPU. Only its upper triangle is read, and it is lost."""
     if not matrix.is_cpu:
-        return torch.linalg.cholesky(mirrored(matrix)).cpu().contiguous().T
-    upper, failed = lapack.dpotrf(matrix.numpy().T, overwrite_a=True)
-    if failed or not np.isfinite(upper.diagonal()).all():
+        return torch.linalg.cholesky(mirrored(matrix)).cpu().T.contiguous()
+    lower, failed = lapack.dpotrf(matrix.numpy().T, lower=True, overwrite_a=True)
+    if failed or not np.isfinite(lower.diagonal()).all():
         raise torch.linalg.LinAlgError("the normal equations are not positive definite")
-    return torch.from_numpy(upper)
+    return torch.from_numpy(lower.T)
 
 
 def _own_modes(data: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:
@@ -124,6 +124,6 @@ def solve(equations: NormalEquations, state: State, priors: Precisions) -> Linea
     add_gram(matrix, (whiten[:, least:] @ own_static)[counted[:, least:]], -1)
     root, alone = _cholesky(matrix), noise @ (equations.own_rhs[..., None] - own_prior @ own)
     gradient = equations.static_rhs - prior_pull - alone.flatten() @ own_static.flatten(0, 1)
-    step = torch.from_numpy(lapack.dpotrs(root.numpy(), gradient.cpu().numpy())[0]).to(static.device)
+    step = torch.from_numpy(lapack.dpotrs(root.numpy().T, gradient.cpu().numpy(), lower=True)[0]).to(static.device)
     own = own + alone - noise @ (own_static @ step)[..., None]
     return LinearPosterior(State((static + step).cpu(), own[..., 0].cpu()), root, noise.cpu(), own_static.cpu())

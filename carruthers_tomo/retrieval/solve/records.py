@@ -59,7 +59,7 @@ class Fit:
     def probe_sigma(self, posterior: LinearPosterior) -> Tensor:
         """Return the density's 1 sigma at the probe points. It is summed by spheres, which takes far fewer products."""
         radius, angular = self._spheres
-        modes = self.model.gas.basis.on_shells(radius, posterior.single_factor[self.density].contiguous())
+        modes = self.model.gas.basis.on_shells(radius, posterior.single_factor[self.density])
         return (angular @ modes).norm(dim=2).T.flatten().double()
 
     def floors(self, state: State, least: float = FLOOR) -> np.ndarray:
