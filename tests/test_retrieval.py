@@ -43,19 +43,19 @@ BLEMISHED = {"blemishes": True, "wfi_gain": 1.1, "wfi_background": 40}
 
 @pytest.mark.long
 @pytest.mark.parametrize(
-    ("window", "scene", "release", "most", "fit"),
+    ("window", "scene", "release", "most", "fit", "at_end"),
     [
-        (("2026-11-24T12:00", 30, 10), {}, 1, (0.05, 0.01, 0.03), True),
-        (("2026-11-24T12:00", 30, 10), BLEMISHED | {"extinction": True}, 2, (0.06, 0.01, 0.03), True),
-        (("2026-11-24T12:00", 30, 10), BLEMISHED | {"extinction": True}, 2, (0.06, 0.01, 0.03), False),
-        (("2026-11-14T12:00", 14, 14), {}, 2, (0.19, 0.05, 0.05), True),
+        (("2026-11-24T12:00", 30, 10), {}, 1, (0.05, 0.01, 0.03), True, False),
+        (("2026-11-24T12:00", 30, 10), BLEMISHED | {"extinction": True}, 2, (0.06, 0.01, 0.03), True, False),
+        (("2026-11-24T12:00", 30, 10), BLEMISHED | {"extinction": True}, 2, (0.06, 0.01, 0.03), False, False),
+        (("2026-11-14T12:00", 14, 14), {}, 2, (0.19, 0.05, 0.05), True, True),
     ],
     ids=["clean", "blemishes and extinction", "the same, of a camera known to be perfect", "end of the swing"],
 )
-def test_default_settings_on_the_independent_simulator(reference, tmp_path, window, scene, release, most, fit):
+def test_default_settings_on_the_independent_simulator(reference, tmp_path, window, scene, release, most, fit, at_end):
     # At the swing's end the gain rests on WFI's pixels beside the core. A pixel's error goes as its area, so at a
     # quarter of the width it would add 0.7% to the gain's sigma, which the real camera does not have.
-    reference.write_l1c(tmp_path, *window, reference.Scene(shrink=2 if window[1] == 14 else 4, **scene), release)
+    reference.write_l1c(tmp_path, *window, reference.Scene(shrink=2 if at_end else 4, **scene), release)
     reference.write_spk(tmp_path / "c.bsp")
     settings = ["physics.g_factor=2e-3", f"physics.optical_depth={bool(scene)}", f"spice.kernels={tmp_path}"]
     settings += ["physics.transfer=line_centre", "physics.temperature_uncertainty=0"]  # as this simulator has them
@@ -66,7 +66,7 @@ def test_default_settings_on_the_independent_simulator(reference, tmp_path, wind
     score = Score.of(found["density"].values, found["density_uncertainty"].values, truth)
     np.testing.assert_array_less((score.worst, score.median, score.median_sigma), most)
     assert score.within_2_sigma >= 0.9
-    assert found["quality_flag"] == (QualityFlag.LOW_ANGULAR_COVERAGE if window[1] == 14 else 0)
+    assert found["quality_flag"] == (QualityFlag.LOW_ANGULAR_COVERAGE if at_end else 0)
     assert found["frames_flagged"] == bool(scene) and (found["pixels_rejected"] > 200) == bool(scene)
     assert abs(found["wfi_gain"] - scene.get("wfi_gain", 1)) < min(4 * found["wfi_gain_uncertainty"], 0.01)
     # An unknown plate scale, halo and flat field each mimic 0.4% or so of gain.

@@ -66,6 +66,11 @@ class InnerBasis:
         """The number of its own coefficients."""
         return sum((2 * degree + 1) * (count + 1) for degree, count in enumerate(self.intervals))
 
+    @property
+    def monopole_size(self) -> int:
+        """The number of the spherical mean's coefficients, which come first."""
+        return self.intervals[0] + 1
+
     @cached_property
     def edge(self) -> Tensor:
         """(value or slope of a harmonic, outer coefficient): it takes the outer gas to the first parameters."""

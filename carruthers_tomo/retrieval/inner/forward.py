@@ -63,7 +63,7 @@ class LitGas:
     def rounded(self) -> LitGas:
         """Return the same gas without the inner gas's own departures from a sphere."""
         inner = self.gas.inner.clone()
-        inner[self.basis.intervals[0] + 1 :] = 0
+        inner[self.basis.monopole_size :] = 0
         return LitGas(self.basis, self.stated, self.gas._replace(inner=inner))
 
     @cached_property

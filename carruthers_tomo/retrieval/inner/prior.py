@@ -57,7 +57,7 @@ def inner_factor(basis: InnerBasis) -> Tensor:
     place = depth / _LENGTH
     value, slope = matern(place), place * (-place).exp()
     given = matern(place[:, None] - place) - value.outer(value) - slope.outer(slope)
-    blocks = [_FREE * torch.eye(basis.intervals[0] + 1, dtype=torch.float64)]
+    blocks = [_FREE * torch.eye(basis.monopole_size, dtype=torch.float64)]
     for degree, (low, high) in enumerate(zip(_AT_EXOBASE, _ALOFT, strict=True), 1):
         rms = (low * (EXOBASE_RE / _RADII_RE) ** 2).hypot(depth.new_tensor(high)) / (2 * degree + 1) ** 0.5
         fitted = torch.linalg.pinv(basis.splines(degree, depth)) * rms
