@@ -1,6 +1,7 @@
 """Each quick way of computing a thing, against the plain way."""
 
 import io
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -20,6 +21,8 @@ from carruthers_tomo.retrieval import algebra
 from carruthers_tomo.retrieval.density.squares import sampled_squares
 from carruthers_tomo.retrieval.rays import _turned
 from carruthers_tomo.retrieval.solve.noise import spread
+from carruthers_tomo.retrieval.solve.records import Fit, probe_points
+from carruthers_tomo.retrieval.solve.stages import full_basis
 from carruthers_tomo.retrieval.terms.halo import _scaled_bessels
 
 CPU = torch.device("cpu")
@@ -89,6 +92,15 @@ def test_pillow_reads_the_png_back():
     image = Image.open(io.BytesIO(encode_png(pixels, "a program")))
     np.testing.assert_array_equal(np.asarray(image), pixels)
     assert image.info["Software"] == "a program"
+
+
+def test_the_probes_sigma_by_spheres_is_that_of_each_point():
+    basis = full_basis(4, 2.75, 1000.0)
+    model = SimpleNamespace(gas=SimpleNamespace(basis=basis, density="gas"), layout={"gas": slice(basis.size)})
+    factor = normal(basis.size + 3, 7)
+    found = Fit(model, []).probe_sigma(SimpleNamespace(single_factor=factor.float()))
+    expected = (basis.matrix(probe_points()) @ factor[: basis.size]).norm(dim=1)
+    torch.testing.assert_close(found, expected, rtol=1e-4, atol=0)
 
 
 @pytest.mark.parametrize("singular", [False, True])

@@ -34,4 +34,5 @@ def tidy_memory() -> None:
     if psutil.Process().memory_info().rss > _ROOMY_BYTES:
         give_back_memory()
     else:
-        gc.collect(1)  # the figures hold each other, and with them the product's grids. Older objects are far more
+        # The figures hold each other, and with them the product's grids. They are young, so the old need no search.
+        gc.collect(1)

@@ -51,11 +51,8 @@ class _Group:
         Where the data barely see the group that step is far too short, so it is lengthened toward Fisher scoring's.
         Copies may be seen very unequally, and for them that would overshoot.
         """
-        # The matrices are tiny, and a call into NumPy costs a third of one into torch.
-        block, parts = (
-            tuple(index.numpy() for index in self.block),
-            weights.numpy()[:, None, None] * self.penalties.numpy(),
-        )
+        block = tuple(index.numpy() for index in self.block)  # on such small matrices NumPy is quicker than torch
+        parts = weights.numpy()[:, None, None] * self.penalties.numpy()
         gained = np.linalg.inv(parts.sum(0)) - covariance.numpy()[block] / max(copies, 1)
         seen = parts[:, None] @ gained
         determined, squares = np.einsum("poii->p", seen), np.einsum("poij,poji->p", seen, seen)

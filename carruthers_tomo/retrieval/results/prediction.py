@@ -72,7 +72,8 @@ class Predictor:
             calm, background = move.radiance[rays], move.background_after[rays]
         else:
             calm = self.calm.predict(few := self.views[number].of(rays), keep=True)
-            rows = folded_rows(self.calm, few, 1 / (sigma := np.ones(len(few)))).numpy()
+            sigma = np.ones(len(few))
+            rows = folded_rows(self.calm, few, sigma).numpy()
             background = self.calm.model.background(few.camera, rows, self._state)
         share = sigma / np.where(calm != background, calm - background, np.inf)
         return (rows[:, : len(self._as_density)] @ self._as_density * share[:, None])[back], background[back]
