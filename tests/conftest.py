@@ -1,4 +1,3 @@
-import gc
 import importlib.util
 import os
 import shutil
@@ -23,6 +22,7 @@ from carruthers_tomo.products import report
 from carruthers_tomo.retrieval.paper import product_grid
 from carruthers_tomo.simulation import Simulation, simulate
 from carruthers_tomo.simulation.experiments import Score, on_grid
+from carruthers_tomo.system.process import tune_memory
 
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -55,9 +55,8 @@ def pytest_collection_modifyitems(items):
 
 
 def pytest_collection_finish():
-    """As in a worker: or the libraries' millions of objects are searched for garbage again and again."""
-    gc.freeze()
-    gc.set_threshold(50_000)
+    """The tests run with a worker's settings for memory, which save time."""
+    tune_memory()
 
 
 @pytest.fixture(scope="session")

@@ -131,7 +131,7 @@ def random_gas(seed):
     outer = 0.04 * torch.randn(basis.outer.size, dtype=torch.float64)
     outer[basis.outer.block(0)[0]] += 1
     bumps = inner_factor(basis) @ torch.randn(basis.size, dtype=torch.float64)
-    bumps[: basis.intervals[0] + 1] *= 0.03
+    bumps[: basis.monopole_size] *= 0.03
     return basis, Gas(outer, first_guess(basis, Medium()) + bumps, outer.new_zeros(3), outer.new_zeros(1))
 
 

@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import pytest
 from conftest import flags
 
 from carruthers_tomo.simulation import validation
@@ -15,13 +16,14 @@ def test_a_score_counts_only_where_the_requirements_hold():
     assert score == Score(worst=0.5, median=0.1875, within_2_sigma=0.75, median_sigma=0.1875, voxels=4)
 
 
-def test_validate(cli, tmp_path):
-    status, output, _ = cli("validate", "--out", tmp_path, "--trials", 2, *flags())
+@pytest.mark.parametrize("count", [1, pytest.param(2, marks=pytest.mark.long)])
+def test_validate(cli, tmp_path, count):
+    status, output, _ = cli("validate", "--out", tmp_path, "--trials", count, *flags())
     record = json.loads((tmp_path / "validation.json").read_text())
     assert status == 0 and "84%: met" in output and (tmp_path / "error_slices.png").exists()
-    assert [trial["truth"] for trial in record["trials"]] == ["solar_max", "solar_min"]
+    assert [trial["truth"] for trial in record["trials"]] == ["solar_max", "solar_min"][:count]
     assert all(trial["storm"]["announced"] and trial["storm"]["worst_change"] < 0.2 for trial in record["trials"])
-    assert [row["ours"]["worst"] < row["paper_worst"] for row in record["section_6"]] == [True, True]
+    assert [row["ours"]["worst"] < row["paper_worst"] for row in record["section_6"]] == [True] * count
 
 
 def test_validate_fails_if_any_requirement_is_missed_too_often(cli, tmp_path, monkeypatch):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from functools import cache
 from typing import Any
 
 import torch
@@ -9,6 +11,7 @@ from torch import Tensor
 
 from ..converters.arrays import as_points
 from .harmonics import harmonic_index, harmonics
+from .nodes import sphere_rule
 
 # n = c r^-k (1 + 1e-4 sum (constant + slope ln r) Y), with (degree, order): (constant, slope); order < 0 is a sine.
 _MODELS = {
@@ -44,17 +47,37 @@ _MODELS = {
 _FITTED_TO_RE = 8.0
 
 
+@cache
+def _polynomials(model: str) -> list[list[float]]:
+    """Return the series' constant and its slope as polynomials in a unit vector, which are quicker than harmonics.
+
+    Each has the coefficients of x, xx, xy, xz, y, yy, yz, z and zz.
+    """
+    weights = torch.zeros(2, 9, dtype=torch.float64, device="cpu")
+    for (degree, order), pair in _MODELS[model][2].items():
+        # The paper's harmonics have the Condon-Shortley sign and lack the sqrt(2) of ours.
+        convention = (-1) ** order / 2**0.5 if order else 1
+        weights[:, harmonic_index(degree, order)] = 1e-4 * convention * weights.new_tensor(pair)
+    directions, _ = sphere_rule(5, weights.device)
+    x, y, z = directions.T
+    powers = torch.stack([x, x * x, x * y, x * z, y, y * y, y * z, z, z * z], 1)
+    return torch.linalg.lstsq(powers, (weights @ harmonics(directions, 2)).T).solution.T.tolist()
+
+
+def _polynomial(c: list[float], x: Tensor, y: Tensor, z: Tensor) -> Tensor:
+    """Return one of `_polynomials` at unit vectors, by Horner's rule."""
+    total = x * (c[1] * x).add_(y, alpha=c[2]).add_(z, alpha=c[3]).add_(c[0])
+    return total.addcmul_(y, (c[5] * y).add_(z, alpha=c[6]).add_(c[4])).addcmul_(z, (c[8] * z).add_(c[7]))
+
+
 def zoennchen2015(points_re: Any, model: str = "solar_max") -> Tensor:
     """Return density in cm^-3 at GSE points (..., 3), for "solar_min" or "solar_max". Its shape is held beyond 8 Re."""
     if model not in _MODELS:
         raise ValueError(f"model must be one of {', '.join(_MODELS)}, not {model!r}")
-    scale, exponent, terms = _MODELS[model]
+    scale, exponent, _ = _MODELS[model]
     points = points_re.double() if isinstance(points_re, Tensor) else torch.from_numpy(as_points("points", points_re))
-    radius = torch.linalg.vector_norm(points, dim=-1)
-    weights = points.new_zeros(2, 9)
-    for (degree, order), pair in terms.items():
-        # The paper's harmonics have the Condon-Shortley sign and lack the sqrt(2) of ours.
-        convention = (-1) ** order / 2**0.5 if order else 1
-        weights[:, harmonic_index(degree, order)] = 1e-4 * convention * points.new_tensor(pair)
-    constant, slope = torch.tensordot(weights, harmonics(points / radius[..., None], 2), 1)
-    return scale * torch.exp(-exponent * radius.log()) * (1 + constant + slope * radius.clamp_max(_FITTED_TO_RE).log())
+    x, y, z = points.unbind(-1)
+    radius = (x * x).addcmul_(y, y).addcmul_(z, z).sqrt()
+    directions, log = (x / radius, y / radius, z / radius), radius.log()
+    constant, slope = (_polynomial(each, *directions) for each in _polynomials(model))
+    return scale * (-exponent * log).exp() * constant.addcmul_(slope, log.clamp_max(math.log(_FITTED_TO_RE))).add_(1)

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 from scipy.fft import fftfreq, irfft2, rfft2, rfftfreq
 from scipy.interpolate import RectBivariateSpline
 from scipy.ndimage import map_coordinates
@@ -92,7 +93,8 @@ class Camera:
         """Return the flat field at (..., 2) along the columns and rows from the detector's middle, in widths of the
         field.
         """
-        return 1 + np.cos(places @ self._waves + self._phases) @ self._heights
+        phases = torch.from_numpy(places @ self._waves + self._phases)  # torch's cosine is the quicker
+        return 1 + phases.cos_().numpy() @ self._heights
 
     def sky(self, gcrs_rays: np.ndarray, time: np.datetime64) -> np.ndarray:
         """Return the Rayleighs of the interplanetary glow along some rays."""
