@@ -152,9 +152,11 @@ def test_the_jacobian_matches_finite_differences(name):
     assert {kind: error for kind, error in found.items() if not error < bounds[kind]} == {}
 
 
-def test_a_table_reads_the_same_on_both_paths():
+@pytest.mark.parametrize(("parts", "channels"), [(3, 2), (1, 1), (1, 9)])
+def test_a_table_reads_the_same_on_both_paths(parts, channels):
     rng = np.random.default_rng(0)
-    values, places, weights = (torch.tensor(rng.normal(size=s)) for s in ((4, 5, 6, 3, 2), (7, 9, 3), (7, 3)))
+    shapes = (4, 5, 6, parts, channels), (7, 9, 3), (7, parts)
+    values, places, weights = (torch.tensor(rng.normal(size=shape)) for shape in shapes)
     torch.testing.assert_close(Table(values)(places, weights), Table(values, "torch")(places, weights))
 
 

@@ -64,8 +64,9 @@ class Motion:
 def _interpolated(rows: np.ndarray, log_radius: Tensor) -> list[Tensor]:
     """Return each row of a table over `LOG_RADII` at these places."""
     place = ((log_radius - LOG_RADII[0]) / (LOG_RADII[1] - LOG_RADII[0])).nan_to_num(0).clamp(0, _TABULATED - 1.000001)
-    cell, fraction = place.long(), place.frac()
-    return [torch.lerp(row[:-1][cell], row[1:][cell], fraction) for row in log_radius.new_tensor(rows)]
+    cell, fraction = place.long().flatten(), place.frac()
+    ends = ((row[:-1].index_select(0, cell), row[1:].index_select(0, cell)) for row in log_radius.new_tensor(rows))
+    return [torch.lerp(low.view(place.shape), high.view(place.shape), fraction) for low, high in ends]
 
 
 def _sums(low: np.ndarray, high: np.ndarray, least: _Bound, most: _Bound) -> np.ndarray:

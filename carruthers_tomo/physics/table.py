@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 import torch
-from numba import njit, prange, uint64
+from llvmlite import ir
+from numba import njit, prange, types, uint64
+from numba.extending import intrinsic
 from torch import Tensor
 from torch.nn.functional import grid_sample, pad
 
@@ -50,6 +52,34 @@ def _cell(place: float, count: int) -> tuple[int, float]:
     return cell, x - cell
 
 
+@intrinsic
+def _blend(context: Any, flat: Any, corner: Any, steps: Any, across: Any, parts: Any, channels: Any) -> tuple[Any, Any]:
+    """Return every part and channel at a place that lies `across` the cell at `corner`, whose edges are `steps` long.
+
+    They are one vector. Given a loop, the compiler gathers them singly, which takes some processors four times as long.
+    """
+    size = len(parts) * len(channels)
+
+    def generate(target: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector, lane = ir.VectorType(target.get_value_type(flat.dtype), size), ir.IntType(32)
+        data = target.make_array(flat)(target, builder, arguments[0]).data
+
+        def blended(start: Any, axis: int) -> Any:
+            if axis < 0:
+                return builder.load(builder.bitcast(builder.gep(data, [start]), vector.as_pointer()), align=1)
+            step, share = (builder.extract_value(each, axis) for each in arguments[2:4])
+            low, high = blended(start, axis - 1), blended(builder.add(start, step), axis - 1)
+            first = builder.insert_element(vector(None), target.cast(builder, share, across.dtype, flat.dtype), lane(0))
+            shares = builder.shuffle_vector(first, first, ir.VectorType(lane, size)(None))
+            return builder.fadd(low, builder.fmul(shares, builder.fsub(high, low)))
+
+        found = blended(arguments[1], 2)
+        values = [builder.extract_element(found, lane(k)) for k in range(size)]
+        return target.make_tuple(builder, signature.return_type, values)
+
+    return types.UniTuple(flat.dtype, size)(flat, corner, steps, across, parts, channels), generate
+
+
 @kernel(parallel=True, nogil=True, fastmath={"contract", "reassoc"}, error_model="numpy")
 def _read(values: Any, places: Any, weights: Any, each_part: Any, each_channel: Any, out: Any) -> None:
     """Fill `out` with what `Table.__call__` gives. The tuples' lengths are known to the compiler, which unrolls."""
@@ -57,8 +87,8 @@ def _read(values: Any, places: Any, weights: Any, each_part: Any, each_channel: 
     flat, nodes = values.ravel(), places.shape[1]
     for ray in prange(len(places)):
         dz = len(each_part) * len(each_channel)
-        dy, dx = uint64(nz * dz), uint64(ny * nz * dz)
-        corners, shares, mixed = np.empty(nodes, np.uint64), np.empty((3, nodes)), np.empty((nodes, dz))
+        steps = uint64(ny * nz * dz), uint64(nz * dz), uint64(dz)
+        corners, shares = np.empty(nodes, np.uint64), np.empty((3, nodes))
         for node in range(nodes):
             i, shares[0, node] = _cell(places[ray, node, 0], nx)
             j, shares[1, node] = _cell(places[ray, node, 1], ny)
@@ -66,16 +96,10 @@ def _read(values: Any, places: Any, weights: Any, each_part: Any, each_channel: 
             corners[node] = ((i * ny + j) * nz + k) * dz
         # This loop is kept short, so that several nodes wait for their memory at once.
         for node in range(nodes):
-            u, v, w = shares[0, node], shares[1, node], shares[2, node]
-            a, b, c, d = (1 - u) * (1 - v), (1 - u) * v, u * (1 - v), u * v
-            for m in range(dz):
-                p, q = corners[node] + uint64(m), corners[node] + uint64(m + dz)
-                near = a * flat[p] + b * flat[p + dy] + c * flat[p + dx] + d * flat[p + dx + dy]
-                far = a * flat[q] + b * flat[q + dy] + c * flat[q + dx] + d * flat[q + dx + dy]
-                mixed[node, m] = near + w * (far - near)
-        for channel in range(len(each_channel)):
-            for node in range(nodes):
+            across = shares[0, node], shares[1, node], shares[2, node]
+            mixed = _blend(flat, corners[node], steps, across, each_part, each_channel)
+            for channel in range(len(each_channel)):
                 total = 0.0
                 for part in range(len(each_part)):
-                    total += weights[ray, part] * mixed[node, part * len(each_channel) + channel]
+                    total += weights[ray, part] * mixed[part * len(each_channel) + channel]
                 out[ray, channel, node] = total

@@ -138,8 +138,8 @@ class Lines:
         """
         mesh, (multiples, _, planes, _) = self._mesh, self._series.shape
         by_multiple = (self._turning.T @ values.flatten(1)).view(multiples, 2 * mass.numel(), -1)
-        sums = mesh.template.mT @ (by_multiple * mass.flatten().repeat(2)[:, None])
-        sums = sums.view(multiples, 2, COMPONENTS + 1, -1, planes, values.shape[-1])
+        sums = (by_multiple * mass.flatten().repeat(2)[:, None]).mT @ mesh.template
+        sums = sums.mT.reshape(multiples, 2, COMPONENTS + 1, -1, planes, values.shape[-1])
         terms = torch.einsum("qzph,qztrpg->htrg", self._series * self._weights[:, None], sums)
         return torch.einsum("htc,htrg->hcrg", mesh.to_terms, terms)
 

@@ -108,10 +108,10 @@ class KineticSpectra:
         self._kept = _kept(motion, radius.new_tensor(spline_centres_re(mesh.resolution.intervals)), terms)
 
     def to_groups(self, values: Tensor) -> Tensor:
-        return values @ self._to_groups
+        return _in_each_cell(values, self._to_groups)
 
     def from_groups(self, values: Tensor) -> Tensor:
-        return values @ self._from_groups
+        return _in_each_cell(values, self._from_groups)
 
     def scattered(self, intensity: Tensor) -> Tensor:
         return torch.einsum("cdrk,hdrk->hcrk", self._kept, intensity)
@@ -126,6 +126,13 @@ class KineticSpectra:
         rows = tests.flatten(3).flatten(0, 2).T
         moments = torch.stack([rows @ (kernel @ sources).flatten(0, 2) for kernel in kernels])
         return moments.view(-1, *tests.shape[3:], *tests.shape[3:])
+
+
+def _in_each_cell(values: Tensor, matrices: Tensor) -> Tensor:
+    """Return `values @ matrices`. Torch would first copy each cell's small matrix for every turn."""
+    if values.is_cpu and not values.requires_grad:
+        return torch.from_numpy(values.numpy() @ matrices.numpy())
+    return values @ matrices
 
 
 def spectra_of(medium: Medium, mesh: Mesh) -> Spectra:
