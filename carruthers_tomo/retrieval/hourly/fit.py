@@ -11,11 +11,13 @@ from functools import cached_property
 
 import numpy as np
 import torch
+from numba import njit
 from torch import Tensor
 
 from ...config.schema import MAX_STORM_DAYS
 from ...converters.utc import DAY, HOUR
 from ...observations.binning import finite_median
+from ...projector.jit import kernel
 from ..algebra import product
 from ..forward import ForwardModel
 from ..priors import Widths
@@ -51,6 +53,12 @@ class Sample:
     def signal(self) -> np.ndarray:
         """The calm radiance without its background."""
         return self.calm - self.background
+
+    @cached_property
+    def measured(self) -> np.ndarray:
+        """The Rayleighs by which the frames pass the calm gas, with the saturation taken out."""
+        excess = self.radiance - self.calm
+        return excess / np.maximum(1 - self.saturation * excess, 0.5)
 
     @cached_property
     def saturation(self) -> np.ndarray:
@@ -104,17 +112,11 @@ def hours_of(first: np.datetime64, last: np.datetime64) -> np.ndarray:
     return origin + step * np.arange(int(np.ceil((last - origin) / step)) + 1)
 
 
-def _measured(sample: Sample) -> np.ndarray:
-    """Return the Rayleighs by which the frames pass the calm gas, with the saturation taken out."""
-    excess = sample.radiance - sample.calm
-    return excess / np.maximum(1 - sample.saturation * excess, 0.5)
-
-
 def _misfit(each: Followed) -> tuple[np.ndarray, np.ndarray]:
     """Return the residuals in sigmas, and those sigmas."""
     floor = np.hypot(_FLOOR, unexplained(BASIS, each.change))[:, None]
     sigma = noise_sigma(each.sample.variance, each.sample.calm, floor)
-    return (_measured(each.sample) - each.linear_change() - each.own_radiance()) / sigma, sigma
+    return (each.sample.measured - each.linear_change() - each.own_radiance()) / sigma, sigma
 
 
 def _cameras(frames: list[Followed]) -> np.ndarray:
@@ -138,14 +140,30 @@ def _weights(frames: list[Followed]) -> Iterator[np.ndarray]:
         yield np.nan_to_num(each.used[:, None] * taper(z / scale) / (scale * sigma))
 
 
-def _whitened(sample: Sample, root: np.ndarray) -> np.ndarray:
-    """Return (frame, bin, column): the own unknowns' columns, the change's and the measurement, each times `root`."""
-    own = sample.by_own.shape[-1]
-    rows = np.empty((*root.shape, own + BASIS.size + 1))
-    rows[..., :own] = np.nan_to_num(sample.by_own * root[..., None])
-    np.multiply(np.nan_to_num(sample.signal * root)[..., None], sample.by_change, out=rows[..., own:-1])
-    rows[..., -1] = np.nan_to_num(_measured(sample) * root)
+@kernel(nogil=True)
+def _whitened(
+    by_own: np.ndarray, by_change: np.ndarray, signal: np.ndarray, measured: np.ndarray, root: np.ndarray
+) -> np.ndarray:
+    """Return (frame, bin, column): the own unknowns' columns, the change's and the measurement, each times `root`.
+
+    What is not a number becomes zero.
+    """
+    own = by_own.shape[2]
+    rows = np.empty((*root.shape, own + by_change.shape[1] + 1))
+    for frame, place in np.ndindex(root.shape):
+        row, weight = rows[frame, place], root[frame, place]
+        for k in range(own):
+            row[k] = _or_zero(weight * by_own[frame, place, k])
+        shares, scale, rest = by_change[place], _or_zero(weight * signal[frame, place]), row[own:]
+        for k in range(len(shares)):
+            rest[k] = scale * shares[k]
+        row[-1] = _or_zero(weight * measured[frame, place])
     return rows
+
+
+@njit
+def _or_zero(value: float) -> float:
+    return value if value == value else 0.0
 
 
 class _Problem:
@@ -160,6 +178,7 @@ class _Problem:
         places = (np.concatenate(self._frames_h) / self._step_h).clip(*ends)
         touched = np.unique(np.concatenate([ends, np.floor(places), np.ceil(places)]))
         self._knots = torch.from_numpy(touched).long().to(self._device)
+        self._places = list(map(self._placed, self._frames_h))
         # The terms of which each frame has unknowns of its own.
         self._terms: list[tuple[int, InstrumentTerm, slice]] = [
             (camera, term, chain.own[term])
@@ -168,7 +187,7 @@ class _Problem:
             if term.own_prior.size
         ]
 
-    def _places(self, hours: np.ndarray) -> tuple[Tensor, Tensor]:
+    def _placed(self, hours: np.ndarray) -> tuple[Tensor, Tensor]:
         """Return the knot before each time, and the share of the way from it to the next."""
         place, knots = torch.from_numpy(hours / self._step_h).to(self._device), self._knots
         knot = (torch.searchsorted(knots, place.long(), right=True) - 1).clamp(0, len(knots) - 2)
@@ -189,17 +208,19 @@ class _Problem:
     def _solve(self, frames: list[Followed], chain: Chain, widths: Widths) -> tuple[Smoothed, list[Followed]]:
         """Solve the linear problem once. Each frame's own unknowns are eliminated first, and found again last."""
         eliminated, own = [], self._own
-        for each, root, hours in zip(frames, _weights(frames), self._frames_h, strict=True):
+        priors = {camera: self._own_precision(camera, widths) for camera in {each.sample.camera for each in frames}}
+        for each, root, places in zip(frames, _weights(frames), self._places, strict=True):
             sample = each.sample
-            rows = torch.from_numpy(_whitened(sample, root)).to(self._device)
+            columns = sample.by_own, sample.by_change, sample.signal, sample.measured
+            rows = torch.from_numpy(_whitened(*columns, root)).to(self._device)
             gram = product(rows.mT, rows)
-            inverse = torch.linalg.inv(gram[:, :own, :own] + self._own_precision(sample.camera, widths))
+            inverse = torch.linalg.inv(gram[:, :own, :own] + priors[sample.camera])
             eliminated.append((inverse, by_rest := inverse @ gram[:, :own, own:]))
             left = gram[:, own:-1, own:] - gram[:, own:-1, :own] @ by_rest
-            chain.add(*self._places(hours), left[..., :-1], left[..., -1])
+            chain.add(*places, left[..., :-1], left[..., -1])
         found, solved = chain.solve(), []
-        for each, (inverse, by_rest), hours in zip(frames, eliminated, self._frames_h, strict=True):
-            (knot, share), by_change = self._places(hours), by_rest[..., :-1]
+        for each, (inverse, by_rest), (knot, share) in zip(frames, eliminated, self._places, strict=True):
+            by_change = by_rest[..., :-1]
             mean, covariance = found.mean_of(knot, 1 - share, share), found.covariance_of(knot, 1 - share, share)
             values = by_rest[..., -1] - (by_change @ mean[..., None])[..., 0]
             variance = (inverse + by_change @ covariance @ by_change.mT).diagonal(dim1=1, dim2=2)
