@@ -7,9 +7,11 @@ import numpy as np
 import pytest
 import torch
 from conftest import normal
+from numpy.lib.stride_tricks import sliding_window_view
 from PIL import Image
 from scipy.special import ive
 
+from carruthers_tomo.observations.binning import _running_median
 from carruthers_tomo.physics import Medium, zoennchen2015
 from carruthers_tomo.physics.harmonics import harmonics
 from carruthers_tomo.physics.nodes import ShellTracer
@@ -17,7 +19,7 @@ from carruthers_tomo.physics.radiance import as_gas
 from carruthers_tomo.physics.transfer import choose_transfer
 from carruthers_tomo.physics.transfer.diffuse import _Cells
 from carruthers_tomo.products.png import encode_png
-from carruthers_tomo.retrieval import algebra
+from carruthers_tomo.retrieval import algebra, triangles
 from carruthers_tomo.retrieval.density.squares import sampled_squares
 from carruthers_tomo.retrieval.rays import _turned
 from carruthers_tomo.retrieval.solve.noise import spread
@@ -40,6 +42,41 @@ def test_products_are_the_same_by_either_library(by_numpy, monkeypatch):
     torch.testing.assert_close(algebra.single_product(rows, upper), expected, **close)
     torch.testing.assert_close(algebra.times_upper(rows, upper), expected, **close)
     torch.testing.assert_close(algebra.upper_times(upper.double(), rows.T), upper.double() @ rows.T)
+
+
+@pytest.mark.parametrize("size", [1, 96, 97, 193, 400])
+def test_a_factor_and_its_inverse_by_blocks_are_lapacks(size):
+    """The matrix's condition number is 1e10, in units that differ by 1e6."""
+    turn, units = np.linalg.qr(normal(size, size).numpy())[0], np.geomspace(1e-3, 1e3, size)
+    plain = turn * np.geomspace(1, 1e-10, size) @ turn.T
+    lower = np.asfortranarray(np.tril(plain * np.outer(units, units)) + np.triu(np.full((size, size), np.nan), 1))
+    assert triangles.factorise(lower)
+    root = lower / units[:, None]
+    np.testing.assert_allclose(root @ root.T, plain, rtol=0, atol=1e-14)
+    np.testing.assert_allclose(root.diagonal(), np.linalg.cholesky(plain).diagonal(), rtol=1e-5)
+    triangles.invert(lower)
+    np.testing.assert_allclose(lower * units @ root, np.eye(size), rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize(("place", "value"), [((0, 0), -1), ((150, 150), 0), ((150, 3), 2), ((199, 100), np.nan)])
+def test_a_matrix_that_is_not_positive_definite_has_no_factor(place, value):
+    matrix = np.eye(200, order="F")
+    matrix[place] = value
+    assert not triangles.factorise(matrix)
+
+
+def test_blas_is_given_no_matrix_that_it_would_misread():
+    for matrix in (np.eye(200), np.eye(200, dtype=np.float32, order="F")):
+        with pytest.raises(ValueError, match="by columns"):
+            triangles.factorise(matrix)
+
+
+@pytest.mark.filterwarnings("ignore:All-NaN")
+@pytest.mark.parametrize("empty", [0, 0.3, 0.95])
+def test_the_running_median_is_numpys(empty):
+    image = np.where(torch.rand(30, 23) < empty, np.nan, normal(30, 23).round(decimals=1))
+    expected = np.nanmedian(sliding_window_view(image, (7, 3)), (2, 3))
+    np.testing.assert_array_equal(_running_median(image, 7, 3), expected)
 
 
 @pytest.mark.parametrize(("degree", "zonal"), [(0, 0), (3, 0), (4, 2)])

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 from numba import njit, prange, uint64
-from numpy.lib.stride_tricks import sliding_window_view
 
 from ..config.schema import Binning
 from ..physics.constants import INNER_RE, LIMB_RE
@@ -149,7 +148,34 @@ def _smooth(image: np.ndarray) -> np.ndarray:
     slope = np.median(np.diff(np.log(profile[good])) / np.diff(good)) if len(good) > 5 else 0.0
     trend = np.exp(slope * flatten)
     padded = np.pad(np.pad(image / trend, ((0, 0), (1, 1)), "wrap"), ((3, 3), (0, 0)), constant_values=np.nan)
-    return finite_median(sliding_window_view(padded, (7, 3)).reshape(*image.shape, -1)) * trend
+    return _running_median(padded, 7, 3) * trend
+
+
+@kernel(nogil=True)
+def _running_median(image: np.ndarray, height: int, width: int) -> np.ndarray:
+    """Return the median of the finite values in each whole window. A row's windows are sorted side by side."""
+    found = np.empty((image.shape[0] - height + 1, image.shape[1] - width + 1))
+    windows, count = np.empty((height * width, found.shape[1])), np.empty(found.shape[1], np.int64)
+    for row in range(len(found)):
+        count[:] = 0
+        for k in range(len(windows)):
+            values, window = image[row + k // width, k % width :], windows[k]
+            for col in range(len(count)):
+                finite = math.isfinite(values[col])
+                window[col], count[col] = values[col] if finite else np.inf, count[col] + finite
+        for rank in range(len(windows) // 2 + 1):  # the upper half need not be in order
+            for k in range(rank + 1, len(windows)):
+                _order(windows[rank], windows[k])
+        for col in range(len(count)):
+            n = count[col]
+            found[row, col] = (windows[(n - 1) // 2, col] + windows[n // 2, col]) / 2 if n else np.nan
+    return found
+
+
+@njit(_nrt=False)
+def _order(low: np.ndarray, high: np.ndarray) -> None:
+    for k in range(len(low)):
+        low[k], high[k] = min(low[k], high[k]), max(low[k], high[k])
 
 
 def _noise_by_ring(
@@ -273,4 +299,4 @@ def _accumulate(
     for half in prange(2):
         first, last = np.int64(half) * len(image) // 2, (np.int64(half) + 1) * len(image) // 2
         rejected[half] = _add_rows(image, sigma, ring, sector, expected, noise, clipping, first, last, sums[half])
-    return (sums[0] + sums[1]).transpose(2, 0, 1), rejected[0] + rejected[1]
+    return (sums[0] + sums[1]).transpose(2, 0, 1).copy(), rejected[0] + rejected[1]

@@ -8,9 +8,14 @@ OUTER_RING_RE = {"NFI": 8.0, "WFI": 32.0}  # about the edge of each field
 FALL_OFF = 1.75  # radiance goes roughly as this inverse power of the impact parameter
 
 
+def _dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return (..., 1): the scalar products. A sum along so short an axis would take several times as long."""
+    return np.einsum("...i,...i->...", first, second)[..., None]
+
+
 def unit(vectors: np.ndarray) -> np.ndarray:
     """Return vectors scaled to unit length."""
-    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+    return vectors / np.sqrt(_dot(vectors, vectors))
 
 
 def sky_axes(position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -29,8 +34,8 @@ def sun_angle_rad(position: np.ndarray) -> np.ndarray:
 def aim(position: np.ndarray, impact: np.ndarray, side: np.ndarray) -> np.ndarray:
     """Return unit rays from `position` that miss Earth by `impact`, toward `side`."""
     earth = -unit(position)
-    side = unit(side - (side * earth).sum(-1, keepdims=True) * earth)
-    sine = np.minimum(impact[..., None] / np.linalg.norm(position, axis=-1, keepdims=True), 1)
+    side = unit(side - _dot(side, earth) * earth)
+    sine = np.minimum(impact[..., None] / np.sqrt(_dot(position, position)), 1)
     return np.sqrt(1 - sine**2) * earth + sine * side
 
 
@@ -42,4 +47,4 @@ def polar_rays(position: np.ndarray, impact: np.ndarray, angle: np.ndarray) -> n
 
 def closest_points(position: np.ndarray, rays: np.ndarray) -> np.ndarray:
     """Return where unit rays pass nearest to Earth's centre."""
-    return position - (position * rays).sum(-1, keepdims=True) * rays
+    return position - _dot(position, rays) * rays

@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-import numpy as np
 import torch
 from scipy.linalg import lapack
 from torch import Tensor
@@ -14,6 +13,7 @@ from torch import Tensor
 from ..algebra import add_gram, mirrored, times_upper
 from ..forward import State
 from ..terms.base import Term
+from ..triangles import factorise, invert
 from .equations import NormalEquations
 
 # A mode of a view's own unknowns with less information is left out of the Schur complement, though not out of the
@@ -35,7 +35,7 @@ class Precisions:
 
     def added_to(self, matrix: Tensor) -> Tensor:
         """Return the sum of a matrix and the static unknowns' precision."""
-        total, start = matrix.clone(), 0
+        total, start = matrix.clone(memory_format=torch.contiguous_format), 0
         for block in self.static.values():
             part = slice(start, start := start + len(block))
             total[part, part] += block.to(total.device)
@@ -75,7 +75,8 @@ class LinearPosterior:
     @cached_property
     def factor(self) -> Tensor:
         """The inverse of `root`."""
-        return torch.from_numpy(lapack.dtrtri(self.root.numpy().T, lower=True)[0].T)
+        invert((inverse := self.root.clone()).numpy().T)
+        return inverse
 
     @cached_property
     def single_factor(self) -> Tensor:
@@ -97,10 +98,9 @@ def _cholesky(matrix: Tensor) -> Tensor:
     """Return the upper triangle R with R' R the matrix, on the CPU. Only its upper triangle is read, and it is lost."""
     if not matrix.is_cpu:
         return torch.linalg.cholesky(mirrored(matrix)).cpu().T.contiguous()
-    lower, failed = lapack.dpotrf(matrix.numpy().T, lower=True, overwrite_a=True)
-    if failed or not np.isfinite(lower.diagonal()).all():
+    if not factorise(matrix.numpy().T):
         raise torch.linalg.LinAlgError("the normal equations are not positive definite")
-    return torch.from_numpy(lower.T)
+    return matrix
 
 
 def _own_modes(data: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:
