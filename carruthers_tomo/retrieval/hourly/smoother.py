@@ -48,8 +48,8 @@ class Chain:
         left, variance = self._link(knots[:-1], knots[1:])
         diagonal = 1 / torch.cat([added[:1], variance]) + torch.cat([left**2 / variance, widths.new_zeros(1)])
         self._in_time = diagonal, -left / variance
-        self._diagonal, self._beside = (each[:, None, None] * precision for each in self._in_time)
-        self._rhs = precision.new_zeros(len(knots), len(precision))
+        self._diagonal, self._beside = ((each[:, None, None] * precision).cpu().numpy() for each in self._in_time)
+        self._rhs = np.zeros((len(knots), len(precision)))
 
     def _link(self, early: Tensor, late: Tensor) -> tuple[Tensor, Tensor]:
         """Return the share of a value at one step that is left at a later one, and the variance added meanwhile."""
@@ -75,17 +75,17 @@ class Chain:
 
     def add(self, knot: Tensor, share: Tensor, matrix: Tensor, rhs: Tensor) -> None:
         """Add the normal equations of some measurements, each a `share` of the way from its `knot` to the next."""
-        for place, weight in ((knot, 1 - share), (knot + 1, share)):
-            self._diagonal.index_add_(0, place, weight[:, None, None] ** 2 * matrix)
-            self._rhs.index_add_(0, place, weight[:, None] * rhs)
-        self._beside.index_add_(0, knot, (share * (1 - share))[:, None, None] * matrix)
+        for k, late, own, pull in zip(*(each.cpu().numpy() for each in (knot, share, matrix, rhs)), strict=True):
+            for place, weight in ((k, 1 - late), (k + 1, late)):
+                self._diagonal[place] += weight**2 * own
+                self._rhs[place] += weight * pull
+            self._beside[k] += late * (1 - late) * own
 
     def solve(self) -> Smoothed:
         """Sweep forward and back. The equations are lost."""
-        equations = [each.cpu() for each in (self._rhs, self._diagonal, self._beside)]
-        if not _sweep(*(each.numpy() for each in equations)):
+        if not _sweep(*(equations := (self._rhs, self._diagonal, self._beside))):
             raise torch.linalg.LinAlgError("the hourly change's equations are not positive definite")
-        mean, covariance, beside = (each.to(self._rhs.device) for each in equations)
+        mean, covariance, beside = (torch.from_numpy(each).to(self._knots.device) for each in equations)
         own, next_ = self._in_time
         alone = torch.stack([mean.T * own @ mean, torch.tensordot(own, covariance, 1)])
         pairs = torch.stack([mean[:-1].T * next_ @ mean[1:], torch.tensordot(next_, beside, 1)])
