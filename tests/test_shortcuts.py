@@ -20,6 +20,7 @@ from carruthers_tomo.physics.transfer import choose_transfer
 from carruthers_tomo.physics.transfer.diffuse import _Cells
 from carruthers_tomo.products.png import encode_png
 from carruthers_tomo.retrieval import algebra, triangles
+from carruthers_tomo.retrieval.anchored import tangent
 from carruthers_tomo.retrieval.density.squares import sampled_squares
 from carruthers_tomo.retrieval.rays import _turned
 from carruthers_tomo.retrieval.solve.noise import spread
@@ -42,6 +43,27 @@ def test_products_are_the_same_by_either_library(by_numpy, monkeypatch):
     torch.testing.assert_close(algebra.single_product(rows, upper), expected, **close)
     torch.testing.assert_close(algebra.times_upper(rows, upper), expected, **close)
     torch.testing.assert_close(algebra.upper_times(upper.double(), rows.T), upper.double() @ rows.T)
+
+
+@pytest.mark.parametrize("count", [0, 1, 2, 5, 8, 31])
+def test_rows_that_are_read_four_at_once_each_count_once(count):
+    rows, weights, steps = normal(count, 37).float().numpy(), normal(count).numpy(), normal(2, 20).numpy()
+    np.testing.assert_allclose(tangent._times(rows, 9, *steps), steps @ rows[:, 9:29].T, atol=1e-12)
+    np.testing.assert_allclose(tangent._weighted_sum(rows, weights), weights @ rows, atol=1e-12)
+    if count:
+        np.testing.assert_allclose(algebra.weighted_total(list(rows), list(weights)), weights @ rows, atol=1e-12)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (1, 7), (7, 1), (9, 7)])
+def test_a_gram_is_added_to_part_of_a_matrix_from_rows_of_any_layout(shape, monkeypatch):
+    monkeypatch.setattr(algebra, "_on_one_thread", lambda matrix: True)
+    count, size = shape
+    layouts = normal(count, size + 3)[:, 2:-1], normal(size, count).T, normal(1, size).expand(shape), normal(*shape)
+    for rows in layouts:
+        expected = (total := normal(size + 2, size + 2)).clone()
+        algebra.add_gram(total[2:, 2:], rows)
+        expected[2:, 2:] += (rows.T @ rows).triu()
+        torch.testing.assert_close(total, expected)
 
 
 @pytest.mark.parametrize("size", [1, 96, 97, 193, 400])

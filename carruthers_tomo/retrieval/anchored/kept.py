@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from ...system.progress import track
-from ..algebra import add_gram
+from ..algebra import add_gram, weighted_total
 from ..forward import Scene, State
 from ..inputs.views import View
 from ..solve.equations import NormalEquations
@@ -119,15 +119,17 @@ class KeptJacobian:
         for camera, chain in enumerate(model.chains):
             upper, corrections = triangle(len(chain.unknowns)).to(device), list[tuple[Tensor, Tensor]]()
             gram = equations.gram(tuple(chain.unknowns.tolist()))
-            packed = gram.new_zeros(len(upper))
+            stored, scales = [], []
             for k in (view.number for view in self.fit.views if view.camera == camera):
                 typical = float(np.median(root := weights.root[k] * self.tangents[k].sigma))
-                packed.add_(_uploaded(device, self.tangents[k].gram), alpha=typical**2)
+                stored.append(self.tangents[k].gram)
+                scales.append(typical**2)
                 corrections.append(self._add_view(equations, k, root, typical))
                 if sum(len(excess) for _, excess in corrections) > 2000:
                     _correct(gram, corrections)
             _correct(gram, corrections)
-            gram.put_(upper, packed, accumulate=True)
+            if stored:
+                gram.put_(upper, _uploaded(device, weighted_total(stored, scales)), accumulate=True)
         equations.finish()
         return equations
 

@@ -8,6 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 import torch
+from numba import njit
 from torch import Tensor
 
 from ...projector.jit import kernel
@@ -75,28 +76,40 @@ class Move:
         return (radiance - self.background_before[rays]) * self.ratio[rays] + self.background_after[rays]
 
 
+@njit
+def _four_rays(ray: int, quarter: int, count: int) -> tuple[int, int, int, int]:
+    """Return a ray of each quarter, or the last. Memory is quicker when it is read in several places at once."""
+    return ray, min(ray + quarter, count - 1), min(ray + 2 * quarter, count - 1), min(ray + 3 * quarter, count - 1)
+
+
 # Summed in single precision, these would let the rounding of one library or another move the answer by 1e-5.
 @kernel(nogil=True, fastmath={"contract", "reassoc"})
 def _times(rows: np.ndarray, first: int, step: np.ndarray, other: np.ndarray) -> np.ndarray:
     """Return (2, ray): a run of the columns, from `first` on, times each of two steps. The rows are read once."""
-    found = np.empty((2, len(rows)))
-    for ray in range(len(rows)):
-        row, total, other_total = rows[ray, first:], 0.0, 0.0
+    found, quarter, run = np.empty((2, len(rows))), -(-len(rows) // 4), slice(first, None)
+    for ray in range(quarter):
+        i, j, m, n = _four_rays(ray, quarter, len(rows))
+        a, b, c, d = rows[i, run], rows[j, run], rows[m, run], rows[n, run]
+        a0 = b0 = c0 = d0 = a1 = b1 = c1 = d1 = 0.0
         for k in range(len(step)):
-            total += row[k] * step[k]
-            other_total += row[k] * other[k]
-        found[0, ray], found[1, ray] = total, other_total
+            a0, b0, c0, d0 = a0 + a[k] * step[k], b0 + b[k] * step[k], c0 + c[k] * step[k], d0 + d[k] * step[k]
+            a1, b1, c1, d1 = a1 + a[k] * other[k], b1 + b[k] * other[k], c1 + c[k] * other[k], d1 + d[k] * other[k]
+        found[0, i], found[0, j], found[0, m], found[0, n] = a0, b0, c0, d0
+        found[1, i], found[1, j], found[1, m], found[1, n] = a1, b1, c1, d1
     return found
 
 
 @kernel(nogil=True, fastmath={"contract"})
 def _weighted_sum(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Return the sum of the rows, each times its weight."""
-    total = np.zeros(rows.shape[1])
-    for ray in range(len(rows)):
-        row, weight = rows[ray], weights[ray]
+    total, quarter = np.zeros(rows.shape[1]), -(-len(rows) // 4)
+    padded = np.append(weights, np.zeros(3))
+    for ray in range(quarter):
+        i, j, m, n = _four_rays(ray, quarter, len(rows))
+        a, b, c, d = rows[i], rows[j], rows[m], rows[n]
+        p, q, r, s = padded[ray], padded[ray + quarter], padded[ray + 2 * quarter], padded[ray + 3 * quarter]
         for k in range(len(total)):
-            total[k] += weight * row[k]
+            total[k] += p * a[k] + q * b[k] + r * c[k] + s * d[k]
     return total
 
 
