@@ -17,6 +17,8 @@ from carruthers_tomo.observations import BinnedFile
 
 from .measure import peak_mb
 
+_LOOK_SECONDS, _LOOKS_PER_TURN = 0.5, 4
+
 
 @dataclass(frozen=True)
 class Cost:
@@ -40,10 +42,29 @@ def _peak_mb(process: psutil.Process) -> float:
     return 0.0
 
 
+def _move(process: psutil.Process, seat: int) -> None:
+    """Put every thread of it, and of the processes under it, on the core whose turn it is (Linux)."""
+    cores = sorted(os.sched_getaffinity(0))[:2]
+    core = cores[(round(time.monotonic() / _LOOK_SECONDS) // _LOOKS_PER_TURN + seat) % len(cores)]
+    with suppress(psutil.Error, OSError):
+        for each in (process, *process.children(recursive=True)):
+            for thread in each.threads():
+                os.sched_setaffinity(thread.id, {core})
+
+
 def cost_of(
-    verb: str, files: Iterable[Path], *words: str, threads: int | None = None, tree: Path | None = None
+    verb: str,
+    files: Iterable[Path],
+    *words: str,
+    threads: int | None = None,
+    tree: Path | None = None,
+    seat: int | None = None,
 ) -> Cost:
-    """Run `retrieve` or `run` on these files, with the package in `tree` if that is given, and return its cost."""
+    """Run `retrieve` or `run` on these files, with the package in `tree` if that is given, and return its cost.
+
+    Commands in the `seat`s 0 and 1 have a core each, and swap them as they run. A virtual machine's cores drift apart
+    in speed.
+    """
     environment = {name: value for name, value in os.environ.items() if name != "PREFECT_API_URL"}
     environment |= {"OMP_NUM_THREADS": str(threads)} if threads else {}
     environment |= {"PYTHONPATH": str(tree)} if tree else {}  # for the processes that it starts in other folders
@@ -54,8 +75,10 @@ def cost_of(
         start = time.perf_counter()
         with psutil.Popen([*line, *words], cwd=tree, env=environment, stdout=log, stderr=log) as process:
             while process.poll() is None:
+                if seat is not None:
+                    _move(process, seat)
                 peak = max(peak, _peak_mb(process))
-                time.sleep(0.5)
+                time.sleep(_LOOK_SECONDS - time.monotonic() % _LOOK_SECONDS)  # so that both swap at once
         seconds = time.perf_counter() - start
         if process.returncode:
             log.seek(0)

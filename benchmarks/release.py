@@ -65,7 +65,7 @@ def _at_once(trees: tuple[Path, Path], verb: str, files: list[Path], *words: str
 
     def timed(tree: Path) -> Cost:
         try:
-            return cost_of(verb, files, *words, threads=1, tree=tree)
+            return cost_of(verb, files, *words, threads=1, tree=tree, seat=trees.index(tree))
         finally:
             environment = os.environ | {"OMP_NUM_THREADS": "1"}
             with subprocess.Popen([sys.executable, "-c", _BUSY], cwd=tempfile.gettempdir(), env=environment) as busy:
