@@ -31,6 +31,16 @@ def view():
     return View.select(1, start, rays, np.ones((15, 7)), np.array(1.0), np.array(2e-3))
 
 
+def test_rounding_does_not_choose_which_rays_of_a_ring_are_sampled():
+    start = np.array([210.0, 80, -20])
+    rays = polar_rays(start, np.geomspace(3.2, 30, 15)[:, None], np.linspace(0, 6, 40))
+    nudged = np.nextafter(rays, normal(*rays.shape).numpy())
+    first, second = (
+        View.select(0, start, each, np.ones((15, 40)), np.array(1.0), np.array(2e-3)) for each in (rays, nudged)
+    )
+    assert np.array_equal(first.thinned(50).index, second.thinned(50).index)
+
+
 @pytest.mark.parametrize("basis", [Basis((8, 8, 4, 4, 2, 2), 2.7, 900.0, zonal=2), Basis((4, 2))])
 def test_every_path_evaluates_the_basis_as_its_definition_does(path, basis):
     starts, rays = normal(70, 3) * 8, torch.nn.functional.normalize(normal(70, 3))

@@ -48,7 +48,8 @@ class View:
         closest = closest_points(starts[index], rays[index])
         up, across = ((closest * axis).sum(1) for axis in sky_axes(starts[index]))
         impact = np.maximum(np.linalg.norm(closest, axis=1), 1)
-        order = np.argsort(impact, kind="stable")
+        # Rays are sampled by their places, so the machine's rounding must not order those of one ring.
+        order = np.argsort(impact.round(9), kind="stable")
         polar = np.stack([np.log(impact), np.arctan2(across, up) / (2 * np.pi) % 1], 1)[order]
         index = index[order]
         chosen = starts[index], rays[index], radiance[index], variance[index], g_factor[index]
