@@ -327,3 +327,9 @@ def test_a_series_that_cannot_be_made_names_the_cause(disturbed, cli, tmp_path, 
     words = "--out", tmp_path / "s.csv", "--trajectory", orbit, *(orbit if word == "ORBIT" else word for word in words)
     status, _, error = cli("series", disturbed[1].files[0].path, *words)
     assert status and cause in error and orbit.read_text() == text and not (tmp_path / "s.csv").exists()
+
+
+def test_frames_without_a_valid_bin_or_a_fault_are_refused_by_their_files_name(tmp_path):
+    files = binned(tmp_path, gas(), every(24, 2), lambda camera, time: np.nan if camera == "WFI" else 1.0)
+    with pytest.raises(InputError, match=r"WFI\.binned: the frame of 2026-04-01.* has no valid bin"):
+        retrieve_frames(files, quick())

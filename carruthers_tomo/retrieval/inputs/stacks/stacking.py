@@ -103,6 +103,11 @@ class Stack:
         self._spread = self._spread + weight**2 * (filled / precision)[..., 0]
         self._lights.append(frame.light)
 
+    @property
+    def is_empty(self) -> bool:
+        """Whether no frame has given it a bin with a radiance and a variance."""
+        return not np.any(self._spread)
+
     def result(self) -> Arrays:
         """Return the stack's arrays.
 

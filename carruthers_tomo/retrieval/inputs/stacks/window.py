@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from ....converters.utc import iso
+from ....errors import InputError
 from ....observations import BinnedFile
 from ....observations.detector import Detector
 from ....observations.polar import sun_angle_rad
@@ -67,13 +69,15 @@ def _survey(reader: Reader, file: BinnedFile, block: int) -> Arrays:
 
 def _stack(reader: Reader, members: Sequence[Entry], merge: tuple[int, int]) -> Arrays:
     """Return the arrays of these frames' stack, and of its limb if it has one."""
-    stack, limb, has_limb = Stack(merge), Stack(_LIMB_MERGE), False
+    stack, limb = Stack(merge), Stack(_LIMB_MERGE)
     for entry in members:
         stack.add(frame := reader(entry), entry.g_factor)
         if frame.limb and (frame.limb.variance > 0).any():
             limb.add(frame.limb, entry.g_factor)
-            has_limb = True
-    return {**stack.result(), **({f"limb_{name}": each for name, each in limb.result().items()} if has_limb else {})}
+    if stack.is_empty:
+        path, time = members[0].file.path, iso(members[0].info.time)
+        raise InputError(f"{path}: the frame of {time} has no valid bin, and is not marked as faulty")
+    return stack.result() | ({} if limb.is_empty else {f"limb_{name}": each for name, each in limb.result().items()})
 
 
 def _padded(stack: Arrays, shape: np.ndarray) -> Arrays:
