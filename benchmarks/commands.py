@@ -35,10 +35,14 @@ class Cost:
         return f"{self.windows} windows of {self.frames} frames: {self.seconds:.0f} s, {self.peak_mb:.0f} MB"
 
 
+def _family(process: psutil.Process) -> list[psutil.Process]:
+    return [process, *process.children(recursive=True)]
+
+
 def _peak_mb(process: psutil.Process) -> float:
-    """The most that it, or any process under it, has held so far (Linux)."""
+    """Return the most that it, or any process under it, has held so far (Linux)."""
     with suppress(psutil.Error, OSError):
-        return max(peak_mb(each.pid) for each in (process, *process.children(recursive=True)))
+        return max(peak_mb(each.pid) for each in _family(process))
     return 0.0
 
 
@@ -47,7 +51,7 @@ def _move(process: psutil.Process, seat: int) -> None:
     cores = sorted(os.sched_getaffinity(0))[:2]
     core = cores[(round(time.monotonic() / _LOOK_SECONDS) // _LOOKS_PER_TURN + seat) % len(cores)]
     with suppress(psutil.Error, OSError):
-        for each in (process, *process.children(recursive=True)):
+        for each in _family(process):
             for thread in each.threads():
                 os.sched_setaffinity(thread.id, {core})
 
