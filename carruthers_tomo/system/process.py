@@ -9,7 +9,7 @@ from contextlib import suppress
 import psutil
 
 _MALLOC_BYTES = {-1: 2**28, -2: 2**26, -3: 2**25}  # M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD
-_ROOMY_BYTES = 2.4e9  # a worker is allotted 2.5 GB, and one window can add 0.1 GB
+_ROOMY_BYTES = 2.3e9  # leaves room for the next window in the 2.5 GB that a worker is allotted
 
 
 def tune_memory() -> None:
