@@ -35,23 +35,12 @@ class Cost:
         return f"{self.windows} windows of {self.frames} frames: {self.seconds:.0f} s, {self.peak_mb:.0f} MB"
 
 
-def _family(process: psutil.Process) -> list[psutil.Process]:
-    return [process, *process.children(recursive=True)]
-
-
-def _peak_mb(process: psutil.Process) -> float:
-    """Return the most that it, or any process under it, has held so far (Linux)."""
-    with suppress(psutil.Error, OSError):
-        return max(peak_mb(each.pid) for each in _family(process))
-    return 0.0
-
-
-def _move(process: psutil.Process, seat: int) -> None:
-    """Put every thread of it, and of the processes under it, on the core whose turn it is (Linux)."""
+def _move(processes: list[psutil.Process], seat: int) -> None:
+    """Put every thread of these processes on the core whose turn it is (Linux)."""
     cores = sorted(os.sched_getaffinity(0))[:2]
     core = cores[(round(time.monotonic() / _LOOK_SECONDS) // _LOOKS_PER_TURN + seat) % len(cores)]
     with suppress(psutil.Error, OSError):
-        for each in _family(process):
+        for each in processes:
             for thread in each.threads():
                 os.sched_setaffinity(thread.id, {core})
 
@@ -79,9 +68,11 @@ def cost_of(
         start = time.perf_counter()
         with psutil.Popen([*line, *words], cwd=tree, env=environment, stdout=log, stderr=log) as process:
             while process.poll() is None:
-                if seat is not None:
-                    _move(process, seat)
-                peak = max(peak, _peak_mb(process))
+                with suppress(psutil.Error, OSError):  # if one has just ended
+                    family = [process, *process.children(recursive=True)]
+                    if seat is not None:
+                        _move(family, seat)
+                    peak = max(peak, *(peak_mb(each.pid) for each in family))
                 time.sleep(_LOOK_SECONDS - time.monotonic() % _LOOK_SECONDS)  # so that both swap at once
         seconds = time.perf_counter() - start
         if process.returncode:

@@ -10,17 +10,29 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar
 
+import psutil
+
 T = TypeVar("T")
 
 
-def seconds(work: Callable[[], Any], repeats: int = 1) -> float:
-    """The median wall time."""
+def timings(work: Callable[[], Any], repeats: int) -> list[float]:
+    """Return the wall time of each of so many calls."""
     times = []
     for _ in range(repeats):
         start = time.perf_counter()
         work()
         times.append(time.perf_counter() - start)
-    return statistics.median(times)
+    return times
+
+
+def seconds(work: Callable[[], Any], repeats: int = 1) -> float:
+    """Return the median wall time."""
+    return statistics.median(timings(work, repeats))
+
+
+def steal_seconds() -> float:
+    """Return how long, on average, each core has so far waited for a virtual machine's host to run it (Linux)."""
+    return statistics.mean(core.steal for core in psutil.cpu_times(percpu=True))
 
 
 def _status_mb(field: str, process: int | str = "self") -> float:

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import importlib
 import math
+import statistics
 from typing import Any
 
 import torch
 
-from .measure import isolated, peak_mb, reset_peak_mb, seconds, verdict
+from .measure import isolated, peak_mb, reset_peak_mb, seconds, steal_seconds, timings, verdict
 
 CASES = ((1, 256, 100), (1, 512, 50), (30, 64, 50))  # views, pixels across, voxels across
 
@@ -41,11 +42,15 @@ def _case(module: str, views: int, pixels: int, voxels: int) -> dict[str, float]
 
     precompute = seconds(build, 7 if ours else 1)
     with torch.no_grad():
-        forward = seconds(lambda: held[0](x), 51 if ours else 5)
+        stolen = steal_seconds()
+        forward = timings(lambda: held[0](x), 501 if ours else 5)  # seconds of each, since the host drifts
+        stolen = steal_seconds() - stolen
         total = float(held[0](x).sum())
     return {
         "precompute": precompute,
-        "forward": forward,
+        "forward": statistics.median(forward),
+        "quickest": min(forward),
+        "steal": stolen / sum(forward),
         "forward+backward": seconds(both, 51 if ours else 5),
         "memory": peak_mb() - baseline,
         "process": peak_mb(),
@@ -85,6 +90,10 @@ def table3() -> None:
             )
         print(f"    whole process {ours['process']:.0f} MB, tomosphero {peer['process']:.0f} MB")
         print(f"    the forward streams its segments at {ours['bytes'] / ours['forward'] / bandwidth:.0%} of bandwidth")
+        print(
+            f"    its quickest call took {ours['quickest'] * 1e3:.1f} ms, tomosphero's {peer['quickest'] * 1e3:.0f} ms;"
+            f" the host withheld {ours['steal']:.0%} of the cores' time, and {peer['steal']:.0%} from tomosphero"
+        )
 
 
 def out_of_core() -> None:
