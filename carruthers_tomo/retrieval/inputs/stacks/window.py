@@ -72,7 +72,7 @@ def _stack(reader: Reader, members: Sequence[Entry], merge: tuple[int, int]) -> 
     stack, limb = Stack(merge), Stack(_LIMB_MERGE)
     for entry in members:
         stack.add(frame := reader(entry), entry.g_factor)
-        if frame.limb and (frame.limb.variance > 0).any():
+        if frame.limb:
             limb.add(frame.limb, entry.g_factor)
     if stack.is_empty:
         path, time = members[0].file.path, iso(members[0].info.time)
