@@ -111,6 +111,14 @@ def test_entries_that_leave_the_memory_are_read_from_the_disk(tmp_path):
     assert again is not first and again["a"].tolist() == [0, 1, 2]
 
 
+def test_memory_is_given_back_around_a_build_but_not_when_its_object_is_reused(tmp_path, monkeypatch):
+    store, events = Cache(tmp_path), []
+    monkeypatch.setattr(cache, "give_back_memory", lambda: events.append("given back"))
+    for _ in range(2):
+        store.hold(lambda: events.append("built"), "kind", "key")
+    assert events == ["given back", "built", "given back"]
+
+
 def test_held_objects_are_freed_before_others_are_built(tmp_path):
     store, alive, seen = Cache(tmp_path), weakref.WeakSet(), []
 

@@ -114,7 +114,9 @@ class Cache:
         if kind in self._held and self._held[kind][0] != key:
             self.free_memory()
         if kind not in self._held:
+            give_back_memory()  # building sets a process's peak, and leaves holes that later work does not fill
             self._held[kind] = key, build()
+            give_back_memory()
         return cast(T, self._held[kind][1])
 
     def free_memory(self) -> None:
