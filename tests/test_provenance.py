@@ -77,6 +77,7 @@ def test_a_mixture_of_settings_is_named_and_not_blended(tmp_path):
     assert attributes["g_factor_source"] == "given with the rays" and "NASA" not in attributes["acknowledgement"]
 
 
+@pytest.mark.long
 @pytest.mark.skipif(not hasattr(os, "getuid"), reason="POSIX only")
 def test_a_read_only_installation_without_a_home(tmp_path):
     """Even root cannot make a folder where a file stands."""

@@ -213,7 +213,8 @@ def test_the_stored_sums_give_the_answer_and_error_that_fresh_jacobians_do(files
     assert sigmas_apart(jacobian.fit, end.last, posterior.mean, end.state) < 0.3
 
 
-@pytest.mark.parametrize("limb", [False, pytest.param(True, marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("limb", [False, True])
 def test_every_way_of_getting_the_jacobian_gives_the_same_density(request, monkeypatch, limb):
     """Each is a whole retrieval, with its own weights and priors."""
     files, config = request.getfixturevalue("limb_files" if limb else "files"), WITH_LIMB if limb else CONFIG
