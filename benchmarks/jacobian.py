@@ -13,9 +13,9 @@ from carruthers_tomo.observations.detector import Detector
 from carruthers_tomo.observations.polar import polar_rays
 from carruthers_tomo.physics import Medium
 from carruthers_tomo.retrieval.density.basis import Basis
-from carruthers_tomo.retrieval.forward import ForwardModel, State
+from carruthers_tomo.retrieval.forward import ForwardModel, StateVector
 from carruthers_tomo.retrieval.forward.gas import GasModel
-from carruthers_tomo.retrieval.inputs.views import View
+from carruthers_tomo.retrieval.measurements.views import View
 from carruthers_tomo.retrieval.priors import Prior
 from carruthers_tomo.retrieval.terms.base import InstrumentTerm
 from carruthers_tomo.retrieval.terms.instrument import instrument_terms
@@ -39,7 +39,7 @@ def _drawn(prior: Prior, rng: np.random.Generator) -> torch.Tensor:
 
 
 class Differences:
-    """About a lopsided gas of solar-maximum density. For the change in time's own columns, that raises it by a fifth.
+    """About a lopsided gas of solar-maximum density.
 
     With `faults`, WFI has all its terms, each at a random value of about that many times its prior's width.
     """
@@ -52,7 +52,7 @@ class Differences:
             time, detector = _TIME + 3 * number * DAY, Detector.nominal("WFI")
             self._views.append(replace(view, number=number, time=time, detector=None if faults is None else detector))
         gas = GasModel(_BASIS, medium, torch.device(device), backend)
-        self._model = model = ForwardModel(gas, instrument_terms(self._views, {}, stated=_TURNING), 2)
+        self._model = model = ForwardModel(gas, instrument_terms(self._views, {}, stated=_TURNING))
         self._state = state = model.zero(len(self._views))
         state.static[_BASIS.block(0)], state.static[_BASIS.block(1)], state.static[_BASIS.block(2)] = 1, 0.05, -0.03
         # The readout has a stream of its own, so the other faults are those of a detector that does not turn.
@@ -60,38 +60,34 @@ class Differences:
         streams["readout"] = np.random.default_rng(1)
         for term in model.instrument:
             state.static[model.layout[term]] = (faults or 0) * _drawn(term.prior, streams[term.name])
-        for stage in model.chains[1].terms:
-            state.own[:, model.chains[1].own[stage]] = (faults or 0) * _drawn(stage.own_prior, streams[stage.name])
-        self._raised = replace(state, own=state.own.clone())
-        self._raised.own[:, model.change.start + gas.change.basis.block(0)] = 0.2
-        self._columns, self._raised_columns = self._linearised(state), self._linearised(self._raised)
+        scene = model.at(state.static)
+        self._rows = [
+            torch.cat(list(scene.jacobian(view, scene.arriving(view), np.ones(len(view))))).cpu().double()
+            for view in self._views
+        ]
 
-    def _linearised(self, state: State) -> list[State]:
-        columns, scene = [], self._model.at(state)
-        for view in self._views:
-            (rows,) = scene.linearise(view, np.ones(len(view)))
-            by_column = torch.zeros(len(view), self._model.columns, dtype=torch.float64)
-            by_column[:, rows.places[rows.first :]] = rows.by_static.cpu()
-            columns.append(State(scene.fold(by_column), rows.by_own.cpu()))
-        return columns
+    def _radiances(self, state: StateVector, medium: Medium | None = None) -> list[np.ndarray]:
+        """Return each view's, in the model's own medium or in another."""
+        model, gas = self._model, self._model.gas
+        if medium:
+            model = ForwardModel(GasModel(_BASIS, medium, gas.device, gas.backend), model.instrument)
+        # The light depends on the density and the cross-section only through their product.
+        opacity = float(state.static[self._model.layout[gas.opacity]].sum().exp())
+        static = state.static.clone()
+        static[model.density] *= opacity
+        scene = model.at(static)
+        return [
+            scene.predict(replace(view, g_factor=view.g_factor / opacity), per_view)
+            for view, per_view in zip(self._views, state.per_view.numpy(), strict=True)
+        ]
 
-    def _in(self, medium: Medium) -> ForwardModel:
-        gas = self._model.gas
-        return ForwardModel(GasModel(_BASIS, medium, gas.device, gas.backend), self._model.instrument, 2)
-
-    def errors(self, kind: str | int, seed: int = 0) -> list[float]:
-        """For each place, |Jacobian - difference| / |difference|, along a random step of one kind of unknown.
-
-        The kind is a degree of the density, "scale" for all of it together, one of `MOTION`, or the name of another
-        term; with "own " before it, what each view has of that term.
-        """
-        model, rng = self._model, np.random.default_rng(seed)
-        state, columns = (self._raised, self._raised_columns) if kind == "change" else (self._state, self._columns)
-        step = model.zero(len(self._views))
+    def _step(self, kind: str | int, rng: np.random.Generator) -> StateVector:
+        """Return a random step of one kind of unknown."""
+        model, step = self._model, self._model.zero(len(self._views))
         if kind == "scale":
-            step.static[: _BASIS.size] = state.static[: _BASIS.size]
+            step.static[model.density] = self._state.static[model.density]
         elif kind == "change":
-            step.own[:, model.change] = torch.from_numpy(rng.normal(size=model.gas.change.size))
+            step.per_view[:, model.change] = torch.from_numpy(rng.normal(size=model.gas.change.size))
         elif kind in MOTION:
             step.static[model.layout[model.gas.motion]][MOTION.index(kind)] = STEPS[MOTION.index(kind)] / (2 * _STEP)
         elif isinstance(kind, int):
@@ -100,27 +96,41 @@ class Differences:
             (term,) = (term for term in model.layout if term.name == kind.removeprefix("own "))
             if kind.startswith("own "):
                 assert isinstance(term, InstrumentTerm)
-                step.own[:, model.chains[1].own[term]] = _drawn(term.own_prior, rng)
+                step.per_view[:, model.chains[1].per_view[term]] = _drawn(term.view_prior, rng)
             elif isinstance(term, InstrumentTerm):
                 step.static[model.layout[term]] = _drawn(term.prior, rng)
             else:
                 step.static[model.layout[term]] = torch.from_numpy(rng.normal(size=term.size))
-        ahead = State(state.static + step.static, state.own + step.own)
-        ends = [model.at(state.toward(ahead, share)) for share in (_STEP, -_STEP)]
+        return step
+
+    def errors(self, kind: str | int, seed: int = 0) -> list[float]:
+        """For each place, |Jacobian - difference| / |difference|, along a random step of one kind of unknown.
+
+        The kind is a degree of the density, "scale" for all of it together, one of `MOTION`, or the name of another
+        term; with "own " before it, what each view has of that term.
+        """
+        model, state, step = self._model, self._state, self._step(kind, np.random.default_rng(seed))
         if kind in MOTION:  # the model holds these, so the end ahead is another model's
             values = step.static[model.layout[model.gas.motion]]
-            ends = [self._in(moved(self._medium, (2 * _STEP * values).tolist())).at(state), model.at(state)]
+            ends = [self._radiances(state, moved(self._medium, (2 * _STEP * values).tolist())), self._radiances(state)]
+        else:
+            ahead = StateVector(state.static + step.static, state.per_view + step.per_view)
+            ends = [self._radiances(state.toward(ahead, share)) for share in (_STEP, -_STEP)]
         found = []
-        for view, by in zip(self._views, columns, strict=True):
-            numeric = (ends[0].predict(view) - ends[1].predict(view)) / (2 * _STEP)
-            analytic = (by.static @ step.static + by.own @ step.own[view.number]).numpy()
+        for rows, per_view, after, before in zip(self._rows, step.per_view, *ends, strict=True):
+            numeric = (after - before) / (2 * _STEP)
+            analytic = (rows @ torch.cat([step.static[model.chains[1].unknowns], per_view])).numpy()
             found.append(float(np.linalg.norm(analytic - numeric) / np.linalg.norm(numeric)))
         return found
 
 
 def jacobian() -> None:
     print("The Jacobian's error: the largest of three random steps, from the middle and the end of the swing")
-    media = {"kinetic": Medium(), "isothermal": Medium(temperature=1000), "line_centre": Medium(transfer="line_centre")}
+    media = {
+        "kinetic": Medium(),
+        "isothermal": Medium(velocities="isothermal"),
+        "line_centre": Medium(transfer="line_centre"),
+    }
     for name, medium in media.items():
         differences = Differences(medium)
         kinds: Iterable[str | int] = ("scale", *range(_BASIS.max_degree + 1), "change", "opacity")

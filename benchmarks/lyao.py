@@ -39,7 +39,9 @@ def moving(table: np.ndarray, like: Medium, redistributes: bool = False) -> Medi
     """Return a kinetic medium with the core of another, and this `Motion.table` in place of a collisionless one."""
 
     class Given(Medium):
-        motion = (_Redistributing if redistributes else Motion)(table, like.motion.log_density)
+        motion = (_Redistributing if redistributes else Motion)(
+            table, like.motion.log_density, UNIT_KELVIN * table[1, 0]
+        )
 
     return Given()
 
@@ -93,7 +95,7 @@ def lyao_errors(folder: Path) -> dict[str, np.ndarray]:
     found: dict[str, np.ndarray] = {}
     for case, rows, profile in _cases(folder):
         name, kelvin = str(case["case"]), float(case["exobase_K"])
-        media = {name: Medium(temperature=kelvin)}
+        media = {name: Medium(temperature=kelvin, velocities="isothermal")}
         if name.endswith("kinT"):  # one temperature at each radius, and satellites out to its exopause
             own = Medium(exobase_temperature=kelvin, satellite_radius_re=float(case["exopause_re"]))
             media = {

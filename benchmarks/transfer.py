@@ -21,14 +21,11 @@ from carruthers_tomo.observations.polar import polar_rays
 from carruthers_tomo.physics import Medium, limb_radiance, radiance, zoennchen2015
 from carruthers_tomo.physics.constants import RE_KM
 from carruthers_tomo.physics.motion import LOG_RADII
-from carruthers_tomo.physics.nodes import spokes
 from carruthers_tomo.physics.radiance import Density
-from carruthers_tomo.physics.sunward import fine_lines
 from carruthers_tomo.physics.transfer.diffuse import Diffuse
-from carruthers_tomo.physics.transfer.doppler import core_groups, sight_groups
 from carruthers_tomo.physics.transfer.mesh import FINE, Mesh, radial_splines
 from carruthers_tomo.physics.transfer.modes import solar_harmonics
-from carruthers_tomo.physics.transfer.spectra import IsothermalSpectra
+from carruthers_tomo.physics.transfer.spectra import Spectra
 from carruthers_tomo.physics.transfer.spheres import Spheres
 from carruthers_tomo.simulation.orbit import halo_position_re
 
@@ -71,7 +68,7 @@ def radiance_errors(folder: Path, gas: tuple[str, float, float], place: str, pho
     truth, rays = hodges.truth(name), _modelled_rays(start)
     light = monte_carlo.Geocorona(lambda x: factor * truth(x), start[None], kelvin, None, photons, 0)
     expected = flight.Flight(lambda x: factor * truth(x), light, ()).geocorona(start, rays)
-    medium, geom = Medium(temperature=kelvin), ViewGeom(start, rays)
+    medium, geom = Medium(temperature=kelvin, velocities="isothermal"), ViewGeom(start, rays)
     return radiance(lambda x: factor * torch.from_numpy(truth(x.numpy())), geom, 2e-3, medium).numpy() / expected - 1
 
 
@@ -98,27 +95,25 @@ def kinetic_errors(folder: Path, fields: Any, place: str, photons: int = 1_500_0
     return errors
 
 
-def solved_sources(profile: Profile, kelvin: float) -> Sources:
-    """Ours, over the density: of single scattering, of multiple, and of multiple under the Monte Carlo's law."""
-    medium, lines, groups = Medium(temperature=kelvin), fine_lines(CPU, through_core=True), sight_groups()
-    depth = lines.lookup(lines.table(medium.opacity(lines.nodes) * profile(lines.nodes.log_radius.exp())))
-    mesh, own = Mesh(FINE, CPU, profile), core_groups(FINE.groups)
-    opacity = Spheres(mesh, medium).opacity(lambda nodes: profile(nodes.log_radius.exp()))
-    # Isotropic scattering with complete redistribution keeps nothing of the light but its mean.
-    complete = np.zeros_like(own.redistribution)
-    complete[0] = own.to_spectra[0, 0]
-    solved = [
-        Diffuse(mesh, opacity, IsothermalSpectra(mesh, law)) for law in (own, own._replace(redistribution=complete))
-    ]
+def solved_sources(profile: Profile, kelvin: float) -> Callable[[float, float], float]:
+    """Our source of multiple scattering over the density, under the Monte Carlo's law.
 
-    def at(radius_re: float, zenith_deg: float) -> np.ndarray:
-        radius, zenith = np.array([float(radius_re)]), np.radians(zenith_deg)
-        direction = torch.tensor([[np.cos(zenith), np.sin(zenith), 0]])
-        sunward = float(depth(lines.locate(spokes(direction, torch.from_numpy(radius)))))
-        angular = solar_harmonics(direction, FINE.max_degree)[:, 0]
-        radial = radial_splines(radius, FINE.intervals)[0]
-        multiple = (float(angular @ each.source(each.scattered)[:, 0, :, 0] @ radial) for each in solved)
-        return np.array([np.exp(-sunward * groups.opacity) @ groups.spectra[:, 0], *multiple])
+    That is isotropic scattering with complete redistribution, which keeps nothing of the light but its mean.
+    """
+    medium, mesh = Medium(temperature=kelvin, velocities="isothermal"), Mesh(FINE, CPU, profile)
+
+    class Forgetful(Spectra):
+        def __init__(self) -> None:
+            super().__init__(mesh, medium.motion)
+            self._kept[1:] = self._kept[:, 1:] = self._kept[..., 1:] = 0
+
+    solved = Diffuse(mesh, Spheres(mesh, medium).opacity(lambda nodes: profile(nodes.log_radius.exp())), Forgetful())
+
+    def at(radius_re: float, zenith_deg: float) -> float:
+        zenith = np.radians(zenith_deg)
+        angular = solar_harmonics(torch.tensor([[np.cos(zenith), np.sin(zenith), 0]]), FINE.max_degree)[:, 0]
+        radial = radial_splines(np.array([float(radius_re)]), FINE.intervals)[0]
+        return float(angular @ solved.source(solved.scattered)[:, 0, :, 0] @ radial)
 
     return at
 

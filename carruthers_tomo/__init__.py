@@ -6,13 +6,11 @@ Names load on first use, so that the command line starts without importing torch
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from .moved import keep_old_paths
 from .system.cache_folders import choose_cache_folders
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 choose_cache_folders()
-keep_old_paths()
 
 if TYPE_CHECKING:
     from .products import open_product

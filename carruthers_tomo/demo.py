@@ -12,7 +12,7 @@ from .config import load_config
 from .pipeline.job import Job
 from .pipeline.orchestration.launch import prefect_api, run
 from .products import open_product
-from .products.canvas import panels
+from .products.axes import panels
 from .products.figures import Figures, save_figure
 from .products.planes import draw_planes, draw_ratio
 from .retrieval.paper import product_grid

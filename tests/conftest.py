@@ -31,27 +31,25 @@ threadpool_limits(1, "blas")
 os.environ.pop("PREFECT_API_URL", None)  # never the developer's own server
 os.environ["PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL"] = "CRITICAL"
 
-SHARED = Path(__file__).resolve().parents[2] / "shared"
+ROOT = Path(__file__).resolve().parents[1]
+DATA = ROOT / "tests/data"
+SHARED = ROOT.parent / "shared"
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 
 
-SERVED = "docs entry_points failures incremental schedule unattended"
-QUICK_FILES = (
-    "altered_products cache cli converters downloads frames geometry kernels l1c l1c_encodings machine metadata "
-    "operator physics products prototyping provenance psf shortcuts solver spice text_inputs tracing transfer "
-    "validation velocities"
-)
+QUICK_PACKAGES = ("cli", "config", "converters", "observations", "projector", "simulation", "system")
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Marks the quick tests. In parallel, those that share the Prefect server, or else a file, go to one worker."""
     for item in items:
-        name = item.path.stem.removeprefix("test_")
-        if name in QUICK_FILES.split() and "shared" not in item.fixturenames:
+        if item.path.parent.name in QUICK_PACKAGES and not {"shared", "prefect_url"} & set(item.fixturenames):
             item.add_marker(pytest.mark.quick)
-        if name != "retrieval":  # whose tests are long, and share nothing
-            item.add_marker(pytest.mark.xdist_group("prefect" if name in SERVED.split() else name))
+        if item.path.stem != "test_retrieve":  # whose tests are long, and share nothing
+            item.add_marker(
+                pytest.mark.xdist_group("prefect" if "prefect_url" in item.fixturenames else item.path.stem)
+            )
 
 
 def pytest_collection_finish():
@@ -211,3 +209,10 @@ def reference(shared):
     module = sys.modules["make_l1c"] = importlib.util.module_from_spec(spec)
     exec(compile(Path(spec.origin).read_text(), spec.origin, "exec"), vars(module))  # leaves no bytecode there
     return module
+
+
+def counting(monkeypatch, module, name):
+    """Returns the list of the arguments of each later call of a function."""
+    calls, real = [], getattr(module, name)
+    monkeypatch.setattr(module, name, lambda *args, **options: calls.append(args) or real(*args, **options))
+    return calls

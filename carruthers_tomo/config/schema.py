@@ -10,6 +10,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
 from ..converters.paths import one_match
+from .migration import migrated
 
 MAX_WINDOW_DAYS = 200
 MAX_STORM_DAYS = 31
@@ -20,12 +21,6 @@ _Transfer = BeforeValidator(
         re.sub(r"line[-_ ]?cent(re|er)", "line_centre", value.strip().lower()) if isinstance(value, str) else value
     )
 )
-# What stored jobs that lack these keys were run with.
-EARLIER_SETTINGS: dict[str, dict[str, Any]] = {
-    "physics": {"transfer": "line_centre", "temperature_uncertainty": 0.0, "velocities": "isothermal"},
-    "instrument": {"fit": False, "roll": "raster"},
-    "retrieval": {"inner": False},
-}
 # The physics keys that say how a kinetic gas moves, and all those that apply to no other gas.
 MOTION_KEYS = ("exobase_temperature", "satellite_radius_re", "hot_share", "hot_temperature")
 KINETIC_KEYS = (*MOTION_KEYS, "satellite_radius_uncertainty", "hot_share_uncertainty")
@@ -74,7 +69,7 @@ class Physics(_Section):
     optical_depth: bool = Field(True, description="Apply radiative transfer. If false, the gas is optically thin.")
     temperature: float | tuple[tuple[float, float], ...] = Field(
         1000.0,
-        description="K, or a profile [[Re, K], ...] held past its ends. If given, velocities default to isothermal.",
+        description="K, or for a gas that is not kinetic a profile [[Re, K], ...] held past its ends.",
     )
     albedo: Path | None = Field(
         None, examples=["albedo.csv"], description="CSV of r_re, sza_deg and albedo, in place of full transfer."
@@ -114,23 +109,6 @@ class Physics(_Section):
     def is_kinetic(self) -> bool:
         """Whether the line follows the atoms' motion, which only full transfer can do."""
         return _is_kinetic(vars(self))
-
-    @model_validator(mode="before")
-    @classmethod
-    def _imply_velocities(cls, given: Any) -> Any:
-        """Set the velocities that a temperature implies.
-
-        A temperature that is given without velocities means what it did before there were any.
-        """
-        return {"velocities": "isothermal", **given} if isinstance(given, Mapping) and "temperature" in given else given
-
-    def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
-        """Return a copy, in which a new temperature implies the velocities as it does in a new section."""
-        stated = "velocities" in self.model_fields_set
-        copy = super().model_copy(update=update if stated else self._imply_velocities(update), deep=deep)  # type: ignore[operator]
-        if "temperature_uncertainty" not in copy.model_fields_set:
-            vars(copy)["temperature_uncertainty"] = _kelvin_sigma(vars(copy))
-        return copy
 
     @field_validator("temperature", mode="wrap")
     @classmethod
@@ -313,7 +291,7 @@ class Pipeline(_Section):
 class Config(_Section):
     """All settings. `Config()` holds the defaults."""
 
-    format_version: Literal[1] = 1
+    format_version: Literal[2] = 2
     physics: Physics = Physics.model_construct()
     instrument: Instrument = Instrument.model_construct()
     spice: Spice = Spice.model_construct()
@@ -331,18 +309,8 @@ class Config(_Section):
 
     @model_validator(mode="before")
     @classmethod
-    def _imply_roll(cls, given: Any) -> Any:
-        """Keep the detector still for an earlier product's settings.
-
-        The settings that a product saved before there were velocities or a roll still make that product.
-        """
-        if not isinstance(given, Mapping) or "format_version" not in given:
-            return given
-        physics, instrument = given.get("physics"), given.get("instrument")
-        is_earlier = isinstance(physics, Mapping) and "temperature" in physics and "velocities" not in physics
-        if is_earlier and isinstance(instrument, Mapping) and "fit" in instrument:
-            return {**given, "instrument": {"roll": "raster", **instrument}}
-        return given
+    def _migrate(cls, given: Any) -> Any:
+        return migrated(given) if isinstance(given, Mapping) else given
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:

@@ -7,7 +7,7 @@ import json
 import os
 import re
 import tomllib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,14 +16,15 @@ from pydantic import BaseModel, ValidationError
 from ..converters.paths import one_match
 from ..converters.text import read_text
 from ..errors import ConfigError
+from .migration import migrated
 from .schema import Config
 
 _SECTIONS = {name: type(value) for name, value in Config() if isinstance(value, BaseModel)}
 _FIELDS = {f"{name}.{key}": field for name, kind in _SECTIONS.items() for key, field in kind.model_fields.items()}
 _PATHS = {key for key, field in _FIELDS.items() if field.annotation == Path | None}
 _TEXTS = _PATHS | {key for key, field in _FIELDS.items() if field.annotation is str}
-# The transfer's default follows the albedo, the velocities' the temperature, and the temperature's uncertainty both.
-_LINKED = {"transfer", "temperature", "velocities", "temperature_uncertainty"}
+# The transfer's default follows the albedo, and that of the temperature's uncertainty the kind of gas.
+_LINKED = {"transfer", "temperature_uncertainty"}
 _HINTS = (
     (r"=\s*\"[^\"]*\\", "write a Windows path in single quotes, or with forward slashes"),
     (r"=\s*-?\d+,\d", "write decimals with a point"),
@@ -54,7 +55,7 @@ def load_config(path: str | Path | None = None, settings: Iterable[str] = (), ba
 
     if path is not None:
         file = one_match(path, ConfigError)
-        for name, value in _flatten(_parse_file(file)):
+        for name, value in _flatten(migrated(_parse_file(file))):
             key = _known(name, str(path))
             if key in values:
                 raise ConfigError(f"{path}: {key} is given twice")
@@ -77,8 +78,6 @@ def load_config(path: str | Path | None = None, settings: Iterable[str] = (), ba
     overridden = table_from and origins.get("physics.transfer") not in ("--set", table_from)
     if overridden or values.get("physics.transfer") == "":
         nested["physics"].pop("transfer", None)
-    if values.get("physics.velocities") == "":
-        del nested["physics"]["velocities"]
     try:
         return Config.model_validate(nested)
     except ValidationError as error:
@@ -104,7 +103,7 @@ def _parse_file(path: Path) -> dict[str, Any]:
         raise ConfigError(f"{path}: not valid TOML: {error}: {line.strip()[:80]!r}{hint}") from None
 
 
-def _flatten(table: dict[str, Any], prefix: str = "") -> Iterable[tuple[str, Any]]:
+def _flatten(table: Mapping[str, Any], prefix: str = "") -> Iterable[tuple[str, Any]]:
     """Return a file's settings by their dotted keys."""
     for name, value in table.items():
         if isinstance(value, dict):

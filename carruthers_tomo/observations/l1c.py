@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
+import netCDF4
 import numpy as np
 from scipy.spatial.transform import Rotation
 
@@ -15,7 +16,6 @@ from ..converters.paths import one_match
 from ..errors import InputError
 from ..system.locks import open_netcdf, read_lock
 from ..system.progress import log
-from .classic import is_cut_short
 from .discovery import L1CName
 from .packing import Packing
 from .time_axis import read_times
@@ -52,6 +52,20 @@ class Frame:
         return rays / np.linalg.norm(rays, axis=-1, keepdims=True)
 
 
+def is_cut_short(path: Path) -> bool:
+    """Return whether a NetCDF-3 file ends before its data do.
+
+    From the disk the library reads what is missing as zeros, without a word. From memory it refuses.
+    """
+    try:
+        with netCDF4.Dataset("mapped", memory=np.memmap(path, mode="r").data) as dataset:
+            for variable in (each for each in dataset.variables.values() if each.size):
+                variable[(-1,) * variable.ndim]
+    except (OSError, RuntimeError):
+        return True
+    return False
+
+
 class L1CFile:
     """An open file. `times` (UTC), `position_km` (GCRS) and `flags` have an entry for each frame.
 
@@ -73,7 +87,7 @@ class L1CFile:
                     raise self._error(cause) from error
                 raise self._error(f"truncated, corrupt or not NetCDF ({cause})") from None
             stack.enter_context(read_lock(self.name.path))
-            if is_cut_short(self.name.path):
+            if self._dataset.data_model.startswith("NETCDF3") and is_cut_short(self.name.path):
                 raise self._error("truncated: it ends before the data that its header lists")
             self._dataset.set_auto_maskandscale(False)
             self._read_header()

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass, replace
-from datetime import datetime, timedelta
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..converters.times import offline_astropy
 from ..converters.utc import DAY, HOUR, iso, to_utc
@@ -32,10 +32,7 @@ _SCALES = {  # TDB keeps within 2 ms of TT
 _J2000 = "2000-01-01T12:00"
 _BASES = {"j2000": _J2000, "1970": "1970-01-01", "posix": "1970-01-01", "1900": "1900-01-01", "0 ?ad": "0000-01-01"}
 _UNITS = re.compile(r"(?P<step>\S+?)(?:(?:\s+(?:since|after|from|ref)\s+|\s*@\s*)(?P<origin>.+))?")
-_ORIGIN = re.compile(
-    r"(?P<date>\d{1,4}-\d\d?-\d\d?|\d{8})(?:(?:t|\s+)(?P<clock>\d{4}(?:\d\d)?|\d\d?(?::\d\d?){0,2})(?P<part>\.\d*)?)?"
-    r"\s*(?:(?P<sign>[+-])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?\s*(?P<scale>[a-z(].*)?"
-)
+_ORIGIN = re.compile(r"(?P<time>\d{4}-?\d\d?-?\d\d?(?:t\d)?[\d\s:.+-]*?)\s*(?P<scale>[a-z(].*)?")
 _GPS_BEHIND_TAI = 19 * _SECOND
 _FAR = 366 * 86400 * _SECOND  # a count this far from the file's day is a marker, and no time
 
@@ -116,11 +113,7 @@ def _origin(text: str) -> tuple[int, str | None]:
         if base is None:
             raise ValueError(text)
         return _nanoseconds(base), "tt" if base == _J2000 else None
-    date, clock = match["date"], match["clock"] or "0"
-    year, month, day = map(int, date.split("-") if "-" in date else (date[:4], date[4:6], date[6:]))
-    hour, minute, second = [*map(int, re.findall(r"\d\d?", clock)), 0, 0][:3]
-    zone = timedelta(hours=int(match["hours"] or 0), minutes=int(match["minutes"] or 0))
-    moment = datetime(year, month, day, hour, minute, second) + (zone if match["sign"] == "-" else -zone)
     if (scale := _named(_SCALES, match["scale"] or "")) is None and match["scale"]:
         raise ValueError(text)
-    return _nanoseconds(moment) + round(float(f"0{match['part'] or ''}") * _SECOND), scale
+    # Not cftime's parser, which reads "2000-01-01 12" as midnight.
+    return _nanoseconds(pd.to_datetime(match["time"].upper(), format="ISO8601", utc=True).to_datetime64()), scale

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..converters.arrays import PLAIN, RE, as_floats
 from .albedo import Albedo, bracket
 from .constants import INNER_RE, OUTER_RE, RE_CM, UNIT_KELVIN
-from .motion import Motion, collisionless
+from .motion import LOG_RADII, Motion, at_rest, collisionless
 from .nodes import Nodes
 
 _CROSS_SECTION_CM2 = 5.9e-12  # at the line's centre, times the square root of the temperature in K
@@ -23,15 +23,6 @@ def phase_function(rays: Tensor) -> Tensor:
     return 11 / 12 + rays[..., 0] ** 2 / 4
 
 
-class _UnstatedKelvin(float):
-    """The default temperature, as opposed to the same number from the caller."""
-
-
-class _ImpliedVelocities(str):
-    """Velocities that follow from whether a temperature was given, and follow it again in `dataclasses.replace`."""
-
-
-_UNSTATED_KELVIN = _UnstatedKelvin(1000.0)
 _UNITS = {
     "temperature": "K",
     "exobase_temperature": "K",
@@ -53,21 +44,18 @@ def _field(name: str, value: Any) -> Any:
     """Return a field of a `Medium` in plain numbers."""
     if name == "temperature" and np.iterable(value):
         return tuple((_number("a radius of temperature", r, RE), _number(name, kelvin, "K")) for r, kelvin in value)
-    return value if value is None or isinstance(value, _UnstatedKelvin) else _number(name, value, _UNITS[name])
+    return value if value is None else _number(name, value, _UNITS[name])
 
 
 @dataclass(frozen=True)
 class Medium:
-    """The fields mean what the `physics` keys of the same names do, and have the same defaults.
-
-    So `velocities` is "kinetic", unless a `temperature` is given without it.
-    """
+    """The fields mean what the `physics` keys of the same names do, and have the same defaults."""
 
     optical_depth: bool = True
-    temperature: float | tuple[tuple[float, float], ...] = _UNSTATED_KELVIN  # K, or (Re, K) pairs
+    temperature: float | tuple[tuple[float, float], ...] = 1000.0  # K, or (Re, K) pairs
     albedo: Albedo | None = None
     transfer: Literal["full", "line_centre"] | None = None
-    velocities: Literal["kinetic", "isothermal"] | None = None
+    velocities: Literal["kinetic", "isothermal"] = "kinetic"
     exobase_temperature: float | None = None  # K
     satellite_radius_re: float = 3.2
     hot_share: float = 0.0
@@ -76,9 +64,6 @@ class Medium:
     def __post_init__(self) -> None:
         for name in _UNITS:
             object.__setattr__(self, name, _field(name, getattr(self, name)))
-        if self.velocities is None or isinstance(self.velocities, _ImpliedVelocities):
-            implied = "kinetic" if isinstance(self.temperature, _UnstatedKelvin) else "isothermal"
-            object.__setattr__(self, "velocities", _ImpliedVelocities(implied))
         if self.velocities not in ("kinetic", "isothermal"):
             raise ValueError(f"velocities must be 'kinetic' or 'isothermal', not {self.velocities!r}")
         if self.transfer not in (None, "full", "line_centre"):
@@ -91,7 +76,9 @@ class Medium:
     def _check_motion(self) -> None:
         """Raise a `ValueError` for a kinetic gas whose parameters are out of range."""
         if self.exobase_temperature is None and not isinstance(self.temperature, int | float):
-            raise ValueError("a kinetic gas takes no profile of temperature: give its exobase_temperature")
+            raise ValueError(
+                "a kinetic gas takes no profile of temperature: give exobase_temperature, or velocities='isothermal'"
+            )
         limits = (
             ("the exobase's temperature", self.exobase_kelvin, 300, 4000),
             ("satellite_radius_re", self.satellite_radius_re, 0.5, 200),
@@ -121,7 +108,9 @@ class Medium:
 
     @property
     def motion(self) -> Motion:
-        """How the atoms of a kinetic gas move."""
+        """How the atoms move, in full transfer."""
+        if self.velocities == "isothermal":
+            return at_rest(tuple(self.kelvin_at(np.exp(LOG_RADII)).tolist()))
         return collisionless(self.exobase_kelvin, self.satellite_radius_re, self.hot_share, self.hot_temperature)
 
     def kelvin_at(self, radius_re: np.ndarray) -> np.ndarray:
@@ -138,9 +127,9 @@ class Medium:
     def opacity(self, nodes: Nodes) -> Tensor:
         """Return the line-centre optical depth of each node, per cm^-3.
 
-        In a kinetic gas it is for a line of unit width.
+        In full transfer it is for a line of unit width.
         """
-        if self.is_kinetic:
+        if self.model == "full":
             return nodes.ds * (_CROSS_SECTION_CM2 * RE_CM / UNIT_KELVIN**0.5)
         if isinstance(self.temperature, int | float):
             return nodes.ds * (_CROSS_SECTION_CM2 * RE_CM / self.temperature**0.5)

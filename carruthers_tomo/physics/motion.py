@@ -50,6 +50,7 @@ class Motion:
 
     table: np.ndarray  # (3, radius): the fields of `Moments` at `LOG_RADII`
     log_density: np.ndarray  # (radius,): over the exobase's. The transfer takes it only for the core
+    base_kelvin: float  # of the barometric gas below the exobase
 
     def at(self, log_radius: Tensor) -> Moments:
         """Return the moments at each ln(radius in Re)."""
@@ -57,7 +58,7 @@ class Motion:
 
     def density(self, log_radius: Tensor) -> Tensor:
         """Return the density over the exobase's. Below the exobase it is barometric."""
-        below = ((-log_radius).exp() - 1 / EXOBASE_RE).clamp_min(0) * (ESCAPE_KELVIN / UNIT_KELVIN / self.table[1, 0])
+        below = ((-log_radius).exp() - 1 / EXOBASE_RE).clamp_min(0) * (ESCAPE_KELVIN / self.base_kelvin)
         return (_interpolated(self.log_density[None], log_radius)[0] + below).exp()
 
 
@@ -145,4 +146,15 @@ def collisionless(exobase_kelvin: float, satellite_radius_re: float, hot_share: 
     flow = flow / density
     solved = np.log([2 * (radial / density - flow**2), across / density, flow, density / density[0]])
     smooth = CubicSpline(knots, solved, axis=1)(root)
-    return Motion(np.exp(smooth[:3]), smooth[3])
+    return Motion(np.exp(smooth[:3]), smooth[3], UNIT_KELVIN * math.exp(smooth[1, 0]))
+
+
+@lru_cache(16)
+def at_rest(kelvins: tuple[float, ...]) -> Motion:
+    """Return the motion of a gas with no flow, and one temperature at each of `LOG_RADII`.
+
+    Those say how wide its line is, and not how it thickens: its core is barometric at `UNIT_KELVIN`.
+    """
+    width = np.array(kelvins) / UNIT_KELVIN
+    barometric = ESCAPE_KELVIN / UNIT_KELVIN * (np.exp(-LOG_RADII) - 1 / EXOBASE_RE)
+    return Motion(np.array([width, width, 0 * width]), barometric, UNIT_KELVIN)

@@ -5,18 +5,20 @@ from __future__ import annotations
 import re
 import shutil
 from collections import defaultdict
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..config import Config
-from ..config.schema import AUXILIARY_KEYS, EARLIER_SETTINGS, changed
-from ..errors import ConfigError
+from ..config.schema import AUXILIARY_KEYS, changed
+from ..errors import ConfigError, InputError
 from ..products.planes import REQUIRED_ABOVE_CM3
+from ..products.settings import algorithm
 from ..products.stored import ProductFile
 from ..system.files import atomic, file_digest
-from ..system.progress import track
+from ..system.progress import log, track
 from .job import Job, write_record
 
 _PRODUCT = re.compile(r".*_(\d{8}T\d{6})_v([\d.]+)\.nc")
@@ -58,11 +60,6 @@ def define(
         config = config or frozen.config
         if not chosen:
             config = changed(config, "product", version=frozen.config.product.version)
-        # The command that started an earlier release's campaign cannot name the settings that it is frozen with.
-        for section, values in EARLIER_SETTINGS.items():
-            earlier = values.items() & dict(getattr(frozen.config, section)).items()
-            stated = getattr(config, section).model_fields_set
-            config = changed(config, section, **{k: v for k, v in earlier if k not in stated})
         given = {"inputs": inputs or frozen.inputs, "start": start or frozen.start, "end": end or frozen.end}
         old, new = _comparable(frozen), _comparable(frozen.model_copy(update=given | {"config": config}))
         if differing := [key for key in old if old[key] != new[key]]:
@@ -70,24 +67,47 @@ def define(
                 f"campaign {name!r} is frozen, and this differs in {', '.join(differing)}: "
                 "resume it with only --name and --out, or choose a new name"
             )
-        return frozen
+        return _resumed(frozen)
     if not inputs:
         raise ConfigError(f"{out} has no campaign {name!r}; to start one, give its input files or folders")
     job = Job(inputs=inputs, out=out, config=config or Config(), start=start, end=end, campaign=name)
-    others = [Job.load(out), *(Job.load(out, p.parents[1].name) for p in out.glob("campaigns/*/state/job.json"))]
-    taken = {_number(v) for v in (*_other_products(job), *(other.config.product.version for other in others if other))}
+    taken = _taken_versions(job)
     if chosen and _number(job.config.product.version) in taken:
         raise ConfigError(f"product.version {job.config.product.version} is already used in {out}: choose a new one")
-    if taken and not chosen:
-        job = job.model_copy(update={"config": changed(job.config, "product", version=f"{max(taken)[0] + 1}.0")})
-    return job
+    return _with_next_version(job, taken) if taken and not chosen else job
+
+
+def _taken_versions(job: Job) -> set[tuple[int, ...]]:
+    """Return the versions of the other products in a job's output folder, and of the jobs that are stored there."""
+    names = (path.parents[1].name for path in job.out.glob("campaigns/*/state/job.json"))
+    stored = filter(None, (Job.load(job.out, name) for name in (None, *names)))
+    return {_number(version) for version in (*_other_products(job), *(each.config.product.version for each in stored))}
+
+
+def _with_next_version(job: Job, taken: set[tuple[int, ...]]) -> Job:
+    return job.model_copy(update={"config": changed(job.config, "product", version=f"{max(taken)[0] + 1}.0")})
+
+
+def _resumed(frozen: Job) -> Job:
+    """Return a frozen campaign as it goes on. If another algorithm began it, that is under a new version."""
+    version = frozen.config.product.version
+    for path in sorted(frozen.products.glob(f"[!.]*_v{version}.nc")):
+        with suppress(InputError):
+            made_by = ProductFile(path).attributes["software_version"]
+            if algorithm(made_by) != algorithm():
+                job = _with_next_version(frozen, _taken_versions(frozen))
+                told = "Release %s made version %s of this campaign, so it is made again as version %s"
+                log.warning(told, made_by, version, job.config.product.version)
+                return job
+            break
+    return frozen
 
 
 def freeze(job: Job) -> Job:
     """Store the job with copies of its tables, so that later edits to them do not reach it."""
     with job.locked():
         if frozen := Job.load(job.out, job.campaign):
-            return frozen
+            return _resumed(frozen)
         for section, name in AUXILIARY_KEYS:
             if source := getattr(getattr(job.config, section), name):
                 copy = job.state / name / source.name

@@ -11,9 +11,8 @@ import numpy as np
 from ..observations import BinnedFile, L1CName
 from .job import Job, read_record
 
-# Raise one of these when a change alters that stage's results: its stored work then becomes stale.
+# Raise this when a change alters the bins: all stored work then becomes stale.
 BINNING_VERSION = 1
-RETRIEVAL_VERSION = 1
 # Raise this when L1C files are read differently. All are read again, but only windows whose data differ are redone.
 READER_VERSION = 4
 SIDECARS = (".png", ".html")

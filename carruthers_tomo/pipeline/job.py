@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,6 @@ from filelock import FileLock, Timeout
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from ..config import Config
-from ..config.schema import EARLIER_SETTINGS
 from ..converters.utc import parse_utc
 from ..errors import ConfigError, InputError, WriteError
 from ..system.files import PARTIAL, write_text
@@ -119,13 +118,10 @@ class Job(BaseModel):
 
     @classmethod
     def _read(cls, path: Path, out: Path, campaign: str | None) -> Job | None:
-        """Return a stored job, or None if there is none. Settings that it lacks have their earlier meaning."""
+        """Return a stored job, or None if there is none."""
         record = read_record(path)
         if record is None:
             return None
-        with suppress(KeyError, TypeError):  # a damaged record is refused below
-            for section, earlier in EARLIER_SETTINGS.items():
-                record["config"][section] = earlier | {**record["config"]}.get(section, {})
         try:
             return cls(out=out, campaign=campaign, **record)
         except ValidationError as error:

@@ -21,21 +21,22 @@ from ..products import Product, open_product, write_product
 from ..products.figures import Figures, is_our_figure, save_figure
 from ..products.provenance import Provenance
 from ..products.stored import ProductFile
-from ..retrieval.configured import load_setup
-from ..retrieval.frames import check_span, dated_by_data, invert_frames
-from ..retrieval.setup import Setup
+from ..retrieval.configured import load_settings
+from ..retrieval.results.assembly import dated_by_data
+from ..retrieval.retrieve import check_span, invert_frames
+from ..retrieval.settings import Settings
 from ..system.files import check_writable
 from ..system.progress import log, track
 
 
-def check_resources(config: Config, on_workers: bool = False) -> Setup:
+def check_resources(config: Config, on_workers: bool = False) -> Settings:
     """Fail now, and not after the slow part, if the device or a file that the configuration names is unusable.
 
     Where the work is done `on_workers`, the device is theirs to judge.
     """
-    setup = load_setup(changed(config, "retrieval", device="cpu") if on_workers else config)
+    settings = load_settings(changed(config, "retrieval", device="cpu") if on_workers else config)
     with Ephemeris(config.spice.kernels, config.spice.body_id):
-        return setup
+        return settings
 
 
 def _is_product(path: Path) -> bool:
@@ -77,8 +78,8 @@ def retrieve(
         raise ConfigError(f"{out} exists and is not a readable product of ours: move it away, or choose another name")
     names = [name for name in find_l1c(paths) if name.may_hold(start, end)]
     if names:
-        check_span(config.retrieval.mode == "storm", names[0].day + DAY, names[-1].day - DAY)
-    setup = check_resources(config)
+        check_span(config, names[0].day + DAY, names[-1].day - DAY)
+    settings = check_resources(config)
     check_writable(out)
     with tempfile.TemporaryDirectory(prefix="carruthers-tomo-") as folder:
         files = [
@@ -87,7 +88,7 @@ def retrieve(
         ]
         files = [file for file in files if file.infos]
         provenance = Provenance.of(files, config, _unread(paths, names, start, end))
-        write_product(out, dated_by_data(invert_frames(files, setup, start, end)), config, provenance)
+        write_product(out, dated_by_data(invert_frames(files, settings, start, end)), config, provenance)
     product, figure = open_product(out), out.with_suffix(".png")
     if ours or not figure.exists() or is_our_figure(figure):
         save_figure(Figures(product).overview(), figure)

@@ -22,8 +22,8 @@ from ..products.provenance import Provenance
 from ..products.report import write_report
 from ..products.stored import ProductFile
 from ..retrieval import Retrieval
-from ..retrieval.configured import load_setup
-from ..retrieval.frames import invert_frames
+from ..retrieval.configured import load_settings
+from ..retrieval.retrieve import invert_frames
 from ..system.cache import Cache
 from ..system.files import PARTIAL, stamp
 from ..system.process import tidy_memory
@@ -102,10 +102,10 @@ def _retrieve(job: Job, window: WindowItem) -> dict[str, Any]:
     """Make a window's product, unless it is there, and then its figure and report. Return its entry for the index."""
     config, figure, report = job.config, *(window.product.with_suffix(suffix) for suffix in SIDECARS)
     if stored_key(window.product) != window.key:
-        setup = replace(load_setup(config), cache=cache_in(job.cache, 1e9 * config.pipeline.cache_gb))
+        settings = replace(load_settings(config), cache=cache_in(job.cache, 1e9 * config.pipeline.cache_gb))
         try:
             files = [_binned(path, stamp(path)) for path in window.binned]
-            result = invert_frames(files, setup, window.start, window.end)
+            result = invert_frames(files, settings, window.start, window.end)
         except BinnedFileError as error:
             for path in (path for path in window.binned if str(error).startswith(str(path))):
                 path.unlink(missing_ok=True)

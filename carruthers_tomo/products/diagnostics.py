@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from ..retrieval.solve import TOLERANCE_SIGMAS
 from ..retrieval.terms.base import RAYLEIGH, Cause
-from .canvas import colour_bar, label, legend_above, panels, plain_numbers, radial_axis
+from .axes import colour_bar, label, legend_above, panels, plain_numbers, radial_axis
 
 
 def budget_by_radius(fields: xr.Dataset) -> dict[str, np.ndarray]:

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
+from io import BytesIO
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 import xarray as xr
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
@@ -22,11 +22,9 @@ from ..physics.harmonics import harmonic_index
 from ..projector import SphericalGrid
 from ..retrieval.results.estimate import grid_directions
 from ..system.files import atomic
-from .canvas import (
-    as_panel,
+from .axes import (
     band,
     colour_bar,
-    fixed_ticks,
     label,
     legend_above,
     legend_inside,
@@ -36,7 +34,6 @@ from .canvas import (
     time_axis,
 )
 from .planes import draw_planes, draw_ratio, hatch_undetermined
-from .png import encode_png
 from .reader import Product
 from .series import SERIES_RE, SUBSOLAR_RE, Outline, Series
 
@@ -87,7 +84,7 @@ class Figures:
     def overview(self) -> Figure:
         """Draw the figure that stands beside a product."""
         figure, (axes,) = panels(15, 4, 1, 3, right=5.2, top=0.3, gap=0.7)
-        profile = as_panel(figure.add_axes((0.77, 0.15, 0.22, 0.7)))
+        profile = figure.add_axes((0.77, 0.15, 0.22, 0.7))
         self.draw_ratio(axes)
         self._draw_profile(profile)
         quality = self.product.quality[self.index]
@@ -147,8 +144,7 @@ class Figures:
         fields = (density / 1e3, "At 500 km (10³ cm⁻³)", "viridis"), (100 * sigma / density, "1σ (%)", "magma")
         for ax, (values, text, colours) in zip(maps, fields, strict=True):
             colour_bar(ax, ax.pcolormesh(hours, latitude, values.reshape(grid.shape[1:]), cmap=colours), text)
-            fixed_ticks(ax.xaxis, range(0, 25, 6))
-            fixed_ticks(ax.yaxis, range(-90, 91, 45))
+            ax.set(xticks=range(0, 25, 6), yticks=range(-90, 91, 45))
             label(ax, "GSE local time (h)", "GSE latitude (°)")
         return figure
 
@@ -258,9 +254,9 @@ class Figures:
 
 
 def png_bytes(figure: Figure) -> bytes:
-    """Return the figure as a PNG. It is drawn once: `savefig` would draw a figure with a layout engine twice."""
-    (canvas := FigureCanvasAgg(figure)).draw()
-    return encode_png(np.asarray(canvas.buffer_rgba()), _SOFTWARE)
+    """Return the figure as a PNG."""
+    figure.savefig(file := BytesIO(), format="png", metadata={"Software": _SOFTWARE}, pil_kwargs={"compress_level": 1})
+    return file.getvalue()
 
 
 def is_our_figure(path: Path) -> bool:

@@ -17,10 +17,10 @@ from ..converters.utc import milliseconds
 from ..physics import Medium
 from ..physics.constants import EXOBASE_RE, PRODUCT_OUTER_RE, UNIT_KELVIN, UNIT_KM_S
 from ..retrieval import DensityEstimate, Retrieval
-from ..retrieval.hourly import BASIS, Course
+from ..retrieval.calm import Round
+from ..retrieval.hourly import BASIS, HourlyFit
 from ..retrieval.results.kernel import AveragingKernel
 from ..retrieval.results.reporting import Quantity
-from ..retrieval.solve import Round
 from .inner import inner_variables
 from .provenance import ATTRIBUTES
 from .series import SERIES_RE, shell_series
@@ -76,9 +76,9 @@ def _instrument(found: list[Quantity]) -> xr.Dataset:
 def _of_frames(found: list[list[Quantity]]) -> _Variables:
     """Return each frame's own terms, with NaN for a frame that lacks one."""
     variables: _Variables = {}
-    named = [{each.name: each for each in own} for own in found]
-    for name, like in {name: each for own in named for name, each in own.items()}.items():
-        pairs = [(own[name].value, own[name].sigma) if name in own else (np.nan, np.nan) for own in named]
+    named = [{each.name: each for each in frame} for frame in found]
+    for name, like in {name: each for frame in named for name, each in frame.items()}.items():
+        pairs = [(each[name].value, each[name].sigma) if name in each else (np.nan, np.nan) for each in named]
         variables |= _with_uncertainty(name, like, "frame", *np.array(pairs).T)
     return variables
 
@@ -115,14 +115,14 @@ def _solver(history: Sequence[Round], cameras: list[str]) -> xr.Dataset:
     return described({**columns, "round_inflation": inflation, "camera": ("imager", cameras)})
 
 
-def _hourly(course: Course) -> xr.Dataset:
+def _hourly(hourly: HourlyFit) -> xr.Dataset:
     """Return the group from which the hourly change can be evaluated anywhere."""
     variables = {
-        "hour": ("hour", milliseconds(course.times)),
-        "change_coefficients": (("hour", "change"), course.mean.numpy()),
-        "change_factor": (("hour", "change", "change_mode"), rounded(course.factor.numpy(), 7)),
+        "hour": ("hour", milliseconds(hourly.times)),
+        "change_coefficients": (("hour", "change"), hourly.mean.numpy()),
+        "change_factor": (("hour", "change", "change_mode"), rounded(hourly.factor.numpy(), 7)),
     }
-    return described(variables, change_basis=json.dumps(asdict(BASIS)), hours=np.int32(len(course.times)))
+    return described(variables, change_basis=json.dumps(asdict(BASIS)), hours=np.int32(len(hourly.times)))
 
 
 def _kernel(kernel: AveragingKernel, estimate: DensityEstimate) -> xr.Dataset:
@@ -164,14 +164,14 @@ def groups(result: Retrieval, config: Config) -> Iterator[tuple[str, xr.Dataset]
         variables, attributes = inner_variables(result)
         yield "inner", described(variables, **attributes)
 
-    if result.course and not change:
-        yield "hourly", _hourly(result.course)
+    if result.change and not change:
+        yield "hourly", _hourly(result.change)
 
     if result.storms:
         yield "storms", described(storm_variables(result.storms))
 
-    if result.kernel:
-        yield "kernel", _kernel(result.kernel, estimate)
+    if result.diagnostics.kernel:
+        yield "kernel", _kernel(result.diagnostics.kernel, estimate)
 
     means, sigmas = shell_series(estimate).swapaxes(0, 1)
     spheres = {"shell_mean": means, "shell_mean_uncertainty": sigmas}
@@ -180,14 +180,14 @@ def groups(result: Retrieval, config: Config) -> Iterator[tuple[str, xr.Dataset]
         described({"sphere": ("sphere", list(SERIES_RE))} | {k: (("step", "sphere"), v) for k, v in spheres.items()}),
     )
 
-    if correction := result.correction:
+    if correction := result.diagnostics.correction:
         ratio = correction.ratio
         ends = {"": ratio.mean(1), "_least": ratio.min(1), "_most": ratio.max(1)}
         curves = {f"radiance_ratio{end}": ("impact", values.filled(np.nan)) for end, values in ends.items()}
         place = {"impact": ("impact", correction.impact_re), "position": ("xyz", correction.position_re)}
         yield "transfer", described(place | curves)
 
-    if result.medium and result.medium.is_kinetic:
+    if result.medium.is_kinetic:
         yield "motion", _motion(result.medium, config.physics)
 
     if history := result.history:

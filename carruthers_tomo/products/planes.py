@@ -16,7 +16,7 @@ from matplotlib.patches import Circle
 from scipy.sparse import csr_array
 
 from ..physics.constants import INNER_RE, PRODUCT_OUTER_RE
-from .canvas import colour_bar, fixed_ticks, label
+from .axes import colour_bar, label
 
 REQUIRED_ABOVE_CM3 = 25.0  # the mission's requirements hold where the density is at least this
 DETERMINED_FROM = 0.5  # of `data_fraction`: the data have at least halved the prior's sigma
@@ -58,8 +58,7 @@ def draw_planes(
         ax.add_artist(Circle((0, 0), INNER_RE, color="0.85"))
         ax.add_artist(Circle((0, 0), 1, color="0.35"))
         first, second = ("XYZ"[k] for k in axes)
-        fixed_ticks(ax.xaxis, (-20, 0, 20))
-        fixed_ticks(ax.yaxis, (-20, 0, 20))
+        ax.set(xticks=(-20, 0, 20), yticks=(-20, 0, 20))
         label(ax, f"GSE {first} (Re)", f"GSE {second} (Re)")
     colour_bar(panels[-1], mesh, text)
 

@@ -21,7 +21,6 @@ from ..observations.kernels import list_kernels
 from ..observations.spice import BUILT_IN_KERNELS
 from ..physics.constants import NOMINAL_G_FACTOR
 from ..retrieval import Retrieval
-from ..retrieval.configured import medium_of
 from ..system.files import file_digest
 from . import istp
 from .bias import corrections
@@ -58,10 +57,8 @@ def tables_of(config: Config) -> list[dict[str, Any]]:
 
 def recorded_config(result: Retrieval, given: Config | None) -> Config:
     """Return the configuration to record: the given one, but with the settings that the retrieval really had."""
-    if not (given and result.config):
-        if not (config := given or result.config):
-            raise ValueError("this result does not know its configuration: give it to write_product")
-        return config
+    if given is None:
+        return result.config
     used = {section: getattr(result.config, section) for section in ("physics", "instrument", "retrieval")}
     return changed(given.model_copy(update=used), "physics", scale_uncertainty=given.physics.scale_uncertainty)
 
@@ -100,9 +97,9 @@ def global_attributes(
     product, physics, fixed = config.product, config.physics, ATTRIBUTES["global"] | _origin(provenance.parents)
     now, software = iso(np.datetime64("now")), f"carruthers-tomo {__version__}"
     g_source = f"constant {physics.g_factor} /s" if physics.g_factor else f"nominal {NOMINAL_G_FACTOR} /s"
-    g_source = "given with the rays" if result.g_was_given else g_source
+    g_source = "given with the rays" if result.measurements.g_was_given else g_source
     storm = config.retrieval.mode == "storm"
-    medium = result.medium or medium_of(config)
+    medium = result.medium
     differences = [frame.info.position_difference_km for frame in result.frames]
     people = product.model_dump(include={"creator_name", "creator_email", "creator_url", "institution", "license"})
     attributes = {
@@ -137,8 +134,7 @@ def global_attributes(
         "corrections": corrections(medium.model, medium.albedo is not None, medium.is_kinetic),
         "g_factor_source": f"per frame, from {physics.solar_flux.name}" if physics.solar_flux else g_source,
         "position_source": "SPK" if np.isfinite(differences).any() else "L1C files" if differences else "the rays",
-        "solver_jacobian": "kept from an anchor" if result.kept_jacobian else "computed in every round",
-        "solver_fallback": result.fallback or "none",
+        "solver_linearisations": result.history[-1].linearisations if result.history else 1,
         "solver_rounds": result.rounds,
         "solver_last_step_sigmas": result.last_step_sigmas,
         "configuration": to_toml(config),
@@ -148,7 +144,7 @@ def global_attributes(
         "missing_inputs": json.dumps(provenance.missing),
         "work_key": provenance.work_key or "none",
     }
-    if result.course and not (result.sun_was_known or physics.solar_flux):
+    if result.change and not (result.sun_was_known or physics.solar_flux):
         attributes["sun_or_gas"] = SUN_OR_GAS
     if result.limb_dropped:
         attributes["inner_rays_dropped"] = f"The limb's rays were dropped: {result.limb_dropped}."

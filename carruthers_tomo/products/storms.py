@@ -48,7 +48,7 @@ def strongest_variables(result: Retrieval) -> dict[str, float]:
     """Return the root's variables, which are of the window's strongest storm. They are NaN if none was looked for."""
     strongest = max(result.storms, key=lambda storm: abs(storm.size), default=None)
     names = "size", "size_uncertainty", "start", "peak"
-    return {f"storm_{name}": _stored(strongest, name) if result.course else np.nan for name in names}
+    return {f"storm_{name}": _stored(strongest, name) if result.change else np.nan for name in names}
 
 
 def storm_variables(storms: Sequence[Storm]) -> dict[str, tuple[str, Any]]:

@@ -131,7 +131,8 @@ def _steps(result: Retrieval, grid: SphericalGrid, bounds: np.ndarray, scale_sig
     for name, camera in (("nfi", nfi), ("wfi", wfi)):
         constant[f"{name}_background"] = camera.background_r if camera else np.nan
         constant[f"{name}_background_uncertainty"] = camera.background_uncertainty_r if camera else np.nan
-    prior = result.prior_sigma(grid.r, grid_directions(grid)).view(grid.shape).numpy() if result.prior_sigma else np.nan
+    prior_sigma = result.diagnostics.prior_sigma
+    prior = prior_sigma(grid.r, grid_directions(grid)).view(grid.shape).numpy() if prior_sigma else np.nan
     budget, inner = Budget(result, grid), inner_steps(result, grid, scale_sigma)
     for time, span, (density, sigma) in zip(result.times, bounds, result.estimate.on_grid(grid), strict=True):
         yield {

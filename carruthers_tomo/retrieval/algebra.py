@@ -7,7 +7,6 @@ serves a card, and several threads. BLAS stores by columns, so it is given each 
 from __future__ import annotations
 
 import ctypes
-from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
@@ -17,8 +16,6 @@ from numba.extending import get_cython_function_address
 from scipy.linalg import blas
 from torch import Tensor
 
-from ..projector.jit import kernel
-
 _PANEL = 192  # columns that torch multiplies at a time, so that only the upper triangle is computed
 
 
@@ -27,7 +24,7 @@ def _routine(name: str) -> Any:
     return ctypes.CFUNCTYPE(None)(get_cython_function_address("scipy.linalg.cython_blas", name))
 
 
-def call_blas(name: str, options: bytes, *arguments: int | float | np.ndarray) -> None:
+def _call_blas(name: str, options: bytes, *arguments: int | float | np.ndarray) -> None:
     """Call a BLAS routine on parts of larger matrices, which SciPy's Python wrappers would copy."""
     pointers: list[Any] = [bytes([letter]) for letter in options]
     for each in arguments:
@@ -71,27 +68,11 @@ def add_gram(total: Tensor, rows: Tensor, sign: int = 1) -> None:
     """Add `rows.T @ rows` to the upper triangle of `total`."""
     if _on_one_thread(total) and total.stride(1) == 1 and rows.numel():
         columns = (rows if rows.stride(1) == 1 and rows.stride(0) else rows.contiguous()).double().numpy().T
-        call_blas("dsyrk", b"LN", *columns.shape, float(sign), columns, 1.0, total.numpy().T)
+        _call_blas("dsyrk", b"LN", *columns.shape, float(sign), columns, 1.0, total.numpy().T)
         return
     for start in range(0, rows.shape[1], _PANEL):
         stop = start + _PANEL
         total[start:stop, start:].addmm_(rows[:, start:stop].T, rows[:, start:], alpha=sign)
-
-
-def weighted_total(vectors: Sequence[np.ndarray], weights: Sequence[float]) -> np.ndarray:
-    """Return the weighted sum of long vectors. Memory gives four at once about as quickly as two in turn."""
-    total, spare = np.zeros(len(vectors[0])), -len(vectors) % 4
-    vectors, weights = [*vectors, *spare * [vectors[-1]]], [*weights, *spare * [0.0]]
-    for k in range(0, len(vectors), 4):
-        _add_four(total, *vectors[k : k + 4], np.array(weights[k : k + 4]))
-    return total
-
-
-@kernel(nogil=True, fastmath={"contract"})
-def _add_four(total: Any, first: Any, second: Any, third: Any, fourth: Any, weights: Any) -> None:
-    a, b, c, d = weights
-    for k in range(len(total)):
-        total[k] += a * first[k] + b * second[k] + c * third[k] + d * fourth[k]
 
 
 def mirrored(upper: Tensor) -> Tensor:

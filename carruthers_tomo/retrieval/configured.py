@@ -9,27 +9,29 @@ from typing import Any
 import torch
 
 from ..config import Config
-from ..config.schema import KINETIC_KEYS, MOTION_KEYS, changed
+from ..config.schema import KINETIC_KEYS, MAX_STORM_DAYS, MOTION_KEYS, changed
 from ..converters.times import as_limits
+from ..converters.utc import DAY
 from ..errors import ConfigError
 from ..observations import BinnedFile
 from ..observations.psf import read_psf
 from ..observations.solar import read_solar_flux
 from ..physics import Medium
 from ..physics.albedo import read_albedo
+from ..physics.constants import NOMINAL_G_FACTOR
 from ..projector import ViewGeom
 from ..projector.devices import as_device
+from ..system.machine import free_bytes
 from ..system.progress import log
-from .frames import dated_by_data, invert_frames
-from .inputs.measurements import prepare
-from .paper import product_grid
-from .rays import choose_g, invert_rays
+from .measurements import Measurements, from_rays
+from .results.assembly import dated_by_data
 from .results.result import Retrieval
-from .setup import Paper, Setup, Sunlight
-from .terms.base import HeldSigmas
+from .retrieve import invert, invert_frames
+from .settings import Settings, Sunlight
 from .terms.motion import MotionError, motion_sigmas
-from .terms.survey import Stated
 from .terms.transfer import Opacity
+
+_BYTES_PER_RAY = 6000  # of its row of the Jacobian, which the fit holds
 
 
 def retrieval_device(config: Config) -> torch.device:
@@ -49,8 +51,8 @@ def medium_of(config: Config) -> Medium:
     return Medium(physics.optical_depth, physics.temperature, transfer=physics.transfer, **motion)
 
 
-def _held_sigmas(config: Config, medium: Medium) -> HeldSigmas:
-    """Return the 1 sigma of the parameters that the outer fit holds."""
+def _parameter_sigmas(config: Config, medium: Medium) -> dict[str, list[float]]:
+    """Return the 1 sigma of the model parameters, which the calm fit holds."""
     physics = config.physics
     if not medium.is_kinetic:
         return {Opacity.name: [medium.opacity_sigma(physics.temperature_uncertainty)]}
@@ -66,9 +68,10 @@ def sunlight_of(config: Config) -> Sunlight:
     return Sunlight(config.physics.g_factor, read_solar_flux(flux).g_factor if flux else None)
 
 
-def load_setup(config: Config) -> Setup:
-    """Return the setup. This fails at once if the device or a file that the configuration names is unusable."""
-    device, medium, chosen = retrieval_device(config), medium_of(config), config.retrieval
+def load_settings(config: Config) -> Settings:
+    """Return the settings. This fails at once if the device or a file that the configuration names is unusable."""
+    device = retrieval_device(config)
+    medium = medium_of(config)
     if config.physics.albedo and config.physics.optical_depth:
         log.warning(
             "physics.albedo is used with line-centre extinction. The mission's table already holds the sunward loss "
@@ -77,22 +80,10 @@ def load_setup(config: Config) -> Setup:
     stated = [key for key in KINETIC_KEYS if getattr(config.physics, key) != getattr(Config().physics, key)]
     if stated and not medium.is_kinetic:
         log.warning("physics.%s has no effect without full transfer and physics.velocities=kinetic", stated[0])
-    return Setup(
-        medium,
-        sunlight_of(config),
-        device,
-        storm=chosen.mode == "storm",
-        max_degree=chosen.max_degree,
-        include_flagged=chosen.include_flagged,
-        held_sigmas=_held_sigmas(config, medium),
-        fit_instrument=config.instrument.fit,
-        point_spreads={camera: read_psf(path) for camera, path in config.instrument.psf_files.items() if path},
-        detectors=Stated(config.instrument.roll, config.instrument.rows_deg),
-        paper=Paper(product_grid(config), chosen.paper_lambda) if chosen.method == "paper" else None,
-        fit_inner=config.fits_inner,
-        config=config,
-        may_fall_back=chosen.device == "auto",
-    )
+    if medium.is_kinetic and medium.exobase_temperature and medium.temperature != Medium().temperature:
+        log.warning("physics.temperature has no effect on a kinetic gas that has a physics.exobase_temperature")
+    point_spreads = {camera: read_psf(path) for camera, path in config.instrument.psf_files.items() if path}
+    return Settings(config, medium, sunlight_of(config), point_spreads, _parameter_sigmas(config, medium), device)
 
 
 def retrieve_frames(
@@ -102,7 +93,7 @@ def retrieve_frames(
     end: Any = None,
 ) -> Retrieval:
     """Retrieve from the frames between `start` and `end`, both included; by default all of them."""
-    return dated_by_data(invert_frames(files, load_setup(config or Config()), *as_limits(start, end)))
+    return dated_by_data(invert_frames(files, load_settings(config or Config()), *as_limits(start, end)))
 
 
 def retrieve_rays(
@@ -135,8 +126,22 @@ def retrieve_rays(
         if g_factor is None:
             raise ConfigError("physics.solar_flux applies to frames; give retrieve_rays a g_factor")
         config = changed(config, "physics", solar_flux=None)
-    setup = replace(load_setup(config), backend=backend)
-    given, (g_factor, flags) = g_factor is not None, choose_g(g_factor, setup.sunlight)
-    data = prepare(geom, radiance, variance, g_factor, times, cameras, setup.storm)
-    data = data.with_detectors() if setup.fit_instrument else data
-    return replace(setup.on_device(lambda own: invert_rays(data, own, flags)), g_was_given=given)
+    settings = replace(load_settings(config), backend=backend)
+    g_was_given = g_factor is not None
+    g_factor = g_factor if g_was_given else config.physics.g_factor or NOMINAL_G_FACTOR
+    measurements = from_rays(geom, radiance, variance, g_factor, times, cameras, config.instrument.fit)
+    _check_size(measurements, config)
+    return invert(replace(measurements, g_was_given=g_was_given), settings)
+
+
+def _check_size(measurements: Measurements, config: Config) -> None:
+    """Refuse a caller's views if their hours could not be written, or if their Jacobian would not fit in memory."""
+    first, last = measurements.span
+    if config.retrieval.mode == "storm" and not last - first <= MAX_STORM_DAYS * DAY:
+        raise ConfigError(f"storm mode needs the time of every view, and takes at most {MAX_STORM_DAYS} days")
+    rays = sum(map(len, measurements.views))
+    if config.retrieval.method != "paper" and rays * _BYTES_PER_RAY > (free := free_bytes()):
+        raise ValueError(
+            f"{rays} rays need {rays * _BYTES_PER_RAY / 1e9:.1f} GB of memory, and {free / 1e9:.1f} GB are free: "
+            "average neighbouring pixels"
+        )

@@ -18,10 +18,10 @@ from ..physics.medium import phase_function
 from ..projector import SphericalGrid
 from ..projector.backends import choose_backend
 from ..projector.devices import in_halves
+from .algebra import add_gram, mirrored
 from .density.basis import Basis
-from .inputs.views import View
+from .measurements.views import View
 from .results.estimate import DensityEstimate, grid_directions
-from .solve.equations import add_gram, mirrored
 
 
 def product_grid(config: Config) -> SphericalGrid:

@@ -15,12 +15,11 @@ from ..physics.constants import INNER_RE, LIMB_RE, NOMINAL_G_FACTOR
 from ..physics.radiance import Density
 from ..products.planes import REQUIRED_ABOVE_CM3
 from ..projector import SphericalGrid, ViewGeom, ViewGeomCollection
-from ..retrieval import QualityFlag, Retrieval, retrieve_rays
-from ..retrieval.configured import load_setup, medium_of
-from ..retrieval.inputs.measurements import prepare
-from ..retrieval.inputs.views import View
-from ..retrieval.rays import invert_rays
+from ..retrieval import Retrieval
+from ..retrieval.configured import load_settings, medium_of
+from ..retrieval.measurements import View, from_rays
 from ..retrieval.results.estimate import grid_directions
+from ..retrieval.retrieve import invert
 from .camera import Attitude, Camera, Exposure, Light
 from .orbit import halo_position_re
 from .render import Renderer, WholeRenderer
@@ -58,17 +57,10 @@ class Experiment:
         )
 
     def retrieve(self, config: Config, backend: str = "auto") -> Retrieval:
-        """Retrieve the views as a window's stacks would be."""
-        limbs = self.limbs if config.fits_inner else ()
-        if not (limbs or (self.detectors and config.instrument.fit)):
-            known = {"times": self.times, "cameras": self.cameras, "g_factor": self.g_factor}
-            return retrieve_rays(self.geom, self.radiance, self.variance, config=config, backend=backend, **known)
-        setup = replace(load_setup(config), backend=backend)
-        data = prepare(self.geom, self.radiance, self.variance, self.g_factor, self.times, self.cameras, setup.storm)
-        # As stacks that no other window has, so that they take the same way as frames do.
-        data = data.with_detectors(self.detectors) if config.instrument.fit else data
-        data = data.with_limbs(limbs) if limbs else data
-        return setup.on_device(lambda own: invert_rays(data, own, QualityFlag(0), [False] * len(data.views)))
+        """Retrieve the views, with their detectors and their limbs."""
+        given = self.geom, self.radiance, self.variance, self.g_factor, self.times, self.cameras
+        measurements = from_rays(*given, config.instrument.fit, self.detectors, self.limbs)
+        return invert(replace(measurements, g_was_given=True), replace(load_settings(config), backend=backend))
 
 
 def _photograph(

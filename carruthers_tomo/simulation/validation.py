@@ -15,13 +15,13 @@ from ..config.schema import EXOBASE_KELVIN, changed
 from ..converters.utc import DAY, HOUR, duration, iso
 from ..observations.detector import CAMERAS
 from ..physics.radiance import Density
-from ..products.canvas import panels
+from ..products.axes import panels
 from ..products.figures import save_figure
 from ..products.planes import REQUIRED_ABOVE_CM3, draw_planes
 from ..retrieval import QualityFlag
 from ..retrieval.configured import medium_of, retrieval_device
 from ..retrieval.hourly import BASIS
-from ..retrieval.inputs.measurements import prepare
+from ..retrieval.measurements import from_rays
 from ..retrieval.paper import PaperProblem, product_grid
 from ..system.files import write_text
 from ..system.progress import log, track
@@ -108,9 +108,9 @@ def _storm_trial(
     hours = (calm.times[len(calm.times) // 2] + DAY).astype("M8[h]").astype("M8[ms]") + HOUR * np.arange(len(_RISE))
     gases = {hour: stormy(truth, size * share, peak_re, lopsided) for hour, share in zip(hours, _RISE, strict=True)}
     result, grid = calm.joined(photograph(gases.__getitem__, hours, 1)).retrieve(config), product_grid(config)
-    assert result.course is not None
+    assert result.change is not None
     steps = np.searchsorted(result.hours, hours)
-    hourly = result.estimate.changing(BASIS, result.course.mean[steps], result.course.factor[steps])
+    hourly = result.estimate.changing(BASIS, result.change.mean[steps], result.change.factor[steps])
     density, sigma = np.array(list(hourly.on_grid(grid))).swapaxes(0, 1)
     known = np.array([on_grid(gas, grid) for gas in gases.values()])
     found, true = (each[:, known[0] >= REQUIRED_ABOVE_CM3] for each in (density.clip(1e-9), known))
@@ -164,7 +164,7 @@ def compare_with_paper(name: str, seed: int, config: Config, figure_path: Path |
     )
     known = on_grid(truth, grid)
     density, sigma = next(data.retrieve(config).estimate.on_grid(grid))
-    views = prepare(data.geom, data.radiance, data.variance, data.g_factor, None, None, False).views
+    views = from_rays(data.geom, data.radiance, data.variance, data.g_factor).views
     problem = PaperProblem(views, grid, 3, retrieval_device(config))
     scores = {weight: Score.of(problem.density(weight).reshape(known.shape), sigma, known) for weight in _LAMBDAS}
     best = min(scores, key=lambda weight: scores[weight].worst)

@@ -1,6 +1,8 @@
 """Keeps what is costly to compute, under a key made of all that it was computed from.
 
-Nothing depends on an entry being there: one that is missing, damaged or cannot be written is computed again.
+Nothing depends on an entry being there: one that is missing, damaged or cannot be written is computed again. Each is a
+file of its own, with no index: a cluster's workers share the folder over a network, where SQLite, on which libraries
+such as diskcache rest, is not safe.
 """
 
 from __future__ import annotations
@@ -80,7 +82,7 @@ class Cache:
         self._folder, self._max_bytes = folder, max_bytes
         self._recent: OrderedDict[str, Arrays] = OrderedDict()
         self._recent_bytes = 0
-        self._held: dict[str, tuple[str, Any]] = {}  # for each kind, with its key
+        self._held: dict[str, Any] = {}  # at most one object, by its key
 
     def get(self, compute: Callable[[], Arrays], *inputs: Any, keep: bool = True) -> Arrays:
         """Return what `compute` gives, which `inputs` must fix. Do not change it. Only with `keep` is it stored."""
@@ -103,21 +105,21 @@ class Cache:
             self._recent_bytes -= _size(self._recent.popitem(last=False)[1])
         return found
 
-    def hold(self, build: Callable[[], T], kind: str, *inputs: Any) -> T:
-        """Return what `build` gives, which `inputs` must fix. The latest of each kind stays in memory.
+    def hold(self, build: Callable[[], T], save: Callable[[T], Arrays], load: Callable[[Arrays], T], *inputs: Any) -> T:
+        """Return what `build` gives, which `inputs` must fix. It is stored by `save`, and the latest stays in memory.
 
         When one gives way, so does all else in memory, most of which was computed from it.
         """
         if self._folder is None:
             return build()
         key = content_key(*inputs)
-        if kind in self._held and self._held[kind][0] != key:
-            self.free_memory()
-        if kind not in self._held:
-            give_back_memory()  # building sets a process's peak, and leaves holes that later work does not fill
-            self._held[kind] = key, build()
+        if key not in self._held:
+            self.free_memory()  # building sets a process's peak, and leaves holes that later work does not fill
+            arrays = self.get(lambda: save(self._held.setdefault(key, build())), *inputs)
+            if key not in self._held:
+                self._held[key] = load(arrays)
             give_back_memory()
-        return cast(T, self._held[kind][1])
+        return cast(T, self._held[key])
 
     def free_memory(self) -> None:
         """Drop all that is in memory. The entries on disk stay."""

@@ -4,6 +4,8 @@ An atom is lit through the depth at its velocity toward the Sun, and seen throug
 ray. The two velocities are Gaussian, so Mehler's formula holds with their local correlation: the sunlight is expanded
 in the h_k of the local line, and each is emitted times the k-th power of that correlation. The diffuse light adds to
 the same series. The emitted spectrum then crosses the gas in front, on a grid of velocities that is the ray's own.
+
+An isothermal gas is the case of one width everywhere, and no flow.
 """
 
 from __future__ import annotations
@@ -23,7 +25,7 @@ from .glow import Glow
 from .mesh import Resolution, standard_mesh
 from .protocol import Departure, Gas, Light, Shine, Slopes
 from .sightlines import Sightlines, seen, velocity_grid
-from .spectra import KineticSpectra
+from .spectra import Spectra
 from .spheres import Spheres
 from .sunlight import SunwardDepths
 
@@ -36,7 +38,7 @@ class Kinetic:
     def __init__(self, medium: Medium, resolution: Resolution, sunward: SunwardDepths, backend: str) -> None:
         self._medium, self._sunward, self._backend = medium, sunward, backend
         self._mesh = standard_mesh(resolution, sunward.lines.nodes.t.device)
-        self._spheres, self._spectra = Spheres(self._mesh, medium), KineticSpectra(self._mesh, medium.motion)
+        self._spheres, self._spectra = Spheres(self._mesh, medium), Spectra(self._mesh, medium.motion)
         self._opacity = medium.opacity(self._sunward.lines.nodes)
 
     def illuminate(self, gas: Gas, near: Light | None = None) -> KineticLight:

@@ -1,92 +1,43 @@
 """How the diffuse light's solver holds a spectrum, and what a scattering does to it.
 
 Along a line, light is followed in a few groups of frequency. The solver's coefficients hold spectral terms instead:
-the same groups where the line has one shape everywhere, and otherwise multiples of the h_k about the local line.
+multiples of the h_k about the local line.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Protocol
 
 import numpy as np
 import torch
 from numpy.polynomial import hermite
 from torch import Tensor
 
-from ..medium import Medium, phase_function
+from ..medium import phase_function
 from ..motion import Motion
 from ..nodes import sphere_rule
 from .core import core_profile
-from .doppler import SPECTRAL_ORDERS, CoreGroups, core_groups
 from .mesh import Mesh, spline_centres_re
-from .modes import COMPONENTS
 
 _DIRECTIONS = 23  # the order of the rule that averages the law of scattering
 # Times the standard core: the mesh resolves no thicker one. Only an exobase below the checked range reaches it.
 _THICKEST = 12.0
-_CORE_ORDERS = 4  # even h_k in the diffuse light there, whose line is far from a Gaussian
+_OUTER_ORDERS = 2  # even h_k in the diffuse light on its way to the camera
+_CORE_ORDERS = 4  # the same in the core, where its line is far from a Gaussian
 
 
-class Spectra(Protocol):
-    """Coefficients have the shape (harmonic, component, radial, term), and values (turn, cell, impact, plane, ...)."""
-
-    atoms: Tensor  # (cell, impact): the gas over the mesh's profile
-    opacity: Tensor  # (cell, impact, group): the same times the line, with 1 at the centre of one of unit width
-
-    def to_groups(self, values: Tensor) -> Tensor:
-        """Turn values of terms into values of groups."""
-
-    def from_groups(self, values: Tensor) -> Tensor:
-        """Turn values of groups into values of terms."""
-
-    def scattered(self, intensity: Tensor) -> Tensor:
-        """Return the coefficients of the source function, from those of the intensity."""
-
-    def emitted(self, intensity: Tensor) -> Tensor:
-        """Return the same, with the first even h_k for terms."""
-
-    def passed_on(self, tested: Tensor, kernels: Iterable[Tensor], splines: Tensor) -> Tensor:
-        """Return (degree, radial, term, radial, term): the moments of isotropic light after a scattering and a flight.
-
-        `tested` and `splines` are (impact, cell, radial). Each degree has a kernel (group, impact, cell, cell).
-        """
-
-
-class IsothermalSpectra:
-    """A gas at rest, with one shape of line. `groups` may give another law of scattering."""
-
-    def __init__(self, mesh: Mesh, groups: CoreGroups | None = None) -> None:
-        self.atoms = torch.ones_like(mesh.column)
-        groups = groups or core_groups(mesh.resolution.groups)
-        opacity, redistribution, to_spectra = map(mesh.column.new_tensor, groups)
-        self.opacity, by_component = opacity[None, None], [0] + [1] * (COMPONENTS - 1)
-        self._redistribution, self._to_spectra = redistribution[by_component], to_spectra[by_component]
-
-    def to_groups(self, values: Tensor) -> Tensor:
-        return values
-
-    def from_groups(self, values: Tensor) -> Tensor:
-        return values
-
-    def scattered(self, intensity: Tensor) -> Tensor:
-        return intensity @ self._redistribution.mT
-
-    def emitted(self, intensity: Tensor) -> Tensor:
-        return intensity @ self._to_spectra.mT
-
-    def passed_on(self, tested: Tensor, kernels: Iterable[Tensor], splines: Tensor) -> Tensor:
-        moments = torch.einsum("pir,lgpis->lgrs", tested, torch.stack([kernel @ splines for kernel in kernels]))
-        return torch.einsum("lgrs,gh->lrgsh", moments, self._redistribution[0])
-
-
-class KineticSpectra:
+class Spectra:
     """A line whose width and centre change along a path. The terms are the even h_k of the local line.
 
     Each line of the mesh has groups of its own, at Gauss nodes scaled to its width. They are velocities along it, so
     they serve both directions. Each cell's shares of them add up to 1, and its h_k are orthonormal under those shares:
     so a scattering conserves photons, however few groups the cell's own line spans.
+
+    Coefficients have the shape (harmonic, component, radial, term), and values (turn, cell, impact, plane, ...).
     """
+
+    atoms: Tensor  # (cell, impact): the gas over the mesh's profile
+    opacity: Tensor  # (cell, impact, group): the same times the line, with 1 at the centre of one of unit width
 
     def __init__(self, mesh: Mesh, motion: Motion) -> None:
         radius, terms = mesh.radius_re, mesh.resolution.groups
@@ -104,22 +55,30 @@ class KineticSpectra:
         basis, triangle = torch.linalg.qr(share.sqrt()[..., None] * powers)
         basis = basis * triangle.diagonal(dim1=-2, dim2=-1).sign()[..., None, :]
         self._to_groups, self._from_groups = (basis / share.sqrt()[..., None]).mT, basis * share.sqrt()[..., None]
-        self._orders = min(terms, _CORE_ORDERS) if mesh.resolution.in_core else len(SPECTRAL_ORDERS)
+        self._orders = min(terms, _CORE_ORDERS) if mesh.resolution.in_core else _OUTER_ORDERS
         self._kept = _kept(motion, radius.new_tensor(spline_centres_re(mesh.resolution.intervals)), terms)
 
     def to_groups(self, values: Tensor) -> Tensor:
+        """Turn values of terms into values of groups."""
         return _in_each_cell(values, self._to_groups)
 
     def from_groups(self, values: Tensor) -> Tensor:
+        """Turn values of groups into values of terms."""
         return _in_each_cell(values, self._from_groups)
 
     def scattered(self, intensity: Tensor) -> Tensor:
+        """Return the coefficients of the source function, from those of the intensity."""
         return torch.einsum("cdrk,hdrk->hcrk", self._kept, intensity)
 
     def emitted(self, intensity: Tensor) -> Tensor:
+        """Return the same, with only the first terms."""
         return self.scattered(intensity)[..., : self._orders]
 
     def passed_on(self, tested: Tensor, kernels: Iterable[Tensor], splines: Tensor) -> Tensor:
+        """Return (degree, radial, term, radial, term): the moments of isotropic light after a scattering and a flight.
+
+        `tested` and `splines` are (impact, cell, radial). Each degree has a kernel (group, impact, cell, cell).
+        """
         by_term = self._to_groups.permute(3, 1, 0, 2)[..., None, :]
         sources = (by_term.contiguous() * (splines[..., None] * self._kept[0, 0]).contiguous()).flatten(3)
         tests = self._from_groups.permute(2, 1, 0, 3)[..., None, :].contiguous() * tested[..., None].contiguous()
@@ -133,11 +92,6 @@ def _in_each_cell(values: Tensor, matrices: Tensor) -> Tensor:
     if values.is_cpu and not values.requires_grad:
         return torch.from_numpy(values.numpy() @ matrices.numpy())
     return values @ matrices
-
-
-def spectra_of(medium: Medium, mesh: Mesh) -> Spectra:
-    """Return the spectra that suit the medium's velocities."""
-    return KineticSpectra(mesh, medium.motion) if medium.is_kinetic else IsothermalSpectra(mesh)
 
 
 def _kept(motion: Motion, radius_re: Tensor, terms: int) -> Tensor:

@@ -1,4 +1,7 @@
-"""The depth to the Sun in a kinetic gas, at a few velocities about the local line."""
+"""The depth to the Sun, at a few velocities about the local line.
+
+Spectra are sums of the Hermite polynomials h_k of the velocity in Doppler widths, which are orthonormal over the line.
+"""
 
 from __future__ import annotations
 
@@ -7,13 +10,13 @@ from functools import cache, lru_cache
 import numpy as np
 import torch
 from numpy.polynomial import hermite
+from scipy.special import factorial
 from torch import Tensor
 
 from ..motion import Motion
 from ..sunward import SunwardLines, fine_lines
 from ..table import Table
 from .core import EARTH_DEPTH, FLOOR_RE, core_profile
-from .doppler import orthonormal_hermite
 
 # Gauss nodes, in the local line's widths from its centre. An odd count puts one on a much narrower line in front.
 _OFFSETS, _WEIGHTS = hermite.hermgauss(9)
@@ -23,7 +26,8 @@ _SHARES = _WEIGHTS / _WEIGHTS.sum()
 @cache
 def to_orders(count: int) -> np.ndarray:
     """Return (order, group): the matrix that turns values at those velocities into multiples of the first h_k."""
-    return np.array([orthonormal_hermite(k, _OFFSETS) * _SHARES for k in range(count)])
+    orders = np.arange(count)
+    return hermite.hermvander(_OFFSETS, count - 1).T * _SHARES / np.sqrt(2.0**orders * factorial(orders))[:, None]
 
 
 class SunwardDepths:

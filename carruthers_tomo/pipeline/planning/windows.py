@@ -17,7 +17,7 @@ from ...observations.solar import read_solar_flux
 from ...products.provenance import product_name
 from ...products.settings import effective
 from ...system.files import digest
-from ..items import BINNING_VERSION, RETRIEVAL_VERSION, SIDECARS, FileItem, WindowItem, with_failure
+from ..items import BINNING_VERSION, SIDECARS, FileItem, WindowItem, with_failure
 from ..job import Job
 from ..store.index import Index
 
@@ -76,7 +76,7 @@ def _content(binned: BinnedFile) -> dict[str, Any]:
 
 def plan_windows(job: Job, files: list[FileItem], index: Index | None = None) -> list[WindowItem]:
     """Return the windows that the frames span. A file that is not binned yet is taken to fill its day."""
-    config, settings, index = job.config, (RETRIEVAL_VERSION, *effective(job.config)), index or Index(job)
+    config, settings, index = job.config, effective(job.config), index or Index(job)
     files = [file for file in files if (not file.binned or file.binned.infos) and not file.covered]
     infos = [file.binned.infos if file.binned else [] for file in files]
     frames, offsets = _Frames([info for own in infos for info in own], config), np.cumsum([0, *map(len, infos)])

@@ -16,14 +16,13 @@ from typing import Any
 import numpy as np
 
 from ... import __version__
-from ...config import Config
 from ...errors import InputError, WriteError
 from ...observations import BinnedFile
 from ...products.series import Outline
-from ...products.settings import signature, stored_signature
+from ...products.settings import stored_signature
 from ...products.stored import ProductFile
 from ...products.storms import Announcement, distinct
-from ...retrieval.inputs.stacks.selection import DISCORDANT
+from ...retrieval.measurements.frames import DISCORDANT
 from ...system.files import digest, stamp
 from ...system.locks import open_netcdf
 from ..job import Job, read_record, write_record
@@ -69,14 +68,10 @@ class ProductEntry:
         return start + (end - start) // 2
 
 
-_ENTRY = f"held {digest(signature(Config()))}"  # so that a signature of another form is not believed
-_OUTLINE = "outline 2"  # the first form has no warning for an isothermal gas
-
-
 def entry_of(file: ProductFile) -> dict[str, Any]:
     """Return all that the index keeps of a product. The worker that has it open reads it, so that the run need not."""
     mark, entry = list(stamp(file.path)), ProductEntry.of(file)
-    return {"stamp": mark, "work_key": entry.key, _ENTRY: asdict(entry), _OUTLINE: asdict(Outline.of(file))}
+    return {"stamp": mark, "work_key": entry.key, "entry": asdict(entry), "outline": asdict(Outline.of(file))}
 
 
 class Index:
@@ -120,12 +115,12 @@ class Index:
         with suppress(InputError, KeyError, OSError, RuntimeError, ValueError):
             if self.work_key(product) not in (None, "none"):
                 return ProductEntry(
-                    **self._recall(product, _ENTRY, lambda: asdict(ProductEntry.of(ProductFile(product))))
+                    **self._recall(product, "entry", lambda: asdict(ProductEntry.of(ProductFile(product))))
                 )
         return None
 
     def outline(self, product: Path) -> Outline:
-        values = self._recall(product, _OUTLINE, lambda: asdict(Outline.of(ProductFile(product))))
+        values = self._recall(product, "outline", lambda: asdict(Outline.of(ProductFile(product))))
         return replace(Outline(**values), path=str(product)) if values else Outline.of(ProductFile(product))
 
     def storms(self, products: Iterable[Path]) -> list[Announcement]:

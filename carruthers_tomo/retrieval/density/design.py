@@ -54,12 +54,10 @@ class Design:
 
         return held
 
-    def rows(self, nodes: Nodes, weights: Tensor, first: int = 0, spare: int = 0) -> Tensor:
-        """Return (R, size - first + spare): the weighted sum of each basis function from `first` on, then unset
-        columns.
-        """
+    def rows(self, nodes: Nodes, weights: Tensor, first: int = 0) -> Tensor:
+        """Return (R, size - first): the weighted sum of each basis function from `first` on."""
         basis = self.basis
-        out = nodes.t.new_empty(len(weights), basis.size - first + spare)
+        out = nodes.t.new_empty(len(weights), basis.size - first)
         if self._may_compile and nodes.t.is_cpu:
             weighted = weights * basis.envelope(nodes.log_radius) if basis.exponent or basis.scale != 1 else weights
             columns = self._table(np.arange(basis.size) - first, first, -1)
@@ -67,7 +65,7 @@ class Design:
             return out
         for part, radial, angular in self._factors(nodes):
             table = (radial * weights[part, :, None]).mT @ angular
-            out[part, : basis.size - first] = table[:, basis.layout[3, first:], basis.layout[1, first:]]
+            out[part] = table[:, basis.layout[3, first:], basis.layout[1, first:]]
         return out
 
     def _rays(self, nodes: Nodes) -> tuple[np.ndarray, ...]:

@@ -124,8 +124,8 @@ class InnerBasis:
         """Return the same, and its derivatives (n, parameter)."""
         density, scale, left, bend, angular, blocks = self._parts(points_re, parameters)
         by_edge = scale[:, None], (angular[1:] * (scale * left)).T, (angular * (scale * bend)).T
-        by_own = (((y * density[:, None])[..., None] * splines[:, None]).flatten(1) for y, splines in blocks)
-        return density, torch.cat([*by_edge, *by_own], 1)
+        by_view = (((y * density[:, None])[..., None] * splines[:, None]).flatten(1) for y, splines in blocks)
+        return density, torch.cat([*by_edge, *by_view], 1)
 
     def on_spheres(self, radius_re: Tensor, directions: Tensor, parameters: Tensor, factor: Tensor) -> Tensor:
         """Return (2, sphere, direction): the density, and its variance from a factor of the parameters' covariance.

@@ -1,6 +1,6 @@
-"""The radiance that the unknowns predict, and its derivatives: density, then transfer, then instrument."""
+"""The forward model F(x) and its Jacobian K, in the order in which light travels: density, transfer, instrument."""
 
-from .model import ForwardModel, Linearised, Scene
-from .state import Layout, State
+from .model import ForwardModel, Scene
+from .state import Layout, StateVector
 
-__all__ = ["ForwardModel", "Layout", "Linearised", "Scene", "State"]
+__all__ = ["ForwardModel", "Layout", "Scene", "StateVector"]

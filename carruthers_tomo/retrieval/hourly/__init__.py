@@ -1,6 +1,7 @@
-"""The gas's change from hour to hour, from single frames, once the calm gas and the instrument are known."""
+"""The third stage: the gas's change from hour to hour, from single frames, once the calm gas is known."""
 
-from .change import BASIS, as_density, restated
-from .fit import Course, Followed, Sample, follow, hours_of
+from .change import BASIS
+from .fit import HourlyFit, fit_hourly
+from .samples import SampleFit
 
-__all__ = ["BASIS", "Course", "Followed", "Sample", "as_density", "follow", "hours_of", "restated"]
+__all__ = ["BASIS", "HourlyFit", "SampleFit", "fit_hourly"]

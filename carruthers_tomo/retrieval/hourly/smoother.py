@@ -31,7 +31,7 @@ class Smoothed(NamedTuple):
         return total.addcmul_(shared + shared.mT, early * late)
 
 
-class Chain:
+class MarkovChain:
     """The normal equations of unknowns at evenly spaced steps, which are interpolated linearly between them.
 
     Only the steps that measurements touch need be knots. The prior bridges the others exactly.

@@ -2,6 +2,6 @@
 
 from .bands import Band, Bands
 from .profiles import Bounds, Profiles
-from .protocol import Prior, Widths
+from .protocol import PosteriorSums, Prior, Widths
 
-__all__ = ["Band", "Bands", "Bounds", "Prior", "Profiles", "Widths"]
+__all__ = ["Band", "Bands", "Bounds", "PosteriorSums", "Prior", "Profiles", "Widths"]

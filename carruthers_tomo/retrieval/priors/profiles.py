@@ -18,10 +18,10 @@ import torch
 from torch import Tensor
 
 from ..density.basis import Basis
-from .protocol import Widths
+from .protocol import PosteriorSums, Widths
 
 _LENGTH = 0.5  # l above, in ln r
-_NARROWEST = 3.0  # the most rms over the least, when the residuals are coherent
+_NARROWEST = 3.0  # the most rms over the least, when the residuals are correlated
 _LONGEST_STEP = 4.0
 
 Bounds = tuple[tuple[float, float], ...]  # the least and the most rms of a group, for size, slope and curvature
@@ -77,26 +77,26 @@ class Profiles:
                 squares[k] += differences[k][[0, -1]].T @ differences[k][[0, -1]] / 2
             penalties = torch.from_numpy(squares)
             for symmetric in (True, False):
-                own = index[((torch.arange(len(index)) == len(index) // 2) & (not isotropic)) == symmetric]
-                if len(own):
+                orders = index[((torch.arange(len(index)) == len(index) // 2) & (not isotropic)) == symmetric]
+                if len(orders):
                     heaviest, lightest = penalties.new_tensor(bounds(degree, symmetric)).T ** -2
                     start = (lightest * heaviest).sqrt().maximum(heaviest / _NARROWEST)
-                    self._groups.append(_Group(degree, own, len(own) * penalties, lightest, heaviest, start))
+                    self._groups.append(_Group(degree, orders, len(orders) * penalties, lightest, heaviest, start))
 
     @property
     def size(self) -> int:
         return self._basis.size
 
-    def widths(self, moved: Widths) -> Tensor:
+    def widths(self, chosen: Widths) -> Tensor:
         """Return (group, penalty): the weights."""
-        return moved[self] if self in moved else torch.stack([group.start for group in self._groups])
+        return chosen[self] if self in chosen else torch.stack([group.start for group in self._groups])
 
-    def _weighted(self, moved: Widths) -> list[tuple[_Group, Tensor]]:
-        return list(zip(self._groups, self.widths(moved), strict=True))
+    def _weighted(self, chosen: Widths) -> list[tuple[_Group, Tensor]]:
+        return list(zip(self._groups, self.widths(chosen), strict=True))
 
-    def precision(self, moved: Widths) -> Tensor:
+    def precision(self, chosen: Widths) -> Tensor:
         matrix = torch.zeros(self._basis.size, self._basis.size, dtype=torch.float64)
-        for group, weights in self._weighted(moved):
+        for group, weights in self._weighted(chosen):
             matrix[group.block] = group.precision(weights)
         return matrix
 
@@ -106,15 +106,16 @@ class Profiles:
             matrix[group.block] = ((rows := factor[group.index]) @ rows.mT).double()
         return matrix
 
-    def updated(
-        self, moved: Widths, outer: Tensor, covariance: Tensor, copies: int = 1, coherence: float = 1.0
-    ) -> tuple[Tensor, float]:
+    def updated(self, chosen: Widths, sums: PosteriorSums) -> tuple[Tensor, float]:
         """Take one step toward the evidence's maximum.
 
-        Coherent residuals show structure that the model lacks. The evidence would loosen the prior to chase it, so
+        Correlated residuals show structure that the model lacks. The evidence would loosen the prior to chase it, so
         they narrow the bounds.
         """
-        wanted = [group.stepped(weights, outer, covariance, copies) for group, weights in self._weighted(moved)]
+        wanted = [
+            group.stepped(weights, sums.outer, sums.covariance, sums.copies)
+            for group, weights in self._weighted(chosen)
+        ]
         # Odd degrees are all but invisible, so structure found in some degrees above 2 is allowed in all of them.
         shares = [
             w / g.heaviest for w, g in zip(wanted, self._groups, strict=True) if g.degree > 2 and len(g.index) > 1
@@ -122,18 +123,19 @@ class Profiles:
         share = torch.stack(shares).amin(0).mul(2).clamp_max(1) if shares else 1.0
         bounded = []
         for group, weights in zip(self._groups, wanted, strict=True):
-            lightest = (group.lightest * coherence).minimum(group.heaviest / _NARROWEST**2).maximum(group.lightest)
+            narrowed = (group.lightest * sums.inflation).minimum(group.heaviest / _NARROWEST**2)
+            lightest = narrowed.maximum(group.lightest)
             bounded.append(weights.minimum(group.heaviest * (share if group.degree > 2 else 1.0)).maximum(lightest))
         new = torch.stack(bounded)
-        return new, float((new / self.widths(moved)).log().abs().max())
+        return new, float((new / self.widths(chosen)).log().abs().max())
 
-    def anisotropy(self, moved: Widths, radius_re: Tensor, directions: Tensor) -> Tensor:
+    def anisotropy(self, chosen: Widths, radius_re: Tensor, directions: Tensor) -> Tensor:
         """Return (radius, direction): the 1 sigma of the density's departure from its spherical mean, before
         any data.
         """
         radial, angular = self._basis.radial(radius_re.log()), self._basis.angular(directions)
         variance = radial.new_zeros(len(radial), len(directions))
-        for group, weights in self._weighted(moved)[1:]:
+        for group, weights in self._weighted(chosen)[1:]:
             splines = radial[:, self._basis.layout[3, group.index[0].numpy()]]
             orders = angular[self._basis.layout[1, group.index[:, 0].numpy()]]
             by_radius = (splines @ torch.linalg.inv(group.precision(weights)) * splines).sum(1)

@@ -16,7 +16,9 @@ class Budget:
 
     def __init__(self, result: Retrieval, grid: SphericalGrid) -> None:
         estimate, self._storm = result.estimate, result.estimate.change is not None
-        self._parts = {cause: estimate.background_sigma(grid, factor) for cause, factor in result.causes.items()}
+        self._parts = {
+            cause: estimate.background_sigma(grid, factor) for cause, factor in result.diagnostics.causes.items()
+        }
         if self._storm:
             self._density, self._sigma = next(replace(estimate, change=None).on_grid(grid))
 

@@ -16,7 +16,7 @@ from ...physics.motion import jeans_flux
 from ...physics.nodes import sphere_rule
 from ..density.basis import Basis
 from ..density.inner import InnerBasis, depth_of
-from ..inner import InnerSolution
+from ..limb import LimbFit
 
 _DIRECTIONS, _SHARES = sphere_rule(23, torch.device("cpu"))
 
@@ -42,11 +42,11 @@ class InnerEstimate:
 
     @classmethod
     def of(
-        cls, basis: InnerBasis, outer: Tensor, outer_factor: Tensor, own: Tensor, own_factor: Tensor
+        cls, basis: InnerBasis, outer: Tensor, outer_factor: Tensor, inner: Tensor, inner_factor: Tensor
     ) -> InnerEstimate:
         """Make it from the coefficients of both gases, and their factors."""
-        padded = pad(outer_factor, (0, own_factor.shape[1] - outer_factor.shape[1]))
-        return cls(basis, basis.parameters(outer, own), basis.parameters(padded, own_factor))
+        padded = pad(outer_factor, (0, inner_factor.shape[1] - outer_factor.shape[1]))
+        return cls(basis, basis.parameters(outer, inner), basis.parameters(padded, inner_factor))
 
     def sums(self, points_re: Tensor, weights: Tensor, change: tuple[Basis, Tensor] | None) -> Sums:
         """Sum over points (sum, point, 3). The `change` has a row of coefficients for each sum."""
@@ -77,8 +77,8 @@ class InnerEstimate:
         local, left = change[0].matrix(INNER_RE * directions), self.basis.fading(depth_of(radius_re))[:, None]
         for mean, factor in zip(*change[1:], strict=True):
             growth = 1 + left * (above := local @ mean)
-            own = (left * (local @ factor).norm(dim=1)) ** 2 + ((1 - left) * above) ** 2
-            yield density * growth, variance * growth**2 + density**2 * own
+            of_change = (left * (local @ factor).norm(dim=1)) ** 2 + ((1 - left) * above) ** 2
+            yield density * growth, variance * growth**2 + density**2 * of_change
 
     def mean_response(self, radius_re: Tensor, step: Tensor) -> Tensor:
         """Return the fraction by which a step of the parameters moves the mean over each sphere."""
@@ -104,7 +104,7 @@ class Exobase:
     satellite_radius: Measured  # Re
 
     @classmethod
-    def of(cls, estimate: InnerEstimate, by_scale: Tensor, motion_factor: Tensor, found: InnerSolution) -> Exobase:
+    def of(cls, estimate: InnerEstimate, by_scale: Tensor, motion_factor: Tensor, found: LimbFit) -> Exobase:
         """Evaluate them.
 
         The factor of the steps of `moved` has the estimate's modes, and `by_scale` is of its parameters.
@@ -128,7 +128,7 @@ class Exobase:
 
 
 @dataclass(frozen=True)
-class LimbFit:
+class LimbSummary:
     """How the limb's rays were fitted."""
 
     rays: int

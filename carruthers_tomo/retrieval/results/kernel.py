@@ -58,5 +58,6 @@ def _evaluated(model: Model, points: np.ndarray, ours: np.ndarray) -> np.ndarray
     if not (known := np.isfinite(ratio)).any(0).all():
         raise ValueError("the model gives no finite density along some direction, from 3 to 40 Re")
     return (
-        ours * np.array([np.interp(shells, shells[has], own[has]) for own, has in zip(ratio.T, known.T, strict=True)]).T
+        ours
+        * np.array([np.interp(shells, shells[has], each[has]) for each, has in zip(ratio.T, known.T, strict=True)]).T
     )

@@ -10,8 +10,9 @@ from scipy.spatial.distance import pdist
 
 from ...observations.polar import unit
 from ...physics.transfer.validity import VALID_DENSITY, VALID_EXOBASE_KELVIN, VALID_KELVIN
-from ..inputs.views import View
-from ..solve.noise import noise_sigma
+from ..calm import FLOOR
+from ..measurements.views import View
+from ..solve.weights import noise_sigma
 
 MIN_COVERAGE_DEG = 5.0
 MIN_TIME_COVERAGE = 2 / 3
@@ -85,7 +86,7 @@ def misfit(views: list[View], predicted: list[np.ndarray], kept: list[np.ndarray
     keep, fitted = np.concatenate(kept), np.concatenate(predicted)
     camera = np.repeat([view.camera for view in views], list(map(len, views)))[keep]
     observed, fitted = np.concatenate([view.radiance for view in views])[keep], fitted[keep]
-    variance = noise_sigma(np.concatenate([view.variance for view in views])[keep], fitted) ** 2
+    variance = noise_sigma(np.concatenate([view.variance for view in views])[keep], fitted, FLOOR) ** 2
     squares, level = (observed - fitted) ** 2, np.maximum(observed**2, fitted**2) + variance
     excess = max(float(np.mean(((squares - variance) / level)[camera == c])) for c in np.unique(camera))
     return Misfit(

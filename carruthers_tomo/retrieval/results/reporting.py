@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from ..calm import Posterior
 from ..forward import Layout
-from ..inputs.views import View
-from ..solve.normal import Posterior
+from ..measurements.views import View
 from ..terms.background import Background
 from ..terms.base import Report, Term
 from ..terms.gain import Gain
@@ -41,7 +41,7 @@ def quantity(report: Report, camera: str | None, mean: np.ndarray, covariance: n
 
 def quantities(layout: Layout, posterior: Posterior, views: list[View], cameras: list[str]) -> list[Quantity]:
     """Return what the terms report. The sky is told less its mean over these views, and the backgrounds with it."""
-    columns, found = torch.cat([posterior.mean.static[:, None], posterior.factor], 1).numpy(), []
+    columns, found = torch.cat([posterior.mean[:, None], posterior.factor], 1).numpy(), []
     shown: dict[Term, Term] = {}
     for sky in (term for term in layout if isinstance(term, Sky)):
         shown[sky], level = sky.seen_in(views)

@@ -1,29 +1,71 @@
-"""Compares single frames with the published density, and gives each one's own gain and wander."""
+"""How the fitted radiances compare with the measured ones."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Set
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..hourly import Followed
-from ..inputs.stacks.selection import DISCORDANT, Entry
-from ..solve.noise import noise_sigma
-from .prediction import Predictor
-from .reporting import quantity
-from .result import FrameFit
+from ..calm import CalmFit
+from ..hourly import HourlyFit
+from ..measurements import Measurements
+from .quality import Misfit, angular_coverage_deg, misfit
 
 
-def frame_fits(entries: Sequence[Entry], found: Followed, predict: Predictor, storm: bool) -> Iterator[FrameFit]:
-    """Yield one for each of a sample's frames. In `storm` mode the published density is the hourly one."""
-    sample, hourly = found.sample, found.hourly()
-    chain, camera = predict.calm.model.chains[sample.camera], predict.cameras[sample.camera]
-    reports = [(report, chain.own[term]) for term in chain.terms for report in term.own_reports()]
-    relative = np.ma.masked_invalid(sample.radiance / (hourly if storm else sample.calm) - 1)
-    z = (sample.radiance - hourly - found.own_radiance()) / noise_sigma(sample.variance, sample.calm)
-    mean, squares, chi2 = (each.mean(1).filled(np.nan) for each in (relative, relative**2, np.ma.masked_invalid(z**2)))
-    for k, entry in enumerate(entries):
-        own = [quantity(r, camera, found.own[k, part], np.diag(found.own_variance[k, part])) for r, part in reports]
-        numbers = float(mean[k]), float(squares[k] ** 0.5), float(chi2[k])
-        seen = found.used[k] and np.isfinite(mean[k])
-        yield FrameFit(entry.info, "" if found.used[k] else DISCORDANT, entry.g_factor, *numbers, own if seen else [])
+@dataclass(frozen=True)
+class Residuals:
+    """The fields are those of a `Retrieval` that have the same names."""
+
+    misfit: Misfit
+    fitted: np.ndarray
+    rejected_views: np.ndarray
+    rejected_rays: int
+    used_rays: int
+    coverage_deg: float
+    examples: dict[str, tuple[np.datetime64, np.ndarray, np.ndarray]]
+
+    @classmethod
+    def of_fit(cls, measurements: Measurements, calm: CalmFit, hourly: HourlyFit | None) -> Residuals:
+        """Return those of the calm fit. A view that it left out is not rejected if it served the hourly change."""
+        weights = calm.weights
+        kept = [~outliers & ~rejected for outliers, rejected in zip(weights.outliers, weights.rejected, strict=True)]
+        predicted = list(calm.end.radiances)
+        stormy = set()
+        for each in hourly.samples if hourly else ():
+            if weights.rejected[number := each.sample.view] and each.used.mean() >= 0.5:
+                stormy.add(number)
+                if not each.sample.frames:  # then the sample is the whole view
+                    predicted[number] = (each.hourly() + each.fault_radiance())[0]
+        return cls.of(measurements, predicted, kept, stormy)
+
+    @classmethod
+    def of(
+        cls,
+        measurements: Measurements,
+        predicted: list[np.ndarray],
+        kept: list[np.ndarray],
+        stormy: Set[int] = frozenset(),
+    ) -> Residuals:
+        """Return those of a fit to the `kept` rays of each view."""
+        views = measurements.views
+        used = [view for view in views if kept[view.number].any()]
+        rejected = np.zeros(measurements.images, bool)
+        rejected[[view.image for view in views if view not in used and view.number not in stormy]] = True
+        fitted = measurements.as_images(predicted)
+        examples = {}
+        if measurements.frames:
+            observed = measurements.as_images([view.radiance for view in views])
+            for camera, name in enumerate(measurements.cameras):
+                of_camera = [view for view in used if view.camera == camera]
+                for view in of_camera[len(of_camera) // 2 :][:1]:
+                    examples[name] = view.time, observed[view.image], fitted[view.image]
+        return cls(
+            misfit(views, predicted, kept, sum(len(views[k]) for k in stormy)),
+            fitted.reshape(measurements.shape),
+            rejected,
+            rejected_rays=sum(int((~kept[view.number]).sum()) for view in used),
+            used_rays=sum(int(each.sum()) for each in kept),
+            coverage_deg=angular_coverage_deg(used),
+            examples=examples,
+        )

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from scipy.ndimage import find_objects, label
 
-from ..hourly import BASIS, Course
+from ..hourly import BASIS, HourlyFit
 
 LEAST_STORM = 0.045  # half of the weakest published storm (Zoennchen et al. 2017)
 _SIGMAS = 4.0  # by which its peak must stand out
@@ -34,16 +34,16 @@ def _commonest(values: np.ndarray) -> float:
     return float(values[np.argmin(values[count:] - values[: len(values) - count]) + count // 2])
 
 
-def find_storms(course: Course) -> list[Storm]:
+def find_storms(hourly: HourlyFit) -> list[Storm]:
     """Return them in time order. The change is counted from its commonest level."""
     spheres = BASIS.on_shells(_SPHERES_RE, torch.eye(BASIS.size, dtype=torch.float64))[:, 0]
-    change, sigma = (course.mean @ spheres.T).numpy(), (spheres @ course.factor).norm(dim=2).numpy()
+    change, sigma = (hourly.mean @ spheres.T).numpy(), (spheres @ hourly.factor).norm(dim=2).numpy()
     change = change - np.apply_along_axis(_commonest, 0, change)
     clear, found = (abs(change) > LEAST_STORM) & (abs(change) > _SIGMAS * sigma), []
     for (hours,) in find_objects(label(abs(change).max(1) > _EDGE * LEAST_STORM)[0]):
         if clear[hours].any():
             peak, sphere = np.unravel_index(abs(change * clear)[hours].argmax(), clear[hours].shape)
-            times, place = course.times[hours], (hours.start + peak, sphere)
+            times, place = hourly.times[hours], (hours.start + peak, sphere)
             numbers = change[place], sigma[place], _SPHERES_RE[sphere]
             found.append(Storm(times[0], times[peak], times[-1], *map(float, numbers)))
     return found

@@ -1,9 +1,6 @@
-"""The fit: weights, normal equations, evidence and the loop. It sees terms and views, and nothing of cameras."""
+"""What the three stages share: weights from the residuals, the evidence's step, and the rule for stopping."""
 
-from .loop import TOLERANCE_SIGMAS
-from .problem import Problem, Settings
-from .records import Round, probe_points
-from .solution import Solution
-from .stages import invert
+from .evidence import evidence_step
+from .iteration import TOLERANCE_SIGMAS, in_sigmas, iterate
 
-__all__ = ["TOLERANCE_SIGMAS", "Problem", "Round", "Settings", "Solution", "invert", "probe_points"]
+__all__ = ["TOLERANCE_SIGMAS", "evidence_step", "in_sigmas", "iterate"]

@@ -20,10 +20,10 @@ class Background(InstrumentTerm):
     def __init__(self, camera: int) -> None:
         self.camera, self.prior = camera, Bands(Band.fixed(1, _SIGMA_R))
 
-    def apply(self, image: Image, values: np.ndarray, own: np.ndarray) -> np.ndarray:
+    def apply(self, image: Image, values: np.ndarray, per_view: np.ndarray) -> np.ndarray:
         return image.radiance + values[0]
 
-    def derivatives(self, image: Image, values: np.ndarray, own: np.ndarray) -> Derivatives:
+    def derivatives(self, image: Image, values: np.ndarray, per_view: np.ndarray) -> Derivatives:
         return Derivatives(np.ones((len(image.radiance), 1)))
 
     def reports(self) -> Iterator[Report]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any
@@ -12,12 +12,11 @@ from torch import Tensor
 
 from ...physics.nodes import Nodes
 from ...physics.transfer import Slopes
-from ..inputs.views import View
+from ..measurements.views import View
 from ..priors import Bands, Prior
 from .picture import Curve, Picture
 
 RAYLEIGH = "1e10 m-2 s-1"  # as a product spells it
-HeldSigmas = Mapping[str, Sequence[float]]  # by a term's name: the 1 sigma of its unknowns, which are not fitted
 
 
 class Cause(StrEnum):
@@ -59,16 +58,30 @@ class Term:
         return iter(())
 
 
+class ModelParameters(Term):
+    """Values that the forward model takes as stated (Rodgers 2000, section 3.2).
+
+    They are not fitted, and have no prior. Their columns of the Jacobian, K_b, carry their uncertainty into sigma.
+    """
+
+    cause = Cause.TRANSFER
+
+    def __init__(self, count: int) -> None:
+        self._count = count
+
+    @property
+    def size(self) -> int:
+        return self._count
+
+
 @dataclass(frozen=True)
 class Sight:
-    """The gas and its light along some rays, for the columns of the gas's terms. Arrays are (ray, node)."""
+    """The calm gas and its light along some rays, for the columns of the gas's terms. Arrays are (ray, node)."""
 
     nodes: Nodes
     density: Tensor  # cm^-3
-    background: Tensor  # cm^-3: what the change multiplies
     emitted: Tensor  # (ray,) Rayleighs, for g = 1/s
-    slopes: Slopes  # of the transfer, which saw `opacity` times the density
-    opacity: float
+    slopes: Slopes
     scale: Tensor  # (ray, 1): from Rayleighs at g = 1/s to a row of the Jacobian
 
 
@@ -93,7 +106,7 @@ class Derivatives:
     """Of the radiance that leaves a term."""
 
     by_values: np.ndarray  # (ray, unknown)
-    by_own: np.ndarray | None = None  # (ray, unknown of this view)
+    by_view: np.ndarray | None = None  # (ray, unknown of this view)
     by_radiance: np.ndarray | float = 1.0
 
 
@@ -102,17 +115,17 @@ class InstrumentTerm(Term):
 
     cause = Cause.INSTRUMENT
     prior: Bands
-    own_prior = Bands()  # of the unknowns that each view has for itself
+    view_prior = Bands()  # of the unknowns that each view has for itself
     is_fault = True  # taken to be small, so that values far past its prior make a poor fit
     is_factor = False  # it multiplies all the light and background that reach it
     is_offset = False  # it adds a background that does not depend on the gas, and may be negative
     mimics_change = False  # a view's own value looks like a swelling of all the gas
 
-    def apply(self, image: Image, values: np.ndarray, own: np.ndarray) -> np.ndarray:
+    def apply(self, image: Image, values: np.ndarray, per_view: np.ndarray) -> np.ndarray:
         """Return the radiance that leaves."""
         raise NotImplementedError
 
-    def derivatives(self, image: Image, values: np.ndarray, own: np.ndarray) -> Derivatives:
+    def derivatives(self, image: Image, values: np.ndarray, per_view: np.ndarray) -> Derivatives:
         """Return the derivatives of `apply`."""
         raise NotImplementedError
 
@@ -120,6 +133,6 @@ class InstrumentTerm(Term):
         """Return whether it can describe these views, which are not those that it was made for."""
         return True
 
-    def own_reports(self) -> Iterator[Report]:
+    def view_reports(self) -> Iterator[Report]:
         """Yield what a product says of each frame's own unknowns."""
         return iter(())

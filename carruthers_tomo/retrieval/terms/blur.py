@@ -52,10 +52,10 @@ class Blur(InstrumentTerm):
             image.kept[self] = np.column_stack([core, self._haloes[image.picture].at(image.view)])
         return image.kept[self]
 
-    def apply(self, image: Image, values: np.ndarray, own: np.ndarray) -> np.ndarray:
+    def apply(self, image: Image, values: np.ndarray, per_view: np.ndarray) -> np.ndarray:
         return image.radiance + self._columns(image) @ (self._known + values)
 
-    def derivatives(self, image: Image, values: np.ndarray, own: np.ndarray) -> Derivatives:
+    def derivatives(self, image: Image, values: np.ndarray, per_view: np.ndarray) -> Derivatives:
         return Derivatives(self._columns(image))
 
     def reports(self) -> Iterator[Report]:

@@ -89,16 +89,9 @@ class TimeChange(Term):
     def __init__(self, backend: str) -> None:
         self.design, self._innermost = Design(_BASIS, backend), _BASIS.block(0)[0, :3]
 
-    def columns(self, sight: Sight, off_ray: Tensor | None) -> Tensor:
-        """Return the change's columns.
-
-        `off_ray` is the part through the gas off each ray, as if the background were not yet changed.
-        """
-        columns = self.design.rows(sight.nodes, sight.slopes.density * sight.scale * sight.background)
-        if off_ray is not None:
-            atoms, unchanged = ((each * sight.nodes.ds).sum(1) for each in (sight.density, sight.background))
-            columns += off_ray / (atoms / unchanged).nan_to_num(1).clamp(0.1, 20)[:, None]
-        return columns
+    def columns(self, sight: Sight) -> Tensor:
+        """Return the change's columns, through the gas on each ray."""
+        return self.design.rows(sight.nodes, sight.slopes.density * sight.scale * sight.density)
 
     def log_ratio(self, change: Tensor) -> float:
         """Return ln(1 + a) / a, with a the mean change near 3 Re. The diffuse light goes as a power of the density."""

@@ -1,4 +1,4 @@
-"""The calm density: the background that the change in time multiplies."""
+"""The density of the calm gas, which the change in time multiplies."""
 
 from __future__ import annotations
 
@@ -33,9 +33,6 @@ class Density(Term):
     def __init__(self, basis: Basis, backend: str) -> None:
         self.basis, self.design, self.prior = basis, Design(basis, backend), Profiles(basis, _bounds)
 
-    def columns(self, sight: Sight, first: int, spare: int) -> Tensor:
-        """Return the columns from coefficient `first` on, and then `spare` unset ones.
-
-        The gas off each ray is left to the coupling.
-        """
-        return self.design.rows(sight.nodes, sight.slopes.density * sight.scale, first, spare)
+    def columns(self, sight: Sight, first: int) -> Tensor:
+        """Return the columns from coefficient `first` on, through the gas on each ray."""
+        return self.design.rows(sight.nodes, sight.slopes.density * sight.scale, first)

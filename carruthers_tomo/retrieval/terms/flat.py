@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..inputs.views import View
+from ..measurements.views import View
 from ..priors import Band, Bands
 from .base import Derivatives, Image, InstrumentTerm, Report
 from .mounting import Mounting
@@ -54,10 +54,10 @@ class Flat(InstrumentTerm):
         table[*self._counts] = values
         return np.exp(np.vecdot(across @ table, down) - self._mean @ values)
 
-    def apply(self, image: Image, values: np.ndarray, own: np.ndarray) -> np.ndarray:
+    def apply(self, image: Image, values: np.ndarray, per_view: np.ndarray) -> np.ndarray:
         return image.radiance * self._factor(image.view, values)
 
-    def derivatives(self, image: Image, values: np.ndarray, own: np.ndarray) -> Derivatives:
+    def derivatives(self, image: Image, values: np.ndarray, per_view: np.ndarray) -> Derivatives:
         basis = self.patterns(image.view)
         factor = np.exp(basis @ values)
         return Derivatives(basis * (factor * image.radiance)[:, None], None, factor)

@@ -21,10 +21,10 @@ class Gain(InstrumentTerm):
     def __init__(self, camera: int) -> None:
         self.camera, self.prior = camera, Bands(Band.fixed(int(camera > 0), _SIGMA))
 
-    def apply(self, image: Image, values: np.ndarray, own: np.ndarray) -> np.ndarray:
+    def apply(self, image: Image, values: np.ndarray, per_view: np.ndarray) -> np.ndarray:
         return (1 + values.sum()) * image.radiance
 
-    def derivatives(self, image: Image, values: np.ndarray, own: np.ndarray) -> Derivatives:
+    def derivatives(self, image: Image, values: np.ndarray, per_view: np.ndarray) -> Derivatives:
         return Derivatives(np.outer(image.radiance, np.ones(self.size)), None, 1 + values.sum())
 
     def reports(self) -> Iterator[Report]:
@@ -37,13 +37,13 @@ class FrameGain(InstrumentTerm):
     name, is_factor, mimics_change = "frame_gain", True, True
 
     def __init__(self, camera: int) -> None:
-        self.camera, self.prior, self.own_prior = camera, Bands(), Bands(_WAVER)
+        self.camera, self.prior, self.view_prior = camera, Bands(), Bands(_WAVER)
 
-    def apply(self, image: Image, values: np.ndarray, own: np.ndarray) -> np.ndarray:
-        return (1 + own[0]) * image.radiance
+    def apply(self, image: Image, values: np.ndarray, per_view: np.ndarray) -> np.ndarray:
+        return (1 + per_view[0]) * image.radiance
 
-    def derivatives(self, image: Image, values: np.ndarray, own: np.ndarray) -> Derivatives:
-        return Derivatives(np.empty((len(image.radiance), 0)), image.radiance[:, None], 1 + own[0])
+    def derivatives(self, image: Image, values: np.ndarray, per_view: np.ndarray) -> Derivatives:
+        return Derivatives(np.empty((len(image.radiance), 0)), image.radiance[:, None], 1 + per_view[0])
 
-    def own_reports(self) -> Iterator[Report]:
+    def view_reports(self) -> Iterator[Report]:
         yield Report("frame_gain", "The frame's gain relative to its camera's", "1", np.ones(1), 1.0)

@@ -18,7 +18,7 @@ from ...observations.detector import light_places, pixel_rad, rays_through
 from ...observations.masks import is_limb, is_modelled
 from ...observations.polar import OUTER_RING_RE
 from ...physics.constants import INNER_RE, LIMB_RE
-from ..inputs.views import View
+from ..measurements.views import View
 from .picture import MAX_ORDER, ORDERS, Picture, waves
 
 HALO_PIXELS = 2.5 * 2.0 ** np.arange(7)  # each one's rms along an axis

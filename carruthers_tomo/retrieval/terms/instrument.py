@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from ...observations.psf import PointSpread
-from ..inputs.views import View
+from ..measurements.views import View
 from .background import Background
 from .base import InstrumentTerm
 from .blur import Blur
@@ -29,7 +29,7 @@ def instrument_terms(
     cameras = {
         camera: [view for view in views if view.camera == camera] for camera in sorted({v.camera for v in views})
     }
-    imagers = {camera: own[0].detector.camera for camera, own in cameras.items() if own[0].detector}
+    imagers = {camera: first.detector.camera for camera, (first, *_) in cameras.items() if first.detector}
     mountings = find_mountings({camera: cameras[camera] for camera in imagers}, stated or Stated())
     return [
         *(Pointing(camera) for camera in imagers),
@@ -37,8 +37,9 @@ def instrument_terms(
         *([Sky(views, span)] if any(map(sees_stars, views)) else []),
         *(Gain(camera) for camera in cameras),
         *(Background(camera) for camera in cameras),
-        *(Readout(camera, mounting) for camera, mounting in mountings.items() if mounting.roll != "raster"),
         # These act on the background too. If they did not, a flat field would seem to tell it from the outermost gas.
         *(Flat(camera, cameras[camera], mountings[camera]) for camera in imagers),
         *(FrameGain(camera) for camera in imagers),
+        # The charge is read out after the light has made it, so neither of those factors acts on the readout's faults.
+        *(Readout(camera, mounting) for camera, mounting in mountings.items() if mounting.roll != "raster"),
     ]

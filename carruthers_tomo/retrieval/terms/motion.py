@@ -15,13 +15,10 @@ from ...physics import Medium
 from ...physics.constants import INNER_RE, OUTER_RE
 from ...physics.nodes import ShellTracer
 from ...physics.transfer import Gas, Light, Transfer, choose_transfer
-from ..inputs.sampling import interpolation, spread_sample
-from ..inputs.views import View
-from ..priors import Band, Bands
-from .base import Cause, Term
+from ..measurements.sampling import interpolation, spread_sample
+from ..measurements.views import View
+from .base import ModelParameters
 
-# Far tighter than any data. A fitted motion takes up the model's own small errors, and lies many sigma from the truth.
-_HELD_SIGMA = 1e-8
 # Of each unknown, for its difference. The light's response to hot atoms soon saturates, so their step is a typical one.
 STEPS = (1e-4, 1e-4, 0.005)
 # Hot atoms outnumber the rest far sooner in a cold gas. So a last unknown is the product of those two errors.
@@ -34,7 +31,6 @@ def moved(medium: Medium, values: Sequence[float]) -> Medium:
     """Return the medium after a step in ln(the exobase's temperature), ln(the satellites' radius) and the hot share."""
     return replace(
         medium,
-        velocities="kinetic",
         exobase_temperature=medium.exobase_kelvin * math.exp(values[0]),
         satellite_radius_re=medium.satellite_radius_re * math.exp(values[1]),
         hot_share=medium.hot_share + values[2],
@@ -46,15 +42,18 @@ def motion_sigmas(log_kelvin: float, log_radius: float, hot_share: float) -> lis
     return [log_kelvin, log_radius, hot_share, log_kelvin * hot_share]
 
 
-class MotionError(Term):
-    """The error of the stated motion, as in `moved`. Its columns are differences of a rough transfer."""
+class MotionError(ModelParameters):
+    """The error of the stated motion, as in `moved`. Its columns are differences of a rough transfer.
 
-    name, cause = "motion", Cause.TRANSFER
+    A fitted motion would take up the model's own small errors, and lie many sigma from the truth.
+    """
+
+    name = "motion"
 
     def __init__(self, medium: Medium, device: torch.device, backend: str) -> None:
+        super().__init__((len(STEPS) + 1) * medium.is_kinetic)
         self._medium, self._device, self._backend = medium, device, backend
         self._trace = ShellTracer(_SHELLS_RE, device, backend)
-        self.prior = Bands(Band.fixed((len(STEPS) + 1) * medium.is_kinetic, _HELD_SIGMA))
 
     @cached_property
     def _transfers(self) -> list[Transfer]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...observations.detector import field_rad
 from ...observations.polar import sun_angle_rad
-from ..inputs.views import View
+from ..measurements.views import View
 
 
 def sun_rad(view: View) -> float:

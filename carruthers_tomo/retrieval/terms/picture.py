@@ -14,7 +14,7 @@ from numpy.polynomial import chebyshev
 
 from ...observations.polar import FALL_OFF
 from ...physics.constants import INNER_RE
-from ..inputs.views import View
+from ..measurements.views import View
 
 MAX_ORDER = 4  # about Earth
 _DEGREE = 6  # in ln(impact)

@@ -22,9 +22,9 @@ class Pointing(InstrumentTerm):
     name = "pointing"
 
     def __init__(self, camera: int) -> None:
-        self.camera, self.prior, self.own_prior = camera, Bands(_OFFSET, _SCALE), Bands(_WANDER)
+        self.camera, self.prior, self.view_prior = camera, Bands(_OFFSET, _SCALE), Bands(_WANDER)
 
-    def _shifts(self, image: Image, values: np.ndarray, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _shifts(self, image: Image, values: np.ndarray, per_view: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return (r or t, ray, unknown): the Re that each unknown moves a ray by. Then (r or t, ray): the Re moved."""
         view = image.view
         assert view.detector is not None
@@ -32,19 +32,19 @@ class Pointing(InstrumentTerm):
         outward, to_sky = view.sky_re / impact, view.pixel_re * np.linalg.inv(view.detector.axes)
         around = outward[:, ::-1] * [1, -1]
         by_unknown = np.array([np.hstack([outward @ to_sky, impact]), np.hstack([around @ to_sky, 0 * impact])])
-        return by_unknown, by_unknown @ (values + np.append(own, 0))
+        return by_unknown, by_unknown @ (values + np.append(per_view, 0))
 
-    def apply(self, image: Image, values: np.ndarray, own: np.ndarray) -> np.ndarray:
-        (r, t), curve = self._shifts(image, values, own)[1], image.curve
+    def apply(self, image: Image, values: np.ndarray, per_view: np.ndarray) -> np.ndarray:
+        (r, t), curve = self._shifts(image, values, per_view)[1], image.curve
         return image.radiance + r * (curve.r + r * curve.rr / 2 + t * curve.rt) + t * (curve.t + t * curve.tt / 2)
 
-    def derivatives(self, image: Image, values: np.ndarray, own: np.ndarray) -> Derivatives:
+    def derivatives(self, image: Image, values: np.ndarray, per_view: np.ndarray) -> Derivatives:
         """Return them to first order, as the gas's columns are.
 
         A shift of the image is nearly a shift of the gas. A second order in one set of columns and not in the other
         would tell them apart, which the data cannot.
         """
-        outward, around = self._shifts(image, values, own)[0]
+        outward, around = self._shifts(image, values, per_view)[0]
         columns = image.curve.r[:, None] * outward + image.curve.t[:, None] * around
         return Derivatives(columns, columns[:, :2])
 
@@ -55,6 +55,6 @@ class Pointing(InstrumentTerm):
             yield Report(f"pointing_{axis}", meaning, "1", eye[k])
         yield Report("pointing_scale", "Relative excess of a pixel's angle over its header's", "1", eye[2])
 
-    def own_reports(self) -> Iterator[Report]:
+    def view_reports(self) -> Iterator[Report]:
         for k, axis in enumerate(("column", "row")):
             yield Report(f"wander_{axis}", f"The frame's own addition to pointing_{axis}", "1", np.eye(2)[k])

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.ndimage import map_coordinates
 
 from ...observations.detector import LIGHT_CELLS, LIGHT_REACH_RE, field_rad
-from ..inputs.views import View
+from ..measurements.views import View
 from ..priors import Band, Bands
 from .base import RAYLEIGH, Derivatives, Image, InstrumentTerm, Report
 from .mounting import Mounting
@@ -76,7 +76,7 @@ class Readout(InstrumentTerm):
 
     def __init__(self, camera: int, mounting: Mounting) -> None:
         self.camera, self._mounting = camera, mounting
-        self.prior, self.own_prior = Bands(SAG, STRIPES), Bands(HALVES)
+        self.prior, self.view_prior = Bands(SAG, STRIPES), Bands(HALVES)
 
     def _columns(self, image: Image) -> tuple[np.ndarray, np.ndarray]:
         """Return the Rayleighs that a unit of each static unknown adds, and those of the halves' step."""
@@ -87,11 +87,11 @@ class Readout(InstrumentTerm):
             image.kept[self] = np.column_stack([sag, stripe_patterns(places)]), halves
         return image.kept[self]
 
-    def apply(self, image: Image, values: np.ndarray, own: np.ndarray) -> np.ndarray:
+    def apply(self, image: Image, values: np.ndarray, per_view: np.ndarray) -> np.ndarray:
         static, halves = self._columns(image)
-        return image.radiance + static @ values + halves @ own
+        return image.radiance + static @ values + halves @ per_view
 
-    def derivatives(self, image: Image, values: np.ndarray, own: np.ndarray) -> Derivatives:
+    def derivatives(self, image: Image, values: np.ndarray, per_view: np.ndarray) -> Derivatives:
         return Derivatives(*self._columns(image))
 
     def reports(self) -> Iterator[Report]:
@@ -102,5 +102,5 @@ class Readout(InstrumentTerm):
         meaning = "Level of the columns in each half of the detector, by place in widths of the field"
         yield Report("stripes", meaning, RAYLEIGH, eye[1:].reshape(2, STRIPE_KNOTS, -1), axes=axes)
 
-    def own_reports(self) -> Iterator[Report]:
+    def view_reports(self) -> Iterator[Report]:
         yield Report("half_step", "The frame's level in the half of rising rows, over the other", RAYLEIGH, np.ones(1))

@@ -15,7 +15,7 @@ from scipy.linalg import solve_triangular
 
 from ...converters.utc import DAY
 from ...observations.polar import unit
-from ..inputs.views import View
+from ..measurements.views import View
 from ..priors import Band, Bands
 from .base import RAYLEIGH, Derivatives, Image, InstrumentTerm, Report
 
@@ -66,7 +66,7 @@ def _sample(views: list[View]) -> tuple[np.ndarray, np.ndarray]:
     return np.concatenate([view.rays for view in views]), np.concatenate([_days(view) for view in views])
 
 
-def _foreseen(rays: np.ndarray, days: np.ndarray, span: np.ndarray) -> np.ndarray:
+def _extrapolated(rays: np.ndarray, days: np.ndarray, span: np.ndarray) -> np.ndarray:
     """Return the events of such rays throughout a span, if the view goes on turning as it does."""
     first, last = (span - _J2000) / DAY
     then = np.random.default_rng(0).uniform(first, last, len(days))
@@ -109,7 +109,7 @@ class Sky(InstrumentTerm):
         """
         rays, days = _sample(views)
         self._sample = sample = _events(rays, days)
-        wanted = sample if span is None else np.concatenate([sample, _foreseen(rays, days, span)])
+        wanted = sample if span is None else np.concatenate([sample, _extrapolated(rays, days, span)])
         self._functions = [_Functions(process, wanted) for process in _PROCESSES]
         self.prior = Bands(*(Band(f.size, *p.rms_r) for f, p in zip(self._functions, _PROCESSES, strict=True)))
         self._mean = np.hstack([functions(sample).mean(0) for functions in self._functions])
@@ -139,10 +139,10 @@ class Sky(InstrumentTerm):
             self._kept[view] = self._basis(_events(view.rays, _days(view)))
         return self._kept[view]
 
-    def apply(self, image: Image, values: np.ndarray, own: np.ndarray) -> np.ndarray:
+    def apply(self, image: Image, values: np.ndarray, per_view: np.ndarray) -> np.ndarray:
         return image.radiance + self._columns(image.view) @ values
 
-    def derivatives(self, image: Image, values: np.ndarray, own: np.ndarray) -> Derivatives:
+    def derivatives(self, image: Image, values: np.ndarray, per_view: np.ndarray) -> Derivatives:
         return Derivatives(self._columns(image.view))
 
     def reports(self) -> Iterator[Report]:

@@ -17,7 +17,7 @@ from scipy.special import log_ndtr
 
 from ...errors import InputError
 from ...observations.polar import FALL_OFF
-from ..inputs.views import View
+from ..measurements.views import View
 from . import readout
 from .flat import Flat
 from .mounting import Mounting, sun_rad

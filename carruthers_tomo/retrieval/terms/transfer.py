@@ -6,27 +6,23 @@ import torch
 from torch import Tensor
 
 from ..density.design import Design
-from ..priors import Band, Bands, Bounds, Profiles
-from .base import Cause, Sight, Term
+from ..priors import Bands, Bounds, Profiles
+from .base import Cause, ModelParameters, Sight, Term
 from .response import DIFFUSE_BASIS
 
-# The data cannot tell the temperature from the transfer's other errors, so the opacity is held at its stated value. It
-# is carried as an unknown under this tight prior, whose covariance with the others gives their response to it.
-_HELD_OPACITY_SIGMA = 1e-5
 
+class Opacity(ModelParameters):
+    """ln of a factor on every optical depth, such as an error of the temperature makes.
 
-class Opacity(Term):
-    """ln of a factor on every optical depth, such as an error of the temperature makes."""
+    The data cannot tell it from the transfer's other errors, so it is not fitted.
+    """
 
-    name, cause = "opacity", Cause.TRANSFER
-
-    def __init__(self, present: bool) -> None:
-        self.prior = Bands(Band.fixed(int(present), _HELD_OPACITY_SIGMA))
+    name = "opacity"
 
     def columns(self, sight: Sight) -> Tensor:
         slopes = sight.slopes
         assert slopes.log_sunward_depth is not None
-        by_node = torch.addcmul(slopes.log_sunward_depth / sight.opacity, slopes.density, sight.density)
+        by_node = torch.addcmul(slopes.log_sunward_depth, slopes.density, sight.density)
         return (by_node.sum(1) - sight.emitted)[:, None] * sight.scale
 
 
@@ -50,4 +46,4 @@ class DiffuseError(Term):
 
     def columns(self, sight: Sight) -> Tensor:
         assert sight.slopes.log_diffuse is not None
-        return self.design.rows(sight.nodes, sight.slopes.log_diffuse * (sight.scale / sight.opacity))
+        return self.design.rows(sight.nodes, sight.slopes.log_diffuse * sight.scale)

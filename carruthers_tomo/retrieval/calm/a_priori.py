@@ -1,0 +1,80 @@
+"""The priors of all the terms together: their precisions, and the evidence's step on their widths."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..forward import ForwardModel
+from ..measurements.views import View
+from ..priors import Bands, PosteriorSums, Prior, Widths
+from ..solve import evidence_step
+from ..terms.change import CALM, expected_sizes, precision_of
+from .errors import Weights
+from .posterior import LinearPosterior, Precisions
+
+_CHANGE = "change"  # the key of each view's width of the change, among the widths
+_FIRST = 0.02  # that width, before any change is known
+_NONE = 1e-6  # that width for one or two views, which cannot tell a change from the calm gas
+
+
+class ViewFaults(NamedTuple):
+    """What each view of one camera has for itself, of one term of the instrument."""
+
+    prior: Bands
+    views: Tensor  # their numbers
+    part: slice  # of a view's own unknowns
+    frames: Tensor  # of each view, over their median: the mean of more frames varies less
+
+
+def view_faults(model: ForwardModel, views: list[View]) -> Iterator[ViewFaults]:
+    """Yield each camera's terms that have unknowns for every view."""
+    for camera, chain in enumerate(model.chains):
+        of_camera = [view for view in views if view.camera == camera]
+        numbers = torch.tensor([view.number for view in of_camera])
+        frames = torch.tensor([view.detector.frames if view.detector else 1 for view in of_camera]).double()
+        for term in (term for term in chain.terms if term.view_prior.size):
+            yield ViewFaults(term.view_prior, numbers, chain.per_view[term], frames / frames.median())
+
+
+def _change_widths(views: list[View], widths: Widths) -> Tensor:
+    """Return the size that each view's change is expected to have."""
+    ones = torch.ones(len(views), dtype=torch.float64)
+    return widths.get(_CHANGE, _FIRST * ones) if len(views) > 2 else _NONE * ones
+
+
+def precisions(model: ForwardModel, views: list[View], widths: Widths) -> Precisions:
+    """Return the precisions of all the priors. A fault that a view's camera lacks is left at zero."""
+    per_view = torch.eye(model.view_size, dtype=torch.float64).repeat(len(views), 1, 1)
+    for prior, numbers, part, frames in view_faults(model, views):
+        per_view[numbers, part, part] = frames[:, None, None] * prior.precision(widths)
+    per_view[:, model.change, model.change] = precision_of(_change_widths(views, widths), _CHANGE in widths)
+    return Precisions({term: term.prior.precision(widths) for term in model.fitted}, model.fitted, per_view)
+
+
+def stepped_widths(
+    model: ForwardModel, views: list[View], widths: Widths, posterior: LinearPosterior, weights: Weights
+) -> tuple[Widths, float]:
+    """Return widths that are nearer to the evidence's maximum, and the largest change of a variance's logarithm."""
+    sums: dict[Prior, PosteriorSums] = {}
+    for term, part in model.fitted.items():
+        values = posterior.mean.static[part]
+        covariance = term.prior.covariance(posterior.single_factor[part])
+        sums[term.prior] = PosteriorSums(values.outer(values), covariance, 1, float(weights.coherence.max()))
+    used = torch.from_numpy(~weights.rejected)
+    faults = posterior.mean.per_view[:, model.faults]
+    moments = torch.stack([faults[:, :, None] * faults[:, None], posterior.view_covariance(model.faults)], 1)
+    for prior, numbers, part, frames in view_faults(model, views):
+        outer, covariance = torch.tensordot(frames * used[numbers], moments[numbers, :, part, part], 1)
+        sums[prior] = PosteriorSums(outer, covariance, int(used[numbers].sum()))
+    stepped, change = evidence_step(widths, sums)
+
+    times = np.array([view.time for view in views])
+    sizes: Widths = {_CHANGE: torch.from_numpy(expected_sizes(posterior.mean.per_view[:, model.change].numpy(), times))}
+    # Among widths that are all calm, a move matters little.
+    after, before = (_change_widths(views, each) ** 2 + CALM**2 for each in (sizes, widths))
+    return {**stepped, **sizes}, max(change, float((after / before).log().abs().max()) / 2)

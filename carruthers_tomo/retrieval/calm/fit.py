@@ -1,0 +1,109 @@
+"""The calm fit, from its first round to its whole covariance."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..forward import ForwardModel, Scene
+from ..measurements.views import View
+from ..priors import Widths
+from ..solve import TOLERANCE_SIGMAS, iterate
+from ..terms.base import Cause
+from .errors import Weights, misfitting, weigh
+from .jacobian import Jacobian, LinearisationPoint
+from .rounds import Iterate, first_round, floors, next_round
+from .screening import disturbed_views
+
+_MOST_EXCESS = 3.0  # the rms of an instrument's fitted faults, over the widest that their prior allows
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """The static unknowns are `mean` + `factor` e, with e standard normal."""
+
+    mean: Tensor
+    factor: Tensor
+    by_scale: Tensor  # -d(mean) / d ln g
+    # These make up the density's covariance. The first two are factors (coefficient, mode).
+    fit_error: Tensor  # by the modes of the last linear problem
+    parameter_error: Tensor  # by the errors of the model parameters
+    further: Mapping[Cause, Tensor] = field(default_factory=dict)  # covariances that the limb brings
+
+
+@dataclass(frozen=True)
+class CalmFit:
+    """The calm gas and the instrument, as the outer rays give them."""
+
+    jacobian: Jacobian
+    end: Iterate
+    weights: Weights  # that the last residuals call for
+    posterior: Posterior
+    fault_exceeds_prior: bool
+
+    @property
+    def model(self) -> ForwardModel:
+        return self.jacobian.model
+
+    @property
+    def views(self) -> list[View]:
+        return self.jacobian.views
+
+    @property
+    def scene(self) -> Scene:
+        """The model at the answer, or at the start of the last round."""
+        return self.jacobian.scene
+
+
+def fit_calm(
+    views: list[View], point: LinearisationPoint, widths: Widths, parameter_sigmas: Mapping[str, Sequence[float]]
+) -> CalmFit:
+    """Fit every ray, starting from a linearisation point and from these widths of the priors.
+
+    With little noise, a fit can chase the model's own errors: it does not settle, or bends a term of the instrument far
+    to hide them. Then no residual is harmless, and it begins again.
+    """
+    jacobian = Jacobian(point, views)
+    state = replace(jacobian.model.zero(len(views)), static=point.scene.static)
+    start = first_round(jacobian, state, widths, np.zeros(len(views), bool))
+    start = replace(start, excluded=disturbed_views(jacobian, start.state))
+    end = iterate(partial(next_round, jacobian), start, "Fitting the calm gas")
+    if not end.move_sigmas < TOLERANCE_SIGMAS or _fault_exceeds_prior(jacobian.model, end):
+        end = iterate(partial(next_round, jacobian, harmless=0.0), start, "Fitting the calm gas with lower weights")
+    return conclude(jacobian, end, parameter_sigmas)
+
+
+def _fault_exceeds_prior(model: ForwardModel, end: Iterate) -> bool:
+    """Return whether a fitted fault of the instrument lies far past its prior."""
+    variance = end.problem.posterior.single_factor.square().sum(1)
+    faults = ((term.prior, model.layout[term]) for term in model.instrument if term.is_fault)
+    return any(
+        prior.excess(end.problem.widths, end.state.static[part], variance[part]) > _MOST_EXCESS
+        for prior, part in faults
+    )
+
+
+def conclude(jacobian: Jacobian, end: Iterate, parameter_sigmas: Mapping[str, Sequence[float]]) -> CalmFit:
+    """Return the fit that ends here, with the errors of the model parameters added to its covariance."""
+    model, views, linear = jacobian.model, jacobian.views, end.problem.posterior
+    rejected = end.excluded | misfitting(views, end.radiances)
+    weights = weigh(views, end.radiances, floors(jacobian, end.state), rejected, end.problem.weights.coherence)
+
+    sigmas = torch.zeros_like(end.state.static)
+    for term in (term for term in model.layout if term.size and term.name in parameter_sigmas):
+        sigmas[model.layout[term]] = sigmas.new_tensor(parameter_sigmas[term.name])
+    uncertain = sigmas[model.gas.parameters] > 0
+    by_parameters = (linear.by_parameters * sigmas[model.gas.parameters])[:, uncertain]
+    # A lower g is a denser gas with a larger cross-section, and the opacity is the first of the parameters.
+    by_scale = linear.by_parameters[:, : model.gas.opacity.size].sum(1)
+    by_scale[model.density] += end.state.static[model.density]
+    factor = torch.cat([linear.factor, by_parameters], 1)
+    posterior = Posterior(
+        end.state.static, factor, by_scale, linear.factor[model.density], by_parameters[model.density]
+    )
+    return CalmFit(jacobian, end, weights, posterior, _fault_exceeds_prior(model, end))

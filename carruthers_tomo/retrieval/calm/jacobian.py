@@ -1,0 +1,99 @@
+"""The Jacobian that a fit holds. It is computed again when the state has moved far from its linearisation point."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+
+from ...system.cache import Arrays, Cache
+from ...system.progress import track
+from ..forward import Scene, StateVector
+from ..measurements.views import View
+from .probes import Probes
+from .view_jacobian import ViewJacobian, linearise
+
+# The rms relative move of the density, or the median one of the radiance. The Jacobian errs by about half of it.
+MOST_MOVE = 0.1
+
+
+@dataclass(frozen=True)
+class LinearisationPoint:
+    """The model at one state. What is computed there is shared through the cache, if other windows start there too."""
+
+    scene: Scene
+    key: str = ""  # of all that it was computed from
+    cache: Cache = field(default_factory=Cache)
+
+    def shared(self, compute: Callable[[], Arrays], *inputs: Any, keep: bool = True) -> Arrays:
+        """Return what `compute` gives, which this point and the `inputs` must fix."""
+        return self.cache.get(compute, self.key, *inputs, keep=keep)
+
+
+class Jacobian:
+    """K for every view at one linearisation point, and F(x) near it."""
+
+    def __init__(self, point: LinearisationPoint, views: list[View]) -> None:
+        self.model = point.scene.model
+        self.views = views
+        self.probes = Probes(self.model.gas.basis)
+        self.linearisations = 0
+        self._linearise(point)
+
+    def _linearise(self, point: LinearisationPoint) -> None:
+        """Compute every view's rows, or take them from the cache."""
+        self.point = point
+        self.scene = point.scene  # the last in which the transfer was solved
+        self.linearisations += 1
+        self._last: tuple[StateVector | None, list[np.ndarray]] = None, []
+        self._samples: list[View] = []
+        self.by_view: list[ViewJacobian] = []
+        for view in track(self.views, "Linearising", len(self.views)):
+            arrays = point.shared(partial(linearise, point.scene, view), "rows", view, keep=view.is_shared)
+            self.by_view.append(ViewJacobian(**arrays))
+            self._samples.append(view.of(arrays["sample"]))
+
+    def move(self, state: StateVector) -> float:
+        """Return how far the calm gas or its images lie from those of the linearisation point, as a fraction."""
+        step = self.probes.density(state.static - self.point.scene.static) / self.probes.power_law
+        pairs = zip(self.by_view, self.added(state), strict=True)
+        of_radiance = np.median([np.median(abs(added.sum(0) / each.radiance)) for each, added in pairs])
+        return max(float(step.square().mean().sqrt()), float(of_radiance))
+
+    def follow(self, state: StateVector) -> None:
+        """Linearise again at a state, if it has moved too far."""
+        if self.move(state) > MOST_MOVE:
+            self.by_view.clear()  # two sets of rows would not fit in memory
+            self.point.cache.free_memory()
+            self._linearise(LinearisationPoint(self.model.at(state.static)))
+
+    def added(self, state: StateVector) -> list[np.ndarray]:
+        """Return each view's `times` for the step from the linearisation point.
+
+        That reads every row, and a round asks for it several times, so the last is kept.
+        """
+        if self._last[0] is not state:
+            step = state.static - self.point.scene.static
+            self._last = (
+                state,
+                [
+                    each.times(torch.cat([step[self.model.chains[view.camera].unknowns], of_view]).numpy())
+                    for view, each, of_view in zip(self.views, self.by_view, state.per_view, strict=True)
+                ],
+            )
+        return self._last[1]
+
+    def radiances(self, state: StateVector) -> list[np.ndarray]:
+        """Return F(x) for each view."""
+        if not self.scene.static.equal(state.static):
+            self.scene = self.model.at(state.static, near=self.point.scene)
+        found = []
+        parts = zip(self.by_view, self._samples, self.added(state), state.per_view.numpy(), strict=True)
+        for each, sample, added, of_view in parts:
+            radiance = each.radiance_after(added)
+            found.append(radiance + each.remainder(radiance, self.scene.predict(sample, of_view)))
+        return found

@@ -1,1 +1,0 @@
-"""What goes into a fit: frames become stacks, and stacks or a caller's rays become views."""

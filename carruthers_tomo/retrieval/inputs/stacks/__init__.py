@@ -1,1 +1,0 @@
-"""From binned frames to the stacks that are fitted: selection, screening and averaging."""

@@ -1,0 +1,167 @@
+"""Puts the stages' records together as a retrieval. The mode chooses here what is published, and nowhere else."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...physics import Medium
+from ...physics.transfer.validity import is_within_range
+from ..algebra import product
+from ..calm import CalmFit, probe_points
+from ..hourly import BASIS, HourlyFit
+from ..limb import LimbFit, NoLimb
+from ..measurements import Measurements
+from ..settings import Settings
+from ..solve import TOLERANCE_SIGMAS
+from .diagnostics import Calibration, Diagnostics
+from .estimate import DensityEstimate
+from .frames import FrameFit, frame_fits
+from .inner import Exobase, InnerEstimate, LimbSummary
+from .quality import MIN_COVERAGE_DEG, MIN_TIME_COVERAGE, MOST_LASTING, REACH, QualityFlag, time_coverage
+from .residuals import Residuals
+from .result import Retrieval
+from .storms import find_storms
+
+
+def assemble(
+    measurements: Measurements, settings: Settings, calm: CalmFit, limb: LimbFit | NoLimb, hourly: HourlyFit | None
+) -> Retrieval:
+    """Return the retrieval that the three stages give."""
+    hours_published = settings.config.retrieval.mode == "storm"
+    posterior = limb.posterior if isinstance(limb, LimbFit) else calm.posterior
+    estimate, exobase, summary = _gas(calm, limb)
+    residuals = Residuals.of_fit(measurements, calm, hourly)
+    samples = hourly.samples if hourly else []
+    fits = dict(pair for each in samples for pair in frame_fits(each, calm.model, hours_published))
+    frames = [fits.get(frame) or FrameFit(frame.info, frame.left_out, frame.g_factor) for frame in measurements.frames]
+    covered = _time_coverage(measurements, frames)
+    why_dropped = limb.why_dropped if isinstance(limb, NoLimb) else ""
+    diagnostics = Diagnostics.of(calm, posterior, estimate, measurements.cameras)
+
+    change = hourly.covering(*measurements.data_span) if hourly and hours_published else hourly
+    by_hour = estimate.changing(BASIS, change.mean, change.factor) if change else estimate
+    medium = limb.medium if isinstance(limb, LimbFit) else settings.medium
+    quality = (
+        _flags(measurements, settings, estimate, residuals, covered)
+        | QualityFlag.POOR_FIT * calm.fault_exceeds_prior
+        | QualityFlag.NOT_CONVERGED * (not calm.end.history[-1].step_sigmas < TOLERANCE_SIGMAS)
+        | QualityFlag.UNEXPLAINED_PATTERN * (diagnostics.lasting_residual > MOST_LASTING)
+        | QualityFlag.INNER_RAYS_DROPPED * bool(why_dropped)
+        | QualityFlag.OUTSIDE_TRANSFER_RANGE * _is_outside_range(medium, by_hour)
+    )
+    return Retrieval(
+        estimate=by_hour if hours_published else estimate,
+        times=change.times if change and hours_published else _middle(*measurements.span),
+        quality=quality,
+        span=measurements.span if frames else None,
+        frames=frames,
+        time_coverage=covered,
+        storms=find_storms(change) if change else [],
+        exobase=exobase,
+        limb=summary,
+        limb_dropped=why_dropped,
+        measurements=measurements,
+        settings=settings,
+        residuals=residuals,
+        diagnostics=diagnostics,
+        change=change,
+    )
+
+
+def assemble_baseline(
+    measurements: Measurements,
+    settings: Settings,
+    estimate: DensityEstimate,
+    predicted: list[np.ndarray],
+    degrees_of_freedom: float,
+) -> Retrieval:
+    """Return the retrieval of the paper's method, which fits every ray and nothing but the density."""
+    residuals = Residuals.of(measurements, predicted, [np.ones(len(view), bool) for view in measurements.views])
+    frames = [FrameFit(frame.info, frame.left_out, frame.g_factor) for frame in measurements.frames]
+    covered = _time_coverage(measurements, frames)
+    return Retrieval(
+        estimate=estimate,
+        times=_middle(*measurements.span),
+        quality=_flags(measurements, settings, estimate, residuals, covered),
+        span=measurements.span if frames else None,
+        frames=frames,
+        time_coverage=covered,
+        storms=[],
+        exobase=None,
+        limb=None,
+        limb_dropped="",
+        measurements=measurements,
+        settings=settings,
+        residuals=residuals,
+        diagnostics=Diagnostics(dict.fromkeys(measurements.cameras, Calibration()), degrees_of_freedom),
+        change=None,
+    )
+
+
+def dated_by_data(result: Retrieval) -> Retrieval:
+    """Return the result of frames, with an end of its window that lies far from those in the fit moved to them."""
+    assert result.span
+    used = [frame.info.time for frame in result.frames if not frame.left_out] or list(result.span)
+    first, last = min(used), max(used)
+    reach = (last - first) * REACH
+    start = result.span[0] if first - result.span[0] <= reach else first
+    end = result.span[1] if result.span[1] - last <= reach else last
+    return replace(result, span=(start, end), times=result.times if result.estimate.change else _middle(start, end))
+
+
+def _middle(start: np.datetime64, end: np.datetime64) -> np.ndarray:
+    return np.array([start + (end - start) // 2])
+
+
+def _gas(calm: CalmFit, limb: LimbFit | NoLimb) -> tuple[DensityEstimate, Exobase | None, LimbSummary | None]:
+    """Return the density, and what the limb says of the exobase and of its own fit.
+
+    The outer gas has as many modes as coefficients.
+    """
+    basis, part = calm.model.gas.basis, calm.model.density
+    if isinstance(limb, NoLimb):
+        return DensityEstimate(basis, calm.posterior.mean[part], _turned(calm.posterior.factor[part])), None, None
+    mean, size = limb.posterior.mean[part], limb.basis.size
+    factor = _turned(torch.cat([limb.posterior.factor[part], limb.factor]))
+    of_outer, of_inner, of_motion = factor.tensor_split([basis.size, basis.size + size])
+    inner = InnerEstimate.of(limb.basis, mean, of_outer, limb.mean[:size], of_inner)
+    by_scale = limb.basis.parameters(limb.posterior.by_scale[part], limb.by_scale[:size])
+    return (
+        DensityEstimate(basis, mean, of_outer[:, : basis.size].contiguous(), inner=inner),
+        Exobase.of(inner, by_scale, of_motion, limb),
+        LimbSummary(limb.rays, limb.residual_rms, limb.rounds, by_scale),
+    )
+
+
+def _turned(factor: Tensor) -> Tensor:
+    """Return a covariance's factor with its modes turned, so that the first rows need no more than their number."""
+    lower, failed = torch.linalg.cholesky_ex(product(factor, factor.T))
+    return (torch.linalg.qr(factor.T, "r")[1].T if failed else lower).contiguous()  # slower, but takes a singular one
+
+
+def _time_coverage(measurements: Measurements, frames: list[FrameFit]) -> float:
+    used = np.array([frame.info.time for frame in frames if not frame.left_out])
+    return time_coverage(used, *measurements.span) if frames else np.nan
+
+
+def _is_outside_range(medium: Medium, gas: DensityEstimate) -> bool:
+    return medium.model == "full" and not is_within_range(medium, gas.shell_means)
+
+
+def _flags(
+    measurements: Measurements, settings: Settings, estimate: DensityEstimate, residuals: Residuals, covered: float
+) -> QualityFlag:
+    """Return the flags that any method may raise."""
+    rows = estimate.basis.matrix(probe_points())
+    rows = rows[rows @ estimate.mean < 0]
+    negative = bool((rows @ estimate.mean < -3 * (rows @ estimate.factor).norm(dim=1)).any())
+    return QualityFlag(
+        QualityFlag.POOR_FIT * (residuals.misfit.poor or negative)
+        | QualityFlag.LOW_ANGULAR_COVERAGE * (residuals.coverage_deg < MIN_COVERAGE_DEG)
+        | QualityFlag.LOW_TIME_COVERAGE * (covered < MIN_TIME_COVERAGE)
+        | QualityFlag.NOMINAL_G * (settings.sunlight.is_nominal and not measurements.g_was_given)
+    )
