@@ -54,7 +54,7 @@ def reference_modules(folder: Path, *names: str) -> list[Any]:
     return [importlib.import_module(name) for name in names]
 
 
-def _modelled_rays(start: np.ndarray, limb: bool = False) -> np.ndarray:
+def modelled_rays(start: np.ndarray, limb: bool = False) -> np.ndarray:
     """Return log-polar rays outside the masks: from 3 to 30 Re, or those of the `limb`."""
     impacts = np.geomspace(1.16, 2.98, 40) if limb else np.geomspace(3.02, 30, 40)
     rays = polar_rays(start, impacts[:, None], np.arange(48) * np.pi / 24).reshape(-1, 3)
@@ -65,7 +65,7 @@ def radiance_errors(folder: Path, gas: tuple[str, float, float], place: str, pho
     """Our radiance over the isothermal Monte Carlo's, less 1."""
     hodges, flight, monte_carlo = reference_modules(folder, "hodges", "make_flight", "transfer")
     (name, factor, kelvin), start = gas, flight.viewpoint(Time(PLACES[place]))
-    truth, rays = hodges.truth(name), _modelled_rays(start)
+    truth, rays = hodges.truth(name), modelled_rays(start)
     light = monte_carlo.Geocorona(lambda x: factor * truth(x), start[None], kelvin, None, photons, 0)
     expected = flight.Flight(lambda x: factor * truth(x), light, ()).geocorona(start, rays)
     medium, geom = Medium(temperature=kelvin, velocities="isothermal"), ViewGeom(start, rays)
@@ -88,7 +88,7 @@ def kinetic_errors(folder: Path, fields: Any, place: str, photons: int = 1_500_0
     )
     given = moving(gas.motion(np.exp(LOG_RADII)).T, own)
     errors = []
-    for ours, rays in ((radiance, _modelled_rays(start)), (limb_radiance, _modelled_rays(start, limb=True))):
+    for ours, rays in ((radiance, modelled_rays(start)), (limb_radiance, modelled_rays(start, limb=True))):
         expected, geom = flight.Flight(gas, light, ()).geocorona(start, rays), ViewGeom(start, rays)
         found = (ours(lambda x: torch.from_numpy(gas(x.numpy())), geom, 2e-3, medium) for medium in (given, own))
         errors += [each.numpy() / expected - 1 for each in found]

@@ -15,7 +15,7 @@ from tools import api_reference
 from tools.examples import EXAMPLE, run_page
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
 WITH_EXAMPLES = [
     pytest.param(page, id=page.name, marks=[pytest.mark.long] if page.name == "examples.md" else [])
     for page in PAGES
@@ -47,7 +47,8 @@ def test_links_resolve_and_every_key_is_documented():
     for page in PAGES:
         for target, anchor in re.findall(r"\]\((?!http)([\w./-]*)#?([\w-]*)\)", page.read_text()):
             path = page.parent / (target or page.name)
-            assert path.exists() and (not anchor or anchor in anchors(path)), f"{page.name}: {target}#{anchor}"
+            assert path.exists(), f"{page.name}: {target}"
+            assert not anchor or anchor in anchors(path), f"{page.name}: {target}#{anchor}"
     text = (ROOT / "docs/configuration.md").read_text()
     keys = {f"{name}.{key}" for name, section in Config() if name != "format_version" for key, _ in section}
     assert set(re.findall(r"^\| `(\w+\.\w+)`", text, re.MULTILINE)) == keys

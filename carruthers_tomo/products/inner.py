@@ -49,7 +49,9 @@ def inner_steps(result: Retrieval, grid: SphericalGrid, scale_sigma: float) -> I
 def inner_variables(result: Retrieval) -> tuple[dict[str, tuple[Any, Any]], dict[str, Any]]:
     """Return the variables and the attributes of the group `inner`."""
     inner, limb, exobase = result.estimate.inner, result.limb, result.exobase
-    assert inner and limb and exobase
+    assert inner
+    assert limb
+    assert exobase
     basis = inner.basis
     variables = {
         "inner_coefficients": ("inner_coefficient", inner.mean[-basis.size :].numpy()),

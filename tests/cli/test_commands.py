@@ -72,21 +72,26 @@ def test_bad_input_gives_one_message_and_no_product(own_archive, cli, monkeypatc
     if spoil:
         spoil(own_archive)
     status, _, error = cli("retrieve", "l1c", "--out", "out/p.nc", *flags(), *words)
-    assert status == expected and message in error
-    assert error.count("\n") == 1 and not (own_archive.parent / "out").exists()
+    assert status == expected
+    assert message in error
+    assert error.count("\n") == 1
+    assert not (own_archive.parent / "out").exists()
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="there is a CUDA device")
 def test_an_absent_device_is_a_clear_error(archive, cli, tmp_path):
     status, _, error = cli("retrieve", archive, "--out", tmp_path / "p.nc", "--set", "retrieval.device=cuda")
-    assert status == 2 and "'cuda' is not available" in error
+    assert status == 2
+    assert "'cuda' is not available" in error
 
 
 def test_flagged_frames_and_a_nominal_g_are_reported(own_archive, cli, tmp_path):
     edit(raise_flag)(own_archive)
     words = "retrieve", own_archive, "--end", "2026-03-12", "--out", tmp_path / "p.nc"
     status, output, error = cli(*words, *flags("physics.g_factor="))
-    assert status == 0 and "8 used, 2 flagged" in output and "nominal g" in error
+    assert status == 0
+    assert "8 used, 2 flagged" in output
+    assert "nominal g" in error
     assert xr.load_dataset(tmp_path / "p.nc").quality_flag & 8
     assert "10 used, 0 flagged" in cli(*words, *flags("retrieval.include_flagged=true"))[1]
 
@@ -94,10 +99,14 @@ def test_flagged_frames_and_a_nominal_g_are_reported(own_archive, cli, tmp_path)
 def test_simulate_never_replaces_other_data(cli, tmp_path):
     (tmp_path / NAME).write_text("flight data")
     status, _, error = cli("simulate", tmp_path, "--start", "2026-03-10", "--shrink", 16, *flags())
-    assert status == 2 and "not from this simulator" in error and (tmp_path / NAME).read_text() == "flight data"
+    assert status == 2
+    assert "not from this simulator" in error
+    assert (tmp_path / NAME).read_text() == "flight data"
 
 
 def test_too_long_a_window_is_refused(own_archive, cli, tmp_path):
     simulate(own_archive, Simulation(START + 100 * DAY, views=1, shrink=16), quick())
     status, _, error = cli("retrieve", own_archive, "--out", tmp_path / "p.nc", *flags("retrieval.mode=storm"))
-    assert status == 2 and "longer than the limit" in error and "--start" in error
+    assert status == 2
+    assert "longer than the limit" in error
+    assert "--start" in error

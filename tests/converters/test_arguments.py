@@ -96,10 +96,12 @@ def test_one_missing_ray_is_one_nan(path):
     geom = ViewGeom(starts, [[-1, 0, 0], [-1, 0, 0], [NAN, 0, 0], [-1, 0, 0]])
     op, x = Operator(SphericalGrid((2, 2, 2)), geom, **path), torch.ones(2, 2, 2, dtype=torch.float64)
     close(op(x).cpu(), [2, NAN, NAN, 1.6])
-    assert geom.mask.tolist() == [True, False, False, True] and float(op.T(op(x)).sum()) == pytest.approx(6.56)
+    assert geom.mask.tolist() == [True, False, False, True]
+    assert float(op.T(op(x)).sum()) == pytest.approx(6.56)
     geom.mask = None
     (loss := SquareLoss()(op, torch.zeros(4), x.requires_grad_(), x)).backward()
-    assert loss.item() == pytest.approx(6.56 / 2) and x.grad.isfinite().all()
+    assert loss.item() == pytest.approx(6.56 / 2)
+    assert x.grad.isfinite().all()
     assert radiance(zoennchen2015, geom, medium=THIN).isnan().tolist() == [False, True, True, False]
 
 
@@ -131,7 +133,8 @@ def test_a_retrieval_converts_and_leaves_out_what_is_masked():
     plain = np.where(lost.any(0), NAN, data.radiance)
     expected = retrieve_rays(data.geom, plain, data.variance, config=quick(), times=data.times)
     close(given.estimate.shell_mean([4, 8]), expected.estimate.shell_mean([4, 8]), rtol=1e-5)
-    assert given.times == expected.times and given.used_rays == expected.used_rays
+    assert given.times == expected.times
+    assert given.used_rays == expected.used_rays
 
 
 SIX = datetime(2026, 12, 13, 6)
@@ -169,14 +172,18 @@ def test_paths_mean_what_they_do_in_a_shell(archive, series, tmp_path, monkeypat
     (home / "flux_2026.csv").touch()
     monkeypatch.setenv("HOME", str(home))
     monkeypatch.chdir(home)
-    assert len(find_l1c("~/l1c/*WFI*031[01]*")) == 2 and find_l1c(["l1?/**/*"]) == find_l1c(["l1c"])
+    assert len(find_l1c("~/l1c/*WFI*031[01]*")) == 2
+    assert find_l1c(["l1?/**/*"]) == find_l1c(["l1c"])
     product, config = open_product("products/*"), Config(physics={"solar_flux": "flux*.csv"})
     binned = bin_file("~/l1c/*NFI*0310*", "~/b.nc", quick(), "20260310T06", date(2026, 3, 11))
     monkeypatch.chdir(tmp_path)
-    assert product.density((5, 0, 0), product.times)[0].all() and len(open_product("~/products/1.*").times) == 1
-    assert config == load_config(settings=["physics.solar_flux=~/flux_????.csv"]) and config.physics.solar_flux.exists()
+    assert product.density((5, 0, 0), product.times)[0].all()
+    assert len(open_product("~/products/1.*").times) == 1
+    assert config == load_config(settings=["physics.solar_flux=~/flux_????.csv"])
+    assert config.physics.solar_flux.exists()
     assert len(list(binned.read([0]))) == len(binned.infos) == 1
-    assert cli("archive", "~/products/0*", "--out=~/copies")[0] == 0 and any((home / "copies").iterdir())
+    assert cli("archive", "~/products/0*", "--out=~/copies")[0] == 0
+    assert any((home / "copies").iterdir())
     with pytest.raises(ConfigError, match="matches 2 files"):
         load_config(settings=["physics.solar_flux=~/products/*.nc"])
     with pytest.raises(InputError, match=r"\*\.nc: no such file"):

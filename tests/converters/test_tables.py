@@ -54,7 +54,7 @@ NEVER_READ = [
 # For each form, the days on which it can mean only one thing.
 FORMS = {
     **dict.fromkeys(ALWAYS_READ, lambda day: True),
-    **dict.fromkeys(EITHER_ORDER, lambda day: day.day > 12 or day.day == day.month),
+    **dict.fromkeys(EITHER_ORDER, lambda day: day.day > 12),
     **dict.fromkeys(NEVER_READ, lambda day: False),
     "{d.year}{d.month}{d.day}": lambda day: min(day.month, day.day) >= 10,
 }

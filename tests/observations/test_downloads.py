@@ -39,14 +39,16 @@ TIMES = np.array([START, START + 12 * HOUR])
 )
 def test_a_file_that_may_hold_frames_is_named(tmp_path, caplog, name):
     (tmp_path / name).touch()
-    assert find_l1c([tmp_path], allow_none=True) == [] and name in caplog.text
+    assert find_l1c([tmp_path], allow_none=True) == []
+    assert name in caplog.text
 
 
 def test_what_lies_beside_its_unpacked_copy_is_not(tmp_path, caplog):
     (tmp_path / "week").mkdir()
     for name in (f"week/{NAME}", f"{NAME}.gz", f"{NAME}.md5", "week.tar.gz", "notes.txt.gz"):
         (tmp_path / name).touch()
-    assert len(find_l1c([tmp_path])) == 1 and not caplog.text
+    assert len(find_l1c([tmp_path])) == 1
+    assert not caplog.text
     (tmp_path / f"week/{NAME}.aria2").touch()
     with pytest.raises(InputError, match="no L1C files.*(compressed|not finished)"):
         find_l1c([tmp_path])
@@ -94,7 +96,8 @@ def test_a_disk_without_locks(archive, tmp_path, monkeypatch, caplog):
     monkeypatch.setattr(fcntl, "flock", no_locks)
     monkeypatch.delenv("HDF5_USE_FILE_LOCKING", raising=False)
     with Job(inputs=(), out=tmp_path).locked(), L1CFile(archive / NAME) as file:
-        assert len(file) == 2 and "only one run at a time" in caplog.text
+        assert len(file) == 2
+        assert "only one run at a time" in caplog.text
     monkeypatch.setattr(locks.netCDF4, "Dataset", no_locks)
     with pytest.raises(InputError, match="no file locks: set HDF5_USE_FILE_LOCKING") as refusal:
         L1CFile(archive / NAME)
@@ -159,7 +162,8 @@ def test_a_frame_without_a_time_is_left_out_alone(own_archive, tmp_path, caplog,
     path = with_times(own_archive, [marker, J2000[1]], units="s since J2000", **attributes)
     binned = bin_file(path, tmp_path / "b.nc", quick())
     assert [(info.time, info.fault) for info in binned.infos] == [(TIMES[1], "")]
-    assert binned.parent["frames_without_time"] == 1 and f"{NAME}: leaving out 1 of 2" in caplog.text
+    assert binned.parent["frames_without_time"] == 1
+    assert f"{NAME}: leaving out 1 of 2" in caplog.text
 
 
 @pytest.mark.parametrize(
@@ -173,7 +177,8 @@ def test_a_frame_without_a_time_is_left_out_alone(own_archive, tmp_path, caplog,
 def test_a_hapi_file_has_no_header(tmp_path, text):
     (tmp_path / "f.csv").write_text(text)
     flux = read_solar_flux(tmp_path / "f.csv")
-    assert flux.irradiance_w_m2.tolist() == [0.0071, 0.0073] and flux.times[0] == datetime(2026, 3, 10, 12)
+    assert flux.irradiance_w_m2.tolist() == [0.0071, 0.0073]
+    assert flux.times[0] == datetime(2026, 3, 10, 12)
 
 
 @pytest.mark.parametrize("row", ["2026-03-10Z,150.2", "2026-03-10Z,0.0071,0.0069"])

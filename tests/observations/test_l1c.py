@@ -43,7 +43,8 @@ def test_times_are_read_as_astropy_converts_them(tmp_path, release):
     with netCDF4.Dataset(path) as raw:
         assert raw["time"][0] == pytest.approx(86_370_123 if release == 1 else 1e9 * since_j2000, abs=0.1, rel=1e-13)
     with L1CFile(path) as file:
-        assert (file.release, file.times[0]) == (release, utc) and np.isnan(file.frame(0).radiance[0, 0])
+        assert (file.release, file.times[0]) == (release, utc)
+        assert np.isnan(file.frame(0).radiance[0, 0])
 
 
 def test_bins_of_a_known_image_have_its_mean_and_variance_without_its_stars(tmp_path):
@@ -63,9 +64,13 @@ def test_bins_of_a_known_image_have_its_mean_and_variance_without_its_stars(tmp_
         (frame,) = binned(path, tmp_path, quick("binning.radial=100", "binning.angular=50"))
         valid, start = np.isfinite(frame.radiance), np.array(frame.info.position_re)
         z = (frame.radiance[valid] - glow(frame.rays[valid], start)) / np.sqrt(frame.variance[valid])
-        assert abs(z.mean()) < 0.1 and 0.9 < z.std() < 1.1 and abs(z).max() < 6 and 0.5 < valid.mean() < 0.95
+        assert abs(z.mean()) < 0.1
+        assert 0.9 < z.std() < 1.1
+        assert abs(z).max() < 6
+        assert 0.5 < valid.mean() < 0.95
         assert is_modelled(np.tile(start, (valid.sum(), 1)), unit(frame.rays[valid])).mean() > 0.999
-        assert 20 < frame.info.rejected_pixels <= 40 and frame.info.flags == "flag_stray_light"
+        assert 20 < frame.info.rejected_pixels <= 40
+        assert frame.info.flags == "flag_stray_light"
 
 
 def test_rays_follow_the_camera_model_with_skew(own_archive):
@@ -92,7 +97,9 @@ def test_bins_have_the_right_mean_variance_and_masks(reference, tmp_path):
         rays = unit(frame.rays[valid])
         expected = reference.radiance(start, rays, reference.solar_max, None) + offset
         z = (frame.radiance[valid] - expected) / np.sqrt(frame.variance[valid])
-        assert abs(z.mean()) < 0.1 and 0.9 < z.std() < 1.1 and abs(z).max() < 6
+        assert abs(z.mean()) < 0.1
+        assert 0.9 < z.std() < 1.1
+        assert abs(z).max() < 6
         assert is_modelled(np.tile(start, (len(rays), 1)), rays).mean() > 0.999
         assert 10 < frame.info.rejected_pixels < 60
 
@@ -108,7 +115,8 @@ def test_the_moon_is_masked(archive, tmp_path, monkeypatch):
 
     monkeypatch.setattr(Ephemeris, "sky", with_moon_in_view)
     (eclipsed, _) = binned(archive / NAME, tmp_path)
-    assert np.isfinite(clear.radiance[15, 8]) and np.isnan(eclipsed.radiance[15, 8])
+    assert np.isfinite(clear.radiance[15, 8])
+    assert np.isnan(eclipsed.radiance[15, 8])
     assert np.isfinite(eclipsed.radiance[15, 0])
 
 
@@ -170,7 +178,8 @@ def test_a_broken_frame_is_marked_and_the_rest_are_kept(own_archive, tmp_path, v
     with netCDF4.Dataset(own_archive / NAME, "a") as raw:
         raw[variable][0] = value
     first, second = bin_file(own_archive / NAME, tmp_path / "b.nc", quick()).infos
-    assert fault in first.fault and not second.fault
+    assert fault in first.fault
+    assert not second.fault
 
 
 def test_discovery_skips_other_files_and_older_versions(tmp_path):

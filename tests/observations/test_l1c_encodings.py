@@ -77,7 +77,8 @@ def test_the_simulator_writes_the_archives_unit_and_steradians_are_converted(own
         raw["images"].units = "1e6 photons/s/cm2/sr"
     after, other = first_frame(own_archive / NAME)
     np.testing.assert_allclose(after.radiance, 4 * np.pi * before.radiance)
-    assert digest != other and "but UNITS" in caplog.text
+    assert digest != other
+    assert "but UNITS" in caplog.text
 
 
 PACKED = {
@@ -142,7 +143,8 @@ def test_every_variable_may_be_packed(tmp_path):
     encoding["flag_stray_light"] = {"_FillValue": 0}
     ds.to_netcdf(tmp_path / NAME, encoding=encoding)
     with L1CFile(tmp_path / NAME) as file:
-        assert file.flags == [()] and file.times[0] == START + 6 * HOUR
+        assert file.flags == [()]
+        assert file.times[0] == START + 6 * HOUR
         np.testing.assert_array_equal(file.frame(0).radiance, first_frame(path)[0].radiance)
 
 
@@ -156,7 +158,8 @@ def test_a_writers_lock_is_waited_for_and_then_named(own_archive, monkeypatch):
         with monkeypatch.context() as patch, pytest.raises(InputError, match=f"{NAME}: locked") as refusal:
             patch.setattr(locks, "WAIT_SECONDS", 0.2)
             L1CFile(path)
-        assert is_passing(refusal.value) and still_arriving(sorted(own_archive.glob("*.nc")), 0) == {path}
+        assert is_passing(refusal.value)
+        assert still_arriving(sorted(own_archive.glob("*.nc")), 0) == {path}
         threading.Timer(0.5, lambda: (writer.stdin.write(b"\n"), writer.stdin.flush())).start()
         assert np.isfinite(first_frame(path)[0].radiance).any()
 

@@ -73,7 +73,8 @@ def test_a_measured_function_reaches_the_product_and_its_provenance(tmp_path):
     (file,) = retrieve([tmp_path / "l1c"], tmp_path / "p.nc", config).files
     found = file.load("instrument")
     assert found["wfi_blur_halo"].sel(halo_width=10) == pytest.approx(0.05, abs=0.01)
-    assert found["wfi_blur_core"] == pytest.approx(1.44, abs=0.3) and abs(found["nfi_blur_halo"]).max() < 0.02
+    assert found["wfi_blur_core"] == pytest.approx(1.44, abs=0.3)
+    assert abs(found["nfi_blur_halo"]).max() < 0.02
     assert [each["name"] for each in json.loads(file.attributes["auxiliary_files"])] == ["psf.csv"]
 
 

@@ -108,16 +108,17 @@ def test_both_paths_give_the_same_light_and_its_exact_slopes(path):
         assert (found.cpu() - wanted).norm() < (1e-9 if wanted is brightness else 1e-4) * wanted.norm()
 
 
-@pytest.mark.parametrize("photons", [150_000, pytest.param(700_000, marks=pytest.mark.long)])
-def test_radiance_matches_the_independent_monte_carlo(shared, photons):
-    errors = kinetic_errors(shared, EXOSPHERES["default"], "end", photons)
+@pytest.mark.long
+def test_radiance_matches_the_independent_monte_carlo(shared):
+    errors = kinetic_errors(shared, EXOSPHERES["default"], "end", photons=700_000)
     for found in errors[:2]:
-        assert np.sqrt(np.mean(found**2)) < 0.005 and abs(found).max() < 0.015
-    if photons > 500_000:  # with fewer, the limb's own noise is larger than that
-        assert all(np.sqrt(np.mean(at_limb**2)) < 0.015 for at_limb in errors[2:])
+        assert np.sqrt(np.mean(found**2)) < 0.005
+        assert abs(found).max() < 0.015
+    assert all(np.sqrt(np.mean(at_limb**2)) < 0.015 for at_limb in errors[2:])
 
 
 @pytest.mark.long
 def test_radiance_is_near_lyao_rts(shared):
     found = {name.removeprefix("T1000_n1e5_"): abs(each).max() for name, each in lyao_errors(shared).items()}
-    assert found["sat"] < 0.015 and found["sat_kinT, given its temperatures"] < 0.02 < found["sat_kinT, at rest"] / 3
+    assert found["sat"] < 0.015
+    assert found["sat_kinT, given its temperatures"] < 0.02 < found["sat_kinT, at rest"] / 3

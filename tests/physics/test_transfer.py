@@ -87,7 +87,8 @@ def test_the_diffuse_radiance_is_the_integral_of_a_monte_carlos_sources():
 @pytest.mark.long
 def test_radiance_matches_the_independent_monte_carlo(shared):
     errors = radiance_errors(shared, ("solstice-180", 1, 1000), "end", photons=500_000)
-    assert np.sqrt(np.mean(errors**2)) < 0.005 and abs(errors).max() < 0.015
+    assert np.sqrt(np.mean(errors**2)) < 0.005
+    assert abs(errors).max() < 0.015
 
 
 @both_gases
@@ -107,7 +108,9 @@ def test_only_the_depths_matter_and_a_profile_sets_them_locally():
     np.testing.assert_allclose(doubled, 2 * usual, rtol=1e-9)
     hot, hot_outside = (radiance(zoennchen2015, GEOM, medium=at_rest(t)) for t in (1500, ((5, 1e3), (8, 1500))))
     share = (hot_outside - usual) / (hot - usual)
-    assert (share[0] < 0.7).all() and (abs(share[2] - 1) < 0.7).all() and (share[0] > 0).all()
+    assert (share[0] < 0.7).all()
+    assert (abs(share[2] - 1) < 0.7).all()
+    assert (share[0] > 0).all()
 
 
 @both_gases
@@ -117,7 +120,8 @@ def test_the_light_is_smooth_in_the_viewing_angle(medium):
     starts = 230 * np.stack([np.cos(turn), np.sin(turn), 0 * turn], 1)
     geom = ViewGeom(starts[:, None], np.array([polar_rays(s, np.array([3.2, 6]), np.array(0.1)) for s in starts]))
     share = (radiance(zoennchen2015, geom, medium=medium) / radiance(zoennchen2015, geom, medium=Medium(False))).numpy()
-    assert abs(np.diff(share, 4, axis=0)).max() < 5e-5 and np.ptp(share, axis=0).min() > 0.01
+    assert abs(np.diff(share, 4, axis=0)).max() < 5e-5
+    assert np.ptp(share, axis=0).min() > 0.01
 
 
 @both_gases

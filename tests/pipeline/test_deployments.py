@@ -38,4 +38,6 @@ def test_the_deployed_flow_makes_products_and_fails_clearly(deployments, archive
     assert xr.load_dataset(tmp_path / "out/products" / FIRST).frames_used >= 8
     settings.write_text("[physics]\ngfactor = 1")
     state = update(inputs, str(tmp_path / "out"), str(settings), return_state=True)
-    assert state.is_failed() and "my.toml" in state.message and "g_factor" in state.message
+    assert state.is_failed()
+    assert "my.toml" in state.message
+    assert "g_factor" in state.message

@@ -66,7 +66,8 @@ def assert_same(products, expected):
 
 def assert_whole(out):
     binned = list(out.glob("binned/*.nc"))
-    assert binned and all(np.isfinite(next(BinnedFile(path).read([0])).radiance).any() for path in binned)
+    assert binned
+    assert all(np.isfinite(next(BinnedFile(path).read([0])).radiance).any() for path in binned)
     for path in out.glob("products/[!.]*.nc"):
         assert open_product(path).density((5, 0, 0))[0] > 0
 
@@ -77,7 +78,8 @@ def test_a_writer_that_is_killed_halfway_leaves_the_old_product(archive, product
     code = f"{dying}; from carruthers_tomo.cli import main; main()"
     words = command("retrieve", archive, tmp_path / product_path.name, "--end", "2026-03-10")[3:]
     assert subprocess.run([sys.executable, "-c", code, *words], capture_output=True).returncode == 9
-    assert (tmp_path / product_path.name).read_bytes() == old and any(tmp_path.glob(".*.partial"))
+    assert (tmp_path / product_path.name).read_bytes() == old
+    assert any(tmp_path.glob(".*.partial"))
 
 
 @pytest.mark.long
@@ -93,7 +95,9 @@ def test_a_killed_flow_a_full_disk_and_two_runs_at_once(archive, undisturbed, tm
         resource.setrlimit(resource.RLIMIT_FSIZE, (40_000, 40_000))
 
     full = subprocess.run(words, preexec_fn=small_disk, capture_output=True, text=True)
-    assert full.returncode == 1 and "cannot write" in full.stderr and "Traceback" not in full.stderr
+    assert full.returncode == 1
+    assert "cannot write" in full.stderr
+    assert "Traceback" not in full.stderr
     assert_whole(tmp_path)
 
     with started(words) as one, started(words) as other:
@@ -139,7 +143,8 @@ def test_serve_does_what_is_due_and_then_picks_up_a_new_file(archive, tmp_path, 
         assert not runs()
         os.symlink(second, inbox / second.name)
         wait_for(lambda: time.sleep(1) or any(run["state_type"] == "COMPLETED" for run in runs()))
-    assert len(list(tmp_path.glob("out/binned/*.nc"))) == 2 and any(r["name"].startswith("update 20") for r in runs())
+    assert len(list(tmp_path.glob("out/binned/*.nc"))) == 2
+    assert any(r["name"].startswith("update 20") for r in runs())
 
 
 def test_a_run_that_is_killed_is_finished_by_the_next(archive, undisturbed, tmp_path):

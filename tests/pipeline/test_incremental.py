@@ -42,7 +42,9 @@ def test_a_second_run_does_nothing(finished, cli, prefect_url):
     status, output, _ = cli(
         "run", *finished.inputs, "--out", finished.out, "--kernels", *finished.inputs, *flags(*WINDOWS)
     )
-    assert status == 0 and "Files: 14 done. Windows: 2 done." in output and snapshot(finished.out) == before
+    assert status == 0
+    assert "Files: 14 done. Windows: 2 done." in output
+    assert snapshot(finished.out) == before
     artifacts = httpx.post(f"{prefect_url}/artifacts/filter", trust_env=False).json()
     assert {"run-summary", "latest-density"} <= {artifact["key"] for artifact in artifacts}
 
@@ -58,7 +60,8 @@ def test_one_more_window_opens_no_earlier_file(archive, no_figures, prefect_url,
     opened, real = set(), locks.is_locked  # which is asked before any stored file is opened
     monkeypatch.setattr(locks, "is_locked", lambda path: opened.add(path.name) or real(path))
     *earlier, last = run(job := job.model_copy(update={"inputs": (archive,)})).windows
-    assert last.label in opened and not opened & {window.label for window in earlier}
+    assert last.label in opened
+    assert not opened & {window.label for window in earlier}
     assert not opened & {path.name for path in earlier[0].binned}
     page = (tmp_path / "report.html").read_text()
     assert all(window.label in page for window in (*earlier, last))
@@ -103,7 +106,8 @@ def test_a_longer_irradiance_file_changes_no_earlier_window(finished, tmp_path):
     for last in ("0.007", "0.008"):
         flux.write_text(f"time,irradiance\n2026-03-09,0.007\n2026-03-14,0.007\n2026-03-17,{last}")
         keys.append([window.key for window in Plan.of(job).windows])
-    assert keys[0][0] == keys[1][0] and keys[0][1] != keys[1][1]
+    assert keys[0][0] == keys[1][0]
+    assert keys[0][1] != keys[1][1]
 
 
 def test_corrupt_late_copying_and_newer_files(own_archive, no_figures, prefect_url, cli, tmp_path):
@@ -111,26 +115,36 @@ def test_corrupt_late_copying_and_newer_files(own_archive, no_figures, prefect_u
     command = "run", own_archive, "--out", out, *flags(*WINDOWS)
     (own_archive / LATE).write_bytes(good[: len(good) // 2])
     status, _, error = cli(*command)
-    assert status == 1 and f"{LATE}: truncated" in error and "Traceback" not in error
+    assert status == 1
+    assert f"{LATE}: truncated" in error
+    assert "Traceback" not in error
     first, second = (xr.load_dataset(out / "products" / name) for name in (FIRST, SECOND))
-    assert LATE in second.missing_inputs and second.quality_flag & 16 and not first.quality_flag & 16
+    assert LATE in second.missing_inputs
+    assert second.quality_flag & 16
+    assert not first.quality_flag & 16
     listing = json.loads(cli("status", out, "--json")[1])
     assert [file["name"] for file in listing["files"] if file["state"] == "failed"] == [LATE]
     assert listing["windows"][1]["reason"] == f"lacks {LATE}"
     before = snapshot(out)
-    assert cli(*command)[0] == 1 and snapshot(out) == before
+    assert cli(*command)[0] == 1
+    assert snapshot(out) == before
 
     with (own_archive / LATE.replace("1.3", "1.4")).open("wb") as copying:
         copying.write(good[:5000])
         copying.flush()
-        assert cli(*command)[0] == 0 and snapshot(out) == before
+        assert cli(*command)[0] == 0
+        assert snapshot(out) == before
         assert "still being copied" in cli("status", out)[1]
         copying.write(good[5000:])
     assert cli(*command)[0] == 0
     changed = {path.name for path, time in snapshot(out).items() if before.get(path) != time and path.suffix == ".nc"}
-    assert SECOND in changed and len(changed) == 2 and list(out.glob(f"replaced/*/{SECOND}"))
+    assert SECOND in changed
+    assert len(changed) == 2
+    assert list(out.glob(f"replaced/*/{SECOND}"))
     second = xr.load_dataset(out / "products" / SECOND)
-    assert not second.quality_flag & 16 and second.frames_used == 18 and LATE not in second.Parents
+    assert not second.quality_flag & 16
+    assert second.frames_used == 18
+    assert LATE not in second.Parents
 
     os.utime(own_archive / LATE.replace("1.3", "1.4"))  # touched, with the same content
     job = Job.load(out)
@@ -144,7 +158,8 @@ def test_a_file_that_changes_while_it_is_read_is_left_for_the_next_run(own_archi
     job.state.mkdir(parents=True)
     monkeypatch.setattr(stages, "bin_file", lambda path, *rest: (read(path, *rest), os.utime(path, (0, 0)))[0])
     perform(job, *plan_files(job))
-    assert not list(job.out.rglob("*.nc")) and pending(job)[0] == [LATE]
+    assert not list(job.out.rglob("*.nc"))
+    assert pending(job)[0] == [LATE]
 
 
 def test_only_passing_faults_are_retried(own_archive, tmp_path, monkeypatch, prefect_url):
@@ -161,7 +176,8 @@ def test_only_passing_faults_are_retried(own_archive, tmp_path, monkeypatch, pre
     monkeypatch.setattr(flows, "perform", flaky)
     job = Job(inputs=tuple(own_archive.glob("*0310*")), out=tmp_path / "out", config=quick())
     assert flows.process(job, return_state=True).is_failed()
-    assert calls == ["NFI", "NFI", "WFI"] and [file.state for file in plan_files(job)] == ["done", "failed"]
+    assert calls == ["NFI", "NFI", "WFI"]
+    assert [file.state for file in plan_files(job)] == ["done", "failed"]
 
 
 def test_storm_windows_join_into_one_hourly_series(finished, no_figures, cli, tmp_path):
@@ -177,16 +193,22 @@ def test_a_campaign_is_frozen_versioned_and_compared(finished, no_figures, cli, 
     before, base = snapshot(out), ("reprocess", "--name", "new-g", "--out", out, "--workers", 1)
     define = *base, *finished.inputs, "--kernels", *finished.inputs, "--end", "2026-03-12"
     status, output, _ = cli(*define, *flags(*WINDOWS, "physics.g_factor=2.5e-3"), "--dry-run")
-    assert status == 0 and "Windows: 1 due" in output and snapshot(out) == before
+    assert status == 0
+    assert "Windows: 1 due" in output
+    assert snapshot(out) == before
 
     status, output, _ = cli(*define, *flags(*WINDOWS, "physics.g_factor=2.5e-3"))
-    assert status == 0 and "Version 2.0 against 1.0" in output and "median change -20.0" in output
+    assert status == 0
+    assert "Version 2.0 against 1.0" in output
+    assert "median change -20.0" in output
     assert {p: t for p, t in snapshot(out).items() if "campaigns" not in p.parts} == before
     assert (out / "campaigns/new-g/products" / FIRST.replace("v1.0", "v2.0")).exists()
 
     assert "Windows: 1 done" in cli(*base)[1]
     status, _, error = cli(*define, *flags(*WINDOWS))
-    assert status == 2 and "frozen" in error and "physics.g_factor" in error
+    assert status == 2
+    assert "frozen" in error
+    assert "physics.g_factor" in error
     assert "already used" in cli(*define, "--name", "other", *flags("product.version=2"))[2]
     assert cli(*define, "--name", "../escape")[0] == 2
 
@@ -197,9 +219,11 @@ def test_a_file_binned_without_the_attitude_is_binned_again_only_if_that_is_need
     perform(job, *plan_files(job))
     with netCDF4.Dataset(next(job.binned.iterdir()), "a") as binned:
         binned.format_version = 1
-    assert not pending(job, "instrument.fit=false")[0] and pending(job)[0] == [LATE]
+    assert not pending(job, "instrument.fit=false")[0]
+    assert pending(job)[0] == [LATE]
     perform(job, *plan_files(job))
     assert [file.binned.format_version for file in plan_files(job)] == [4]
     with netCDF4.Dataset(next(job.binned.iterdir()), "a") as binned:
         binned.format_version = 2
-    assert not pending(job, "instrument.roll=sun")[0] and pending(job)[0] == [LATE]
+    assert not pending(job, "instrument.roll=sun")[0]
+    assert pending(job)[0] == [LATE]

@@ -39,13 +39,15 @@ def test_a_run_takes_the_servers_settings_and_stands_for_those_missed(tmp_path, 
                 pass
             old.save()  # as a `run` in the same folder does
             schedule.scheduled(tmp_path)
-        assert done == [new] and {run.id for run in client.read_flow_runs()} & set(planned) == set(planned[2:])
+        assert done == [new]
+        assert {run.id for run in client.read_flow_runs()} & set(planned) == set(planned[2:])
 
 
 def test_an_idle_run_adds_no_figure_to_the_history(finished, monkeypatch):
     figures = []
     monkeypatch.setattr(flows, "create_image_artifact", lambda *given: figures.append(given))
-    assert flows.process(finished, return_state=True).is_completed() and not figures
+    assert flows.process(finished, return_state=True).is_completed()
+    assert not figures
 
 
 def test_a_damaged_history_is_told_from_a_sound_one(tmp_path):

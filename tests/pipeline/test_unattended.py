@@ -60,10 +60,12 @@ def test_lost_frames_hold_products_until_they_return_or_the_loss_is_accepted(job
     before, restore = snapshot(job.out), unmount(job, "WFI")
     with pytest.raises(TomoError, match="2 windows.*WFI_L1C_20260310.*WFI_L1C_20260316.*--accept-loss"):
         run(job)
-    assert snapshot(job.out) == before and "Ignoring" not in caplog.text
+    assert snapshot(job.out) == before
+    assert "Ignoring" not in caplog.text
     with pytest.raises(TomoError, match="accept-loss"):  # nor do other settings displace them
         run(with_settings(job, "retrieval.max_degree=1", "windows.step_hours=24"))
-    assert snapshot(job.products).items() <= before.items() and len(contents(job.products)) == 2
+    assert snapshot(job.products).items() <= before.items()
+    assert len(contents(job.products)) == 2
     restore()
     assert states(job) == ["done", "done"]
 
@@ -71,7 +73,8 @@ def test_lost_frames_hold_products_until_they_return_or_the_loss_is_accepted(job
     unmount(job, "WFI_L1C_2026031[456]")
     (tmp_path / "c.toml").write_text(open_product(job.out).files[0].attributes["configuration"])
     command = "run", *job.inputs, "--out", job.out, "--config", tmp_path / "c.toml"
-    assert cli(*command)[0] == 1 and states(job) == ["done", "failed"]  # the first lost one frame of its 18
+    assert cli(*command)[0] == 1
+    assert states(job) == ["done", "failed"]
     assert cli(*command, "--accept-loss")[0] == cli(*command)[0] == 0
     assert open_product(job.out).summary["frames_used"].values.tolist() == [17, 13]
     assert {name: data for each in job.replaced.iterdir() for name, data in contents(each).items()} == old
@@ -92,7 +95,9 @@ def test_products_outlast_their_inputs_and_status_says_what_is_gone(job, cli):
     run(job)
     unmount(job, "L1C")
     output = cli("status", job.out)[1]
-    assert "No L1C files" in output and "Windows: 2 failed" in output and "NFI_L1C_20260310" in output
+    assert "No L1C files" in output
+    assert "Windows: 2 failed" in output
+    assert "NFI_L1C_20260310" in output
     assert [w["state"] for w in json.loads(cli("status", job.out, "--json")[1])["windows"]] == ["failed"] * 2
     assert snapshot(job.products) == before
 
@@ -104,7 +109,8 @@ def test_corrupt_newer_versions_give_way_to_the_newest_good_one(job):
     next(job.binned.glob("*WFI*0313*")).unlink()
     with pytest.raises(TomoError, match=r"(?s)v2\.0\.nc: truncated.*v1\.4\.nc: truncated"):
         run(job)
-    assert snapshot(job.products) == before and states(job) == ["done", "done"]
+    assert snapshot(job.products) == before
+    assert states(job) == ["done", "done"]
 
 
 def test_other_settings_move_all_products_out_whole(job):
@@ -113,7 +119,8 @@ def test_other_settings_move_all_products_out_whole(job):
     storm = with_settings(job, "retrieval.mode=storm", "windows.length_days=1", "windows.step_hours=6")
     run(storm.model_copy(update={"start": "2026-03-12", "end": "2026-03-12"}))
     (kept,) = job.replaced.iterdir()
-    assert contents(kept) == old and {path.name for path in kept.iterdir()} == pages
+    assert contents(kept) == old
+    assert {path.name for path in kept.iterdir()} == pages
     assert set(contents(job.products)) == {FIRST, "notes.nc"}
     assert open_product(job.products / FIRST).files[0].attributes["retrieval_mode"] == "storm"
     assert SECOND not in (job.out / "report.html").read_text()
@@ -122,7 +129,8 @@ def test_other_settings_move_all_products_out_whole(job):
 def test_a_longer_step_leaves_no_product_between_the_new_ones(job):
     before = snapshot(job.products)
     (window,) = run(with_settings(job, "windows.step_hours=96")).windows
-    assert snapshot(job.products).items() < before.items() and list(contents(job.products)) == [window.label]
+    assert snapshot(job.products).items() < before.items()
+    assert list(contents(job.products)) == [window.label]
     assert {window.label, *contents(next(job.replaced.iterdir()))} == {FIRST, SECOND}
 
 
@@ -140,7 +148,9 @@ def test_a_ranged_run_keeps_the_whole_folders_report_and_status(job, cli):
     (job.products / FIRST).unlink()
     assert len(run(job.model_copy(update={"start": "2026-03-11", "end": "2026-03-13"})).windows) == 1
     page = (job.out / "report.html").read_text()
-    assert cli("status", job.out, "--json")[1] == before and FIRST in page and SECOND in page
+    assert cli("status", job.out, "--json")[1] == before
+    assert FIRST in page
+    assert SECOND in page
 
 
 def test_a_stored_range_grows_to_hold_each_run(tmp_path):
@@ -157,8 +167,10 @@ def test_windows_past_the_irradiance_wait_but_a_gap_in_it_fails(job, tmp_path):
     flux.write_text(rows + "2026-03-15,\n")
     job = with_settings(job, "physics.g_factor=", f"physics.solar_flux={flux}")
     first, second = run(job).windows
-    assert first.state == "done" and "waits for the irradiance: flux.csv ends at 2026-03-14" in second.reason
-    assert list(contents(job.products)) == [FIRST] and not Plan.of(job).has_work
+    assert first.state == "done"
+    assert "waits for the irradiance: flux.csv ends at 2026-03-14" in second.reason
+    assert list(contents(job.products)) == [FIRST]
+    assert not Plan.of(job).has_work
     flux.write_text(rows + "2026-04-14,0.007\n")
     with pytest.raises(TomoError, match="no irradiance near 2026-03-16"):
         run(job)
@@ -179,7 +191,8 @@ def test_a_binned_file_that_goes_or_rots_during_a_run_is_made_again(job, monkeyp
     monkeypatch.setattr(flows, "perform", harmed)
     monkeypatch.setattr(flows, "work", flows.work.with_options(retry_delay_seconds=0))
     run(job)
-    assert gone.exists() and not list(job.state.glob("failures/*"))
+    assert gone.exists()
+    assert not list(job.state.glob("failures/*"))
     np.testing.assert_allclose(open_product(job.products / FIRST).density((5, 0, 0)), expected, rtol=1e-6)
 
 
@@ -198,7 +211,8 @@ def test_the_summary_shows_users_text_as_it_is(job, monkeypatch):
     planner.plan = replace(planner.plan, files=[])
     flows._publish(planner, [text])
     blocks = [token.content for token in MarkdownIt().parse(pages[0]) if token.type == "fence"]
-    assert blocks == [f"{text}\n", f"{job.products / SECOND}\n"] and pages[0].startswith("# Files: none. Windows: 2")
+    assert blocks == [f"{text}\n", f"{job.products / SECOND}\n"]
+    assert pages[0].startswith("# Files: none. Windows: 2")
 
 
 def test_a_local_server_is_reached_past_a_proxy(prefect_url, monkeypatch):

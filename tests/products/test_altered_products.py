@@ -53,7 +53,9 @@ def test_parts_that_do_not_belong_together_are_refused(product_path, storm_path,
     with pytest.raises(InputError, match=f"p.nc: .*{cause}"):
         (product := open_product(path)).density(POINT, product.times[0])
     status, _, error = cli("report", path)
-    assert status == 1 and cause in error and error.count("\n") == 1
+    assert status == 1
+    assert cause in error
+    assert error.count("\n") == 1
 
 
 @pytest.mark.parametrize(
@@ -68,7 +70,8 @@ def test_a_cut_grid_still_has_its_coefficients_but_makes_no_report(product_path,
     path = resaved(product_path, tmp_path / "p.nc", change)
     assert open_product(path).density(POINT) == open_product(product_path).density(POINT)
     status, _, error = cli("report", path)
-    assert status == 1 and cause in error
+    assert status == 1
+    assert cause in error
 
 
 def test_a_copy_without_groups_says_who_dropped_them(product_path, tmp_path):
@@ -94,9 +97,11 @@ def test_a_product_that_is_replaced_while_open_is_not_mixed_in(series, tmp_path)
 def test_the_archive_copy_has_one_unit_for_each_variable_and_warns_of_a_second_making(product_path, tmp_path, caplog):
     (path,) = write_archive(product_path, tmp_path / "out")
     with netCDF4.Dataset(path) as copy:
-        assert copy["time"].units.startswith("seconds since") and copy["time"].units == copy["time_bounds"].UNITS
+        assert copy["time"].units.startswith("seconds since")
+        assert copy["time"].units == copy["time_bounds"].UNITS
         units = [(each.units, each.UNITS) for each in copy.variables.values() if hasattr(each, "units")]
-        assert len(units) > 25 and all(cf == (istp.strip() or "1") for cf, istp in units)
+        assert len(units) > 25
+        assert all(cf == (istp.strip() or "1") for cf, istp in units)
     write_archive(product_path, tmp_path / "out")
     assert not caplog.text
     with netCDF4.Dataset(remade := shutil.copy(product_path, tmp_path), "a") as dataset:

@@ -29,10 +29,13 @@ def released(tmp_path):
 
 def test_an_isothermal_product_gains_a_warning(released, cli, tmp_path):
     (file,) = open_product(released).files
-    assert file.velocities == "isothermal" and "biased low" in file.bias and "physics.velocities=kinetic" in file.bias
+    assert file.velocities == "isothermal"
+    assert "biased low" in file.bias
+    assert "physics.velocities=kinetic" in file.bias
     assert cli("report", released)[0] == cli("archive", released, "--out", tmp_path / "copies")[0] == 0
     page = released.with_suffix(".html").read_text()
-    assert "physics.velocities=kinetic" in page and "Good: no" not in page
+    assert "physics.velocities=kinetic" in page
+    assert "Good: no" not in page
     assert xr.load_dataset(next((tmp_path / "copies").iterdir())).corrections == file.bias
 
 

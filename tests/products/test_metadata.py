@@ -33,16 +33,19 @@ def checker_errors(path, standard):
 
 def assert_istp(dataset):
     """What the guidelines require, apart from fill values and names."""
-    assert (
-        all(dataset.getncattr(name).strip() for name in REQUIRED.split()) and dataset.dimensions["time"].isunlimited()
-    )
+    assert all(dataset.getncattr(name).strip() for name in REQUIRED.split())
+    assert dataset.dimensions["time"].isunlimited()
     dataset.set_auto_mask(False)
     step = {"milliseconds": "M8[ms]", "seconds": "M8[s]"}[dataset["time"].units.split()[0]]
     limits = dataset["time_bounds"][:].ravel()[[0, -1]].astype(int).astype(step).astype("M8[s]")
     assert [dataset.Date_Start, dataset.Date_End] == limits.astype(str).tolist()
     for name, each in dataset.variables.items():
-        assert each.VAR_TYPE in ("data", "support_data") and each.UNITS and re.fullmatch(r"[IFE][\d.]+", each.FORMAT)
-        assert len(each.CATDESC) <= 120 and len(each.FIELDNAM) <= 50 and len(each.LABLAXIS) <= 20
+        assert each.VAR_TYPE in ("data", "support_data")
+        assert each.UNITS
+        assert re.fullmatch(r"[IFE][\d.]+", each.FORMAT)
+        assert len(each.CATDESC) <= 120
+        assert len(each.FIELDNAM) <= 50
+        assert len(each.LABLAXIS) <= 20
         assert name == "time_bounds" or each.long_name == each.CATDESC
         assert {each.FILLVAL.dtype, each.VALIDMIN.dtype, each.VALIDMAX.dtype} == {each.dtype}
         values = each[:][(each[:] != each.FILLVAL) & ~np.isnan(each[:])]
@@ -50,9 +53,11 @@ def assert_istp(dataset):
         assert not each.VALIDMIN <= each.FILLVAL <= each.VALIDMAX
         if name not in dataset.dimensions:
             axes = [axis for axis in each.dimensions if axis != "bound"]
-            assert [each.getncattr(f"DEPEND_{k}") for k in range(len(axes))] == axes and axes[0] == "time"
+            assert [each.getncattr(f"DEPEND_{k}") for k in range(len(axes))] == axes
+            assert axes[0] == "time"
         assert hasattr(each, "DISPLAY_TYPE") == (each.VAR_TYPE == "data")
-    assert dataset["density"].VAR_TYPE == "data" and dataset[dataset["density"].DELTA_PLUS_VAR].ndim == 4
+    assert dataset["density"].VAR_TYPE == "data"
+    assert dataset[dataset["density"].DELTA_PLUS_VAR].ndim == 4
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -69,7 +74,8 @@ def test_the_first_releases_attributes_and_types_stay(product_path):
     old, new = (xr.load_dataset(path) for path in (FORMAT1 / "quiet.nc", product_path))
     assert old.attrs.keys() - {"max_position_difference_km"} <= new.attrs.keys()
     for name, each in old.variables.items():
-        assert each.attrs.keys() <= new[name].attrs.keys() and each.dtype == new[name].dtype
+        assert each.attrs.keys() <= new[name].attrs.keys()
+        assert each.dtype == new[name].dtype
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -83,7 +89,9 @@ def test_archive_copies_of_new_and_old_products(archive, product_path, storm_pat
         assert checker_errors(path, "cf:1.11") == set()
         with netCDF4.Dataset(path) as copy:
             assert_istp(copy)
-            assert not copy.groups and copy.Logical_file_id == path.stem and path.name.startswith(copy.Logical_source)
+            assert not copy.groups
+            assert copy.Logical_file_id == path.stem
+            assert path.name.startswith(copy.Logical_source)
             assert len({name.lower() for name in copy.ncattrs()}) == len(copy.ncattrs())
             filled = [each for name, each in copy.variables.items() if name not in (*copy.dimensions, "time_bounds")]
             assert all(each._FillValue == each.FILLVAL and not np.isnan(each[:]).any() for each in filled)
@@ -99,10 +107,15 @@ def test_the_archive_command_replaces_only_its_own_copies(series, cli, tmp_path)
     first.unlink()
     second.write_text("mine")
     status, _, error = cli("archive", series, "--out", out)
-    assert status == 2 and second.name in error and second.read_text() == "mine" and not first.exists()
+    assert status == 2
+    assert second.name in error
+    assert second.read_text() == "mine"
+    assert not first.exists()
     assert "a folder of their own" in cli("archive", series, "--out", series)[2]
     assert "would both be" in cli("archive", series / "0.nc", shutil.copy(series / "0.nc", tmp_path), "--out", out)[2]
     with netCDF4.Dataset(tmp_path / "0.nc", "a") as dataset:
         dataset.Logical_source = "../elsewhere"
     status, _, error = cli("archive", tmp_path / "0.nc", "--out", out)
-    assert status == 1 and "0.nc: its Logical_source" in error and not list(tmp_path.glob("elsewhere*"))
+    assert status == 1
+    assert "0.nc: its Logical_source" in error
+    assert not list(tmp_path.glob("elsewhere*"))

@@ -33,17 +33,25 @@ def test_retrieve_replaces_only_its_own_files_and_dates_them_by_the_data(archive
     for theirs in (next(archive.glob("*.nc")).read_bytes(), b"notes"):
         out.write_bytes(theirs)
         status, _, error = cli(*command)
-        assert status == 2 and "p.nc exists and is not" in error and out.read_bytes() == theirs
+        assert status == 2
+        assert "p.nc exists and is not" in error
+        assert out.read_bytes() == theirs
     out.unlink()
     figure.write_text("their picture")
     status, output, error = cli(*command)
-    assert status == 0 and "p.png is not a figure of ours" in error and figure.read_text() == "their picture"
+    assert status == 0
+    assert "p.png is not a figure of ours" in error
+    assert figure.read_text() == "their picture"
     product = open_product(out)
-    assert product.times[0] == START + 6 * HOUR and np.isnan(product.density((5, 0, 0), "2026-03-01")[0])
-    assert "2 of the 2 L1C files are simulated" in output and product.files[0].attributes["title"].startswith("SIMUL")
+    assert product.times[0] == START + 6 * HOUR
+    assert np.isnan(product.density((5, 0, 0), "2026-03-01")[0])
+    assert "2 of the 2 L1C files are simulated" in output
+    assert product.files[0].attributes["title"].startswith("SIMUL")
     shutil.copy(product_path, out)
     figure.unlink()
-    assert cli(*command)[0] == 0 and open_product(out).times == product.times and figure.exists()
+    assert cli(*command)[0] == 0
+    assert open_product(out).times == product.times
+    assert figure.exists()
 
 
 def test_a_product_records_what_made_it(archive, tmp_path):
@@ -54,8 +62,10 @@ def test_a_product_records_what_made_it(archive, tmp_path):
     result = retrieve_frames([bin_file(path, tmp_path / "b.nc", config)], config)
     write_product(tmp_path / "p.nc", result)
     attributes, stored = recorded(tmp_path / "p.nc")
-    assert stored == config and [file["name"] for file in json.loads(attributes["input_files"])] == [path.name]
-    assert "simulated" not in attributes and "NASA" in attributes["acknowledgement"]
+    assert stored == config
+    assert [file["name"] for file in json.loads(attributes["input_files"])] == [path.name]
+    assert "simulated" not in attributes
+    assert "NASA" in attributes["acknowledgement"]
     write_product(tmp_path / "p.nc", result, Config(grid={"radial": 3, "colatitude": 3, "azimuth": 3}))
     stored = recorded(tmp_path / "p.nc")[1]
     assert (stored.physics, stored.retrieval, stored.grid.radial) == (config.physics, config.retrieval, 3)
@@ -72,9 +82,12 @@ def test_a_mixture_of_settings_is_named_and_not_blended(tmp_path):
     with pytest.warns(UserWarning, match="0.nc and 1.nc. They differ in physics.g_factor"):
         series = open_product(tmp_path)
     first, early, late, last = series.density((5, 0, 0), series.times[0] + HOUR * np.array([0, 11, 13, 24]))[0]
-    assert early == first and late == last and first / last == pytest.approx(1.5, rel=0.01)
+    assert early == first
+    assert late == last
+    assert first / last == pytest.approx(1.5, rel=0.01)
     attributes = series.files[0].attributes
-    assert attributes["g_factor_source"] == "given with the rays" and "NASA" not in attributes["acknowledgement"]
+    assert attributes["g_factor_source"] == "given with the rays"
+    assert "NASA" not in attributes["acknowledgement"]
 
 
 @pytest.mark.long
@@ -92,6 +105,9 @@ def test_a_read_only_installation_without_a_home(tmp_path):
         "print(t.__file__, t._intensity(cells, cells, 0 * cells, np.ones(1, bool)).sum())"
     )
     done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=environment, capture_output=True, text=True)
-    assert (done.returncode, done.stderr) == (0, "") and done.stdout.startswith(str(tmp_path))
+    assert (done.returncode, done.stderr) == (0, "")
+    assert done.stdout.startswith(str(tmp_path))
     (home,) = tmp_path.glob("carruthers-tomo-*")
-    assert done.stdout.endswith(" 2.0\n") and any(home.rglob("*.nbi")) and home.stat().st_mode & 0o777 == 0o700
+    assert done.stdout.endswith(" 2.0\n")
+    assert any(home.rglob("*.nbi"))
+    assert home.stat().st_mode & 0o777 == 0o700

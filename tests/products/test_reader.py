@@ -32,7 +32,8 @@ def centres(product):
 def test_the_layout_and_provenance(product_path, archive, tmp_path):
     product = xr.load_dataset(product_path)
     assert product.density.dims == product.density_uncertainty.dims == ("time", "r", "colatitude", "azimuth")
-    assert product.density.units == "cm-3" and product.time.values == [START + 3 * DAY]
+    assert product.density.units == "cm-3"
+    assert product.time.values == [START + 3 * DAY]
     assert 0 <= product.data_fraction.min() < product.data_fraction.max() <= 1
     assert (product.format_version, product.software_version, product.Data_version) == (1, __version__, "1.0")
     assert sorted(p["name"] for p in json.loads(product.input_files)) == sorted(p.name for p in archive.glob("*.nc"))
@@ -40,7 +41,8 @@ def test_the_layout_and_provenance(product_path, archive, tmp_path):
     assert load_config(tmp_path / "again.toml") == quick()
     assert product_path.with_suffix(".png").read_bytes().startswith(b"\x89PNG")
     frames = xr.load_dataset(product_path, group="retrieval/frames")
-    assert frames.sizes["frame"] == 26 and 0.5 < frames.frame_chi2.mean() < 2
+    assert frames.sizes["frame"] == 26
+    assert 0.5 < frames.frame_chi2.mean() < 2
 
 
 def test_the_diagnostics_have_their_meanings(product_path, storm_path):
@@ -50,7 +52,8 @@ def test_the_diagnostics_have_their_meanings(product_path, storm_path):
     by_frame = open_product(product_path).files[0].load("frames").frame_chi2
     assert float(quiet.chi2[0]) == pytest.approx(float(by_frame.mean()), rel=0.3)
     # Six days tell more than one.
-    assert quiet.data_fraction.mean() > storm.data_fraction.mean() and quiet.data_fraction.median() > 0.5
+    assert quiet.data_fraction.mean() > storm.data_fraction.mean()
+    assert quiet.data_fraction.median() > 0.5
     np.testing.assert_array_equal(storm.time_bounds, storm.time.values[:, None] + np.array([-30, 30], "m8[m]"))
     parts = [storm[f"density_uncertainty_{cause}"] for cause in Cause]
     np.testing.assert_allclose(np.sqrt(sum(part**2 for part in parts)), storm.density_uncertainty, rtol=0.016)
@@ -93,7 +96,8 @@ def test_profiles_and_columns_agree_with_points(product_path, storm_path):
         time, estimate = product.times[0], product.estimate()
         mean, spread = product.profile(5.0, time=time)
         points, sigmas = product.density(5 * sphere, time)
-        assert mean == pytest.approx(weights @ points.mean(1) / 2) and 0 < spread < sigmas.mean()
+        assert mean == pytest.approx(weights @ points.mean(1) / 2)
+        assert 0 < spread < sigmas.mean()
         assert product.profile([5.0], (0, 0, 2), time)[0] == pytest.approx(product.density((0, 0, 5), time)[0])
 
         x = np.linspace(-99.8, 99.8, 4001)
@@ -167,7 +171,8 @@ def test_files_of_format_1_still_open():
         found = open_product(folder / name).density(centres(stored), stored.time.values)
         np.testing.assert_allclose(found, [stored.density, stored.density_uncertainty], rtol=1e-4)
     (frame,) = BinnedFile(folder / "binned.nc").read([0])
-    assert frame.info.time == START and 2000 < np.nanmedian(frame.radiance) < 6000
+    assert frame.info.time == START
+    assert 2000 < np.nanmedian(frame.radiance) < 6000
     assert Job.load(folder).config.binning.radial == load_config(folder / "config.toml").binning.radial == 24
 
 
@@ -176,10 +181,12 @@ def test_binned_files_of_every_format_are_retrieved(version):
     """Never write the later ones again either."""
     old, new = (BinnedFile(DATA / f"format{k}/binned.nc") for k in (1, version))
     (without,), (frame,) = old.read([0]), new.read([0])
-    assert (old.format_version, new.format_version) == (1, version) and without.detector is None
+    assert (old.format_version, new.format_version) == (1, version)
+    assert without.detector is None
     assert np.isfinite(frame.detector.roll_rad) == (version == 3)
     np.testing.assert_allclose(frame.detector.earth_rad, 0, atol=1e-6)
-    assert np.nanmax(frame.light) > 2 * np.nanmax(frame.radiance) and (abs(frame.pixels - 32) < 50).all()
+    assert np.nanmax(frame.light) > 2 * np.nanmax(frame.radiance)
+    assert (abs(frame.pixels - 32) < 50).all()
     for file in (old, new):
         result = retrieve_frames([file], quick())
         assert {"flat", "pointing_row"} <= {each.name for each in result.instrument}

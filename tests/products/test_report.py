@@ -53,8 +53,10 @@ def test_the_report_is_self_contained_and_keeps_text_as_text(series, tmp_path, c
     parser.handle_starttag, parser.handle_data = lambda tag, attrs: tags.append((tag, dict(attrs))), text.append
     parser.feed(page_of(cli, tmp_path, tmp_path))
     sources = [attrs.get("src") or attrs["href"] for _, attrs in tags if {"src", "href"} & attrs.keys()]
-    assert len(sources) == 10 and all(source.startswith("data:image/png") for source in sources)
-    assert "script" not in dict(tags) and "Time series" in text
+    assert len(sources) == 10
+    assert all(source.startswith("data:image/png") for source in sources)
+    assert "script" not in dict(tags)
+    assert "Time series" in text
     wanted = hostile, "<script>alert(2)", "<script>alert(3)", "Not fit to publish", "biases"
     assert all(words in "".join(text) for words in wanted)
 
@@ -75,14 +77,17 @@ def test_one_window_has_one_verdict_and_no_time_series(thick, no_figures, cli, t
         product["quality_flag"][0] = flag
     page = page_of(cli, path, tmp_path)
     ((found, headline),) = re.findall(r'class="verdict (\w+)">\s*<strong>([^<]*)', page)
-    assert found == colour and headline.startswith(words) and "Time series" not in page
+    assert found == colour
+    assert headline.startswith(words)
+    assert "Time series" not in page
     assert ("biased low" in page) == ("transfer" in changes)
 
 
 @pytest.mark.parametrize("name", ["quiet.nc", "storm.nc"])
 def test_the_first_releases_products_have_reports(cli, tmp_path, name):
     page = page_of(cli, DATA / "format1" / name, tmp_path)
-    assert "<h2>Error budget</h2>" in page and "instrument's terms" not in page
+    assert "<h2>Error budget</h2>" in page
+    assert "instrument's terms" not in page
 
 
 def test_the_ratio_to_the_spherical_mean_weighs_by_area():
@@ -98,7 +103,8 @@ def test_what_the_data_do_not_determine_is_hatched(thick):
     xy, xz, *_ = figures.overview().axes
     for ax in (xy, xz):
         (area,) = (each.get_paths()[0].get_extents() for each in ax.collections if any(each.hatches))
-        assert area.x0 < -24 and area.x1 < 1
+        assert area.x0 < -24
+        assert area.x1 < 1
     share[:] = 0.9
     assert not any(any(each.hatches) for each in figures.overview().axes[0].collections)
 
@@ -126,14 +132,16 @@ def test_the_budget_and_the_terms_are_the_products(thick):
     numbers = {name: list(map(float, text.split()[:3:2])) for name, text, _ in diagnostics.instrument_numbers(terms)}
     sigma = float(terms["wfi_pointing_row_uncertainty"])
     assert numbers["wfi_pointing_row"] == pytest.approx([float(terms["wfi_pointing_row"]), sigma], abs=0.05 * sigma)
-    assert "nfi_gain" not in numbers and len(diagnostics.instrument(terms).axes) == 4
+    assert "nfi_gain" not in numbers
+    assert len(diagnostics.instrument(terms).axes) == 4
 
 
 def test_faint_images_show_and_no_legend_hides_the_orbit(product_path):
     figures = Figures(open_product(product_path))
     for ax in figures.images(3.0).axes[::3]:
         mesh = ax.collections[0]
-        assert isinstance(mesh.norm, LogNorm) and np.ma.median(mesh.norm(mesh.get_array())) > 0.3
+        assert isinstance(mesh.norm, LogNorm)
+        assert np.ma.median(mesh.norm(mesh.get_array())) > 0.3
     figure = figures.geometry(figures.file.load("frames"))
     FigureCanvasAgg(figure).draw()
     assert figure.axes[0].get_legend().get_window_extent().y0 >= figure.axes[0].bbox.y1 - 1

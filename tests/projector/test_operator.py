@@ -52,7 +52,8 @@ def test_gradients_of_first_and_second_order(path, name):
 def test_out_of_core_gives_the_same_results(path):
     grid, geom = SphericalGrid((9, 8, 7)), sum(ConeRectGeom((30, 34), (3, k + 0.3, 1), fov=(30, 30)) for k in range(3))
     whole, chunked = Operator(grid, geom), Operator(grid, geom, memory_budget="0.5 MB", **path)
-    assert whole.in_core and not chunked.in_core
+    assert whole.in_core
+    assert not chunked.in_core
     assert 0 < chunked.nbytes <= 250_000
     results = []
     for op in (whole, chunked):
@@ -80,7 +81,8 @@ def test_scipy_solves_through_the_linear_operator():
 def test_an_object_that_outgrows_the_cache_is_projected_as_its_matrix_does(pixels):
     op = Operator(SphericalGrid((70, 70, 70)), ConeRectGeom((pixels, pixels), (5, 0.3, 1), fov=(20, 20)))
     x, y, matrix = uniform(*op.domain_shape), uniform(*op.range_shape), op.to_scipy()
-    assert x.nbytes > _CACHED_BYTES and (matrix.nnz > _AHEAD) == (pixels > 1)
+    assert x.nbytes > _CACHED_BYTES
+    assert (matrix.nnz > _AHEAD) == (pixels > 1)
     np.testing.assert_allclose(op(x).ravel(), matrix @ x.ravel().numpy())
     np.testing.assert_allclose(op.T(y).ravel(), matrix.T @ y.ravel().numpy())
 

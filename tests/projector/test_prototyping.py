@@ -47,7 +47,8 @@ def test_an_orbit_of_cameras_and_a_plain_torch_loop_recover_a_shell():
         geom += ConeCircGeom((20, 3), (5 * np.cos(turn), 5 * np.sin(turn), 1), fov=(0, 24))
     op, truth = Operator(grid, geom), torch.tensor([0.0, 0, 1, 0]).double().view(grid.shape)
     y, x = op(truth), torch.zeros_like(truth, requires_grad=True)
-    assert y.shape == (3, 20, 3) and y[0, 0, 0] == pytest.approx(0.5)
+    assert y.shape == (3, 20, 3)
+    assert y[0, 0, 0] == pytest.approx(0.5)
     optimiser = torch.optim.Adam([x], lr=0.05)
     for _ in range(300):
         optimiser.zero_grad()

@@ -90,7 +90,8 @@ def test_arrays_as_file_readers_give_them(tmp_path):
         for given in (variable, variable[:], [*variable[:]]):
             close(op(given), y.masked_fill(op(hole) > 0, torch.nan), equal_nan=True)
     spoilt = np.ma.masked_greater(np.where(y > 1, 9e36, y).astype(">f8"), 1)
-    assert spoilt.mask.any() and loss.SquareLoss()(op, spoilt, x, x) == 0
+    assert spoilt.mask.any()
+    assert loss.SquareLoss()(op, spoilt, x, x) == 0
     close(gd(op, spoilt, FullyDenseModel(op.grid), x, 2, progress_bar=False)[0], x)
     with pytest.raises(ValueError, match="masked"):
         ViewGeom(np.ma.masked_equal([1.0, 2, 3], 2), [1, 0, 0])

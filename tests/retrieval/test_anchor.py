@@ -78,8 +78,10 @@ def test_a_further_window_reuses_the_work_and_equals_one_alone(files, alone, fil
     cache = filled[1] if worker == "the same" else Cache(shutil.copytree(filled[0], tmp_path / "cache"), 1e9)
     guesses, linearised = counting(monkeypatch, anchor, "first_guess"), counting(monkeypatch, jacobian, "linearise")
     result = invert_frames(files, replace(load_settings(CONFIG), cache=cache), SECOND, SECOND + 6 * DAY)
-    assert not guesses and len(result.measurements.views) == 14
-    assert linearised and {int(view.time.item().day) for _, view in linearised} <= {12, 17, 18}
+    assert not guesses
+    assert len(result.measurements.views) == 14
+    assert linearised
+    assert {int(view.time.item().day) for _, view in linearised} <= {12, 17, 18}
     assert_same(result, alone)
 
 
@@ -87,7 +89,8 @@ def test_a_further_window_reuses_the_work_and_equals_one_alone(files, alone, fil
 def test_windows_share_the_limbs_anchor_and_that_changes_no_answer(limb_files, tmp_path, monkeypatch):
     alone, fits = window(limb_files, SECOND, None, WITH_LIMB), counting(monkeypatch, anchor, "fit_limb")
     first, result = (window(limb_files, start, tmp_path, WITH_LIMB) for start in (FIRST, SECOND))
-    assert len(fits) == 1 and first.exobase.density != result.exobase.density
+    assert len(fits) == 1
+    assert first.exobase.density != result.exobase.density
     assert_same(result, alone)
     np.testing.assert_allclose(result.exobase.escape_flux, alone.exobase.escape_flux, rtol=1e-6)
 
@@ -129,7 +132,8 @@ def test_days_that_are_cut_short_have_fewer_rays_and_give_the_same_density(archi
     monkeypatch.setattr(stacks, "cut_short_merge", lambda shape, merge: merge)
     plain = retrieve_frames(files, config, *ends)
     shares = np.divide(*([len(view) for view in each.measurements.views] for each in (merged, plain)))
-    assert (shares[2:-2] == 1).all() and (shares[[0, 1, -2, -1]] < 0.7).all()
+    assert (shares[2:-2] == 1).all()
+    assert (shares[[0, 1, -2, -1]] < 0.7).all()
     (density, sigma), expected = on_grid(merged), on_grid(plain)[0]
     assert (abs(density - expected) / sigma).max() < 0.5
     np.testing.assert_allclose(*([f.residual_mean for f in each.frames] for each in (merged, plain)), atol=1e-3)
@@ -160,7 +164,8 @@ def test_a_radiance_that_passes_through_zero_spoils_no_frame(files, alone, tmp_p
             days = (np.array([info.time for info in file.infos]) - SECOND) / DAY
             binned["radiance"][:] -= level + 3 * days[:, None, None]
     result = window(darkened, SECOND)
-    assert result.quality == alone.quality and not result.storms
+    assert result.quality == alone.quality
+    assert not result.storms
     chi2 = [frame.chi2 for frame in result.frames if frame.info.camera == "WFI"]
     assert max(chi2) < 2 * np.median(chi2)
 
@@ -251,3 +256,19 @@ def test_a_fit_that_does_not_settle_begins_again_with_lower_weights(thin_files, 
     monkeypatch.setattr(fit, "next_round", restless)
     assert retrieve_frames(thin_files, quick()).last_step_sigmas < 0.2
     assert (harmless_shares[0], harmless_shares[-1]) == (None, 0)
+
+
+@pytest.mark.parametrize("limb", [False, pytest.param(True, marks=pytest.mark.long)])
+def test_the_answer_is_that_of_a_fit_that_linearises_in_every_round(request, monkeypatch, limb):
+    """Each is a whole retrieval with the default physics, and has its own anchor, weights and priors."""
+    files, config = request.getfixturevalue("limb_files" if limb else "files"), WITH_LIMB if limb else CONFIG
+    held = window(files, SECOND, None, config) if limb else request.getfixturevalue("alone")
+    monkeypatch.setattr(jacobian, "MOST_MOVE", 0.0)
+    fresh = window(files, SECOND, None, config)
+    assert held.history[-1].linearisations == 1
+    assert fresh.history[-1].linearisations == fresh.rounds > 2
+    (density, sigma), (expected, expected_sigma) = on_grid(held), on_grid(fresh)
+    assert (abs(density - expected) / sigma).max() < 0.3
+    assert held.quality == fresh.quality
+    np.testing.assert_allclose(sigma, expected_sigma, rtol=0.15)
+    np.testing.assert_allclose(*([f.residual_mean for f in each.frames] for each in (held, fresh)), atol=1e-3)

@@ -53,13 +53,15 @@ def test_it_foretells_the_retrieval_of_a_second_gas_under_the_same_prior(tmp_pat
     monkeypatch.setattr(Profiles, "updated", lambda self, moved, *_: (self.widths(moved), 0.0))
     foretold, itself = foretold_and_itself(tmp_path)
     assert np.median(itself) > 0.02
-    assert np.median(foretold) < np.median(itself) / 5 and foretold.max() < itself.max() / 4
+    assert np.median(foretold) < np.median(itself) / 5
+    assert foretold.max() < itself.max() / 4
 
 
 @pytest.mark.parametrize("thick", [False, pytest.param(True, marks=pytest.mark.long)])
 def test_it_foretells_much_of_it_where_the_second_gas_draws_a_wider_prior(tmp_path, thick):
     foretold, itself = foretold_and_itself(tmp_path, f"physics.optical_depth={thick}")
-    assert np.median(foretold) < 0.7 * np.median(itself) and foretold.max() < itself.max() / 2
+    assert np.median(foretold) < 0.7 * np.median(itself)
+    assert foretold.max() < itself.max() / 2
 
 
 def test_a_model_may_cover_only_some_radii(product):
@@ -79,7 +81,8 @@ def test_the_degrees_of_freedom_by_degree(product):
     freedom, stored = product.degrees_of_freedom(), product.files[0].load("kernel")
     np.testing.assert_allclose(freedom, stored.degrees_of_freedom_by_degree, atol=1e-3)
     assert freedom.sum() == pytest.approx(float(product.summary.degrees_of_freedom[0]), abs=1e-3)
-    assert (freedom > 0).all() and (freedom < np.bincount(product.estimate().basis.layout[0])).all()
+    assert (freedom > 0).all()
+    assert (freedom < np.bincount(product.estimate().basis.layout[0])).all()
 
 
 def test_an_older_product_has_no_kernel():

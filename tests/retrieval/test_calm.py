@@ -77,7 +77,8 @@ def test_a_product_holds_the_rounds(archive, tmp_path, monkeypatch):
     monkeypatch.setattr(View, "fit_variance", property(lambda view: view.variance))
     (file,) = retrieve([archive], tmp_path / "p.nc", quick()).files
     rounds, about = file.load("solver"), file.attributes
-    assert rounds.sizes["round"] == about["solver_rounds"] and rounds.camera.values.tolist() == ["NFI", "WFI"]
+    assert rounds.sizes["round"] == about["solver_rounds"]
+    assert rounds.camera.values.tolist() == ["NFI", "WFI"]
     last = rounds.isel(round=-1)
     assert last.round_step_sigmas == about["solver_last_step_sigmas"] < 0.2 < rounds.round_step_sigmas.max()
     assert 0.7 * last.round_rays < last.round_chi2 < last.round_cost < 1.3 * last.round_rays

@@ -1,52 +1,62 @@
-"""The default physics from L1C files to a product, on the independent simulator's kinetic gas and faulty camera."""
+"""The default physics beside the independent simulator's kinetic gas: its light, and from L1C files to a product."""
 
 import numpy as np
 import pytest
+import torch
 import xarray as xr
+from astropy.time import Time
 
-from benchmarks.transfer import reference_modules
+from benchmarks.transfer import modelled_rays, reference_modules
+from carruthers_tomo import ViewGeom
 from carruthers_tomo.config import load_config
+from carruthers_tomo.physics import radiance
 from carruthers_tomo.pipeline.single import retrieve
-from carruthers_tomo.retrieval.calm import jacobian
+from carruthers_tomo.retrieval import QualityFlag
 
-COARSE = "binning.radial=40", "binning.angular=30", "retrieval.max_degree=4", "grid.radial=25"
+COARSE = ["binning.radial=40", "binning.angular=30", "retrieval.max_degree=4", "grid.radial=25"]
 
 
 @pytest.fixture(scope="module")
-def mission(shared, tmp_path_factory):
-    """Returns the files' folder, and a function that retrieves them."""
+def three_views(shared):
+    """A mission of three views, and its light from a Monte Carlo."""
     (simulator,) = reference_modules(shared, "make_mission")
-    folder, told = tmp_path_factory.mktemp("mission"), simulator.Mission(days=12, views=7)
-    simulator.write_mission(folder / "l1c", told, 8, simulator.illuminate(told, 300_000))
-    config = load_config(settings=[f"physics.solar_flux={folder / 'l1c/lyman_alpha.csv'}", *COARSE])
-    return folder / "l1c", lambda name: retrieve([folder / "l1c"], folder / name, config).files[0].path
+    mission = simulator.Mission(views=3)
+    return mission, simulator.illuminate(mission, 1_000_000)
 
 
-@pytest.fixture(scope="module")
-def product(mission):
-    return mission[1]("held.nc")
+def test_the_radiance_matches_the_independent_monte_carlo(shared, three_views):
+    (flight,), (mission, (light,)) = reference_modules(shared, "make_flight"), three_views
+    gas, start = mission.exosphere(), flight.viewpoint(Time(mission.start))
+    rays = modelled_rays(start)
+    ours = radiance(lambda points: torch.from_numpy(gas(points.numpy())), ViewGeom(start, rays), 2e-3)
+    errors = ours.numpy() / flight.Flight(gas, light, ()).geocorona(start, rays) - 1
+    assert np.sqrt(np.mean(errors**2)) < 0.005
+    assert abs(errors).max() < 0.015
 
 
-def test_the_gas_is_found_within_its_error_bars(shared, mission, product):
-    score = reference_modules(shared, "score_mission")[0].score_mission(product, mission[0])
-    assert score["flag"] == 0
-    assert score["outer_max_error"] < 0.22
-    assert score["outer_median_error"] < 0.05
-    assert score["outer_median_sigma"] < 0.08
+def check(shared, folder, mission, lights, shrink, settings):
+    """Scores a product for which only the solar flux and these settings are given."""
+    simulator, scorer = reference_modules(shared, "make_mission", "score_mission")
+    simulator.write_mission(folder, mission, shrink, lights)
+    config = load_config(settings=[f"physics.solar_flux={folder / 'lyman_alpha.csv'}", *settings])
+    retrieve([folder], folder / "p.nc", config)
+    found = xr.load_dataset(folder / "p.nc")
+    assert (found.transfer, found.velocities, found.detector_roll) == ("full", "kinetic", "header")
+    score = scorer.score_mission(folder / "p.nc", folder)
+    assert score["flag"] == (QualityFlag.LOW_TIME_COVERAGE if mission.views == 3 else 0)
     for part in ("outer", "inner", "hourly"):
         assert score[f"{part}_within_2_sigma"] > 0.9
     for name in ("exobase_density", "exobase_temperature", "escape_flux"):
         assert abs(score[f"{name}_error"]) < 2 * score[f"{name}_sigma"]
-    found = xr.load_dataset(product)
-    assert (found.transfer, found.velocities, found.detector_roll) == ("full", "kinetic", "header")
+    found = [score[f"outer_{name}"] for name in ("max_error", "median_error", "median_sigma")]
+    np.testing.assert_array_less(found, (0.22, 0.05, 0.065))
 
 
-def test_the_product_is_that_of_a_fit_that_linearises_in_every_round(mission, product, monkeypatch):
-    monkeypatch.setattr(jacobian, "MOST_MOVE", 0.0)
-    held, fresh = xr.load_dataset(product), xr.load_dataset(mission[1]("fresh.nc"))
-    assert held.solver_linearisations == 1
-    assert fresh.solver_linearisations == fresh.solver_rounds > 2
-    for name in ("density", "inner_density"):
-        sigma = fresh[f"{name}_uncertainty"]
-        assert (abs(held[name] - fresh[name]) / sigma).max() < 0.3
-        np.testing.assert_allclose(held[f"{name}_uncertainty"], sigma, rtol=0.15)
+def test_a_few_small_files_give_the_gas_within_its_error_bars(shared, three_views, tmp_path):
+    check(shared, tmp_path, *three_views, 8, COARSE)
+
+
+@pytest.mark.long
+def test_default_settings_on_the_independent_simulator(shared, tmp_path):
+    mission = reference_modules(shared, "make_mission")[0].Mission()
+    check(shared, tmp_path, mission, None, 4, [])

@@ -49,7 +49,8 @@ def test_a_retrieval_that_runs_out_of_device_memory_halves_its_chunks(setting, o
 def test_check_device_tells_a_good_device_from_a_bad_one(cli, monkeypatch):
     monkeypatch.setattr(device_check.check_projector, "__defaults__", (12,))
     status, output, _ = cli("check-device", "cpu", *flags())
-    assert status == 0 and output.count(": agrees") == output.count("speed-up") == 5
+    assert status == 0
+    assert output.count(": agrees") == output.count("speed-up") == 5
 
     trace = _portable.TorchBackend._trace
 
@@ -61,14 +62,17 @@ def test_check_device_tells_a_good_device_from_a_bad_one(cli, monkeypatch):
 
     monkeypatch.setattr(_portable.TorchBackend, "_trace", faulty)
     status, output, errors = cli("check-device", "cpu", *flags())
-    assert status == 1 and "Projection: DISAGREES" in output and "density: DISAGREES" in output
+    assert status == 1
+    assert "Projection: DISAGREES" in output
+    assert "density: DISAGREES" in output
     assert "retrieval.device=cpu" in errors
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="there is a CUDA device")
 def test_check_device_says_when_there_is_none(cli):
     status, _, errors = cli("check-device")
-    assert status == 2 and "not available" in errors
+    assert status == 2
+    assert "not available" in errors
 
 
 @pytest.fixture
@@ -81,7 +85,9 @@ def card(monkeypatch):
 
 
 def test_a_card_is_tried_before_it_is_trusted(card, caplog):
-    assert devices.as_device("auto") == devices.CPU and len(caplog.messages) == 1 and "\n" not in caplog.messages[0]
+    assert devices.as_device("auto") == devices.CPU
+    assert len(caplog.messages) == 1
+    assert "\n" not in caplog.messages[0]
     with pytest.raises(ConfigError, match="retrieval.device: cuda:1 cannot be used"):
         load_settings(quick("retrieval.device= CUDA:1"))
     assert check_resources(quick("retrieval.device=cuda:1"), on_workers=True)
@@ -99,7 +105,8 @@ def test_a_card_that_fails_midway(card, error, monkeypatch, caplog, archive, tmp
     monkeypatch.setattr(devices, "_tried", lambda *_: torch.device("cuda", 0))
     monkeypatch.setattr(stages, "find_anchor", failing)
     product = retrieve([archive], tmp_path / "p.nc", quick(), START, START)
-    assert product.files[0].attributes["device"] == "cpu" and caplog.text.count("Starting again on the CPU") == 1
+    assert product.files[0].attributes["device"] == "cpu"
+    assert caplog.text.count("Starting again on the CPU") == 1
     with pytest.raises((TomoError, torch.OutOfMemoryError), match="full|launch failure.: set retrieval.device=cpu"):
         retrieve([archive], tmp_path / "p.nc", quick("retrieval.device=cuda"), START, START)
 

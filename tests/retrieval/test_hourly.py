@@ -84,13 +84,17 @@ def disturbed(files, tmp_path_factory):
 
 def test_a_default_product_follows_a_one_sided_storm_and_keeps_the_calm_gas(disturbed):
     (result, product), truth_at = disturbed, gas((PEAK, 0.25))
-    assert result.quality == 0 and not any(frame.left_out for frame in result.frames)
-    assert result.estimate.change is None and len(product.times) == 1
+    assert result.quality == 0
+    assert not any(frame.left_out for frame in result.frames)
+    assert result.estimate.change is None
+    assert len(product.times) == 1
     calm = errors(result, TRUTH, quick())
-    assert calm.median < 0.02 and calm.within_2_sigma > 0.9
+    assert calm.median < 0.02
+    assert calm.within_2_sigma > 0.9
     for lag in (-72, -6, -1.5, 0, 10, 30):
         relative, sigmas = misses(product, truth_at, time := PEAK + int(60 * lag) * HOUR // 60)
-        assert relative.max() < 0.15 and np.mean(sigmas < 2) > 0.9
+        assert relative.max() < 0.15
+        assert np.mean(sigmas < 2) > 0.9
         change = product.hourly_density(POINTS, time)[0] / product.density(POINTS, time)[0]
         assert np.median(abs(change / (truth_at(time)(POINTS) / TRUTH(POINTS)).numpy() - 1)) < 0.025
     sides = np.array([[0, 5, 0], [0, -5, 0]])
@@ -101,22 +105,28 @@ def test_a_default_product_follows_a_one_sided_storm_and_keeps_the_calm_gas(dist
 def test_the_storm_is_announced(disturbed, tmp_path):
     product = disturbed[1]
     (storm,), root = product.storms, xr.load_dataset(product.files[0].path).isel(time=0)
-    assert (
-        abs(storm.peak - PEAK) <= HOUR and PEAK - 12 * HOUR <= storm.start < PEAK - 5 * HOUR and storm.end > PEAK + DAY
-    )
-    assert storm.size == pytest.approx(0.25 * np.sinh(0.8) / 0.8, abs=0.03) and 4 < storm.radius_re < 6
+    assert abs(storm.peak - PEAK) <= HOUR
+    assert PEAK - 12 * HOUR <= storm.start < PEAK - 5 * HOUR
+    assert storm.end > PEAK + DAY
+    assert storm.size == pytest.approx(0.25 * np.sinh(0.8) / 0.8, abs=0.03)
+    assert 4 < storm.radius_re < 6
     assert (root.storm_size, root.storm_start, root.storm_peak) == (storm.size, storm.start, storm.peak)
     write_report(Figures(product), tmp_path / "p.html")
     page = (tmp_path / "p.html").read_text()
-    assert f"at {str(storm.peak)[:16]}" in page and "From hour to hour" in page and "cannot be told" in page
+    assert f"at {str(storm.peak)[:16]}" in page
+    assert "From hour to hour" in page
+    assert "cannot be told" in page
 
 
 def test_sigma_grows_between_frames(tmp_path):
     times = np.delete(every(4, 6), slice(13, 22))  # none from hour 48 to hour 88
     product = published(tmp_path / "p.nc", binned(tmp_path, gas(), times))[1]
     value, sigma = product.hourly_density([0, 5, 0], FIRST + HOUR * np.array([48, 52, 68, 84, 88]))
-    assert sigma[0] < sigma[1] < sigma[2] > sigma[3] > sigma[4] and sigma[2] > 0.04 * value[2]
-    assert not product.storms and product.summary.storm_size == 0 and np.isnat(product.summary.storm_peak.values).all()
+    assert sigma[0] < sigma[1] < sigma[2] > sigma[3] > sigma[4]
+    assert sigma[2] > 0.04 * value[2]
+    assert not product.storms
+    assert product.summary.storm_size == 0
+    assert np.isnat(product.summary.storm_peak.values).all()
 
 
 @pytest.mark.parametrize(
@@ -132,10 +142,13 @@ def test_other_storms(tmp_path, storms, hours):
     truth_at = gas(*storms, lopsided=np.array([-0.2, 0.1, 0.2]))
     result, product = published(tmp_path / "p.nc", binned(tmp_path, truth_at, every(hours)))
     calm = errors(result, TRUTH, quick())
-    assert result.quality == 0 and calm.median < 0.025 and calm.within_2_sigma > 0.88
+    assert result.quality == 0
+    assert calm.median < 0.025
+    assert calm.within_2_sigma > 0.88
     assert [storm.peak for storm in product.storms] == [peak for peak, _ in storms]
     for storm, (peak, size) in zip(product.storms, storms, strict=True):
-        assert storm.size == pytest.approx(size, rel=0.15) and np.mean(misses(product, truth_at, peak)[1] < 2) > 0.88
+        assert storm.size == pytest.approx(size, rel=0.15)
+        assert np.mean(misses(product, truth_at, peak)[1] < 2) > 0.88
 
 
 @pytest.mark.parametrize(("day", "size"), [(1, 0.3), (0, 0.06)])
@@ -143,7 +156,9 @@ def test_the_tail_of_an_early_lopsided_storm_is_not_taken_for_calm_gas(tmp_path,
     """As it fades, it changes the light as a dipole along the line of sight would."""
     result = retrieve_frames(binned(tmp_path, gas((FIRST + day * DAY, size)), every(6)), quick())
     calm = errors(result, TRUTH, quick())
-    assert result.quality == 0 and calm.median < 0.05 and calm.within_2_sigma > 0.9
+    assert result.quality == 0
+    assert calm.median < 0.05
+    assert calm.within_2_sigma > 0.9
 
 
 def test_three_storms_leave_the_calm_gas_well_under_the_windows_mean(tmp_path):
@@ -153,7 +168,8 @@ def test_three_storms_leave_the_calm_gas_well_under_the_windows_mean(tmp_path):
         5 * POINTS / POINTS.norm(dim=1, keepdim=True),
     )
     result, product = published(tmp_path / "p.nc", binned(tmp_path, truth_at, every(6)))
-    assert result.quality == 0 and [storm.peak for storm in product.storms] == list(peaks)
+    assert result.quality == 0
+    assert [storm.peak for storm in product.storms] == list(peaks)
     calm, mean = TRUTH(sphere).mean(), np.mean([truth_at(time)(sphere).mean() for time in every(6)])
     assert abs(product.density(sphere)[0].mean() - calm) < 0.6 * (mean - calm)
     assert all(np.median(misses(product, truth_at, peak)[0]) < 0.03 for peak in peaks)
@@ -173,10 +189,10 @@ def test_a_varying_sun_is_no_storm_if_its_flux_is_given(tmp_path):
     (given,), (unknown,) = (
         published(tmp_path / f"{k}.nc", files, config=c)[1].files for k, c in enumerate((told, None))
     )
-    assert not given.announcements() and "sun_or_gas" not in given.attributes
-    assert (
-        "or a change of the Sun" in str(*unknown.announcements()) and "solar_flux" in unknown.attributes["sun_or_gas"]
-    )
+    assert not given.announcements()
+    assert "sun_or_gas" not in given.attributes
+    assert "or a change of the Sun" in str(*unknown.announcements())
+    assert "solar_flux" in unknown.attributes["sun_or_gas"]
 
 
 def test_a_day_when_one_camera_reads_high_is_no_storm(tmp_path):
@@ -184,7 +200,8 @@ def test_a_day_when_one_camera_reads_high_is_no_storm(tmp_path):
         return 1.2 if camera == "WFI" and 3 <= (time - FIRST) / DAY < 4 else 1.0
 
     result, product = published(tmp_path / "p.nc", binned(tmp_path, gas(), every(6, 8), brightness))
-    assert [frame.info.camera for frame in result.frames if frame.left_out] == ["WFI"] * 4 and not product.storms
+    assert [frame.info.camera for frame in result.frames if frame.left_out] == ["WFI"] * 4
+    assert not product.storms
     assert np.median(misses(product, gas(), FIRST + 84 * HOUR)[0]) < 0.03
 
 
@@ -198,7 +215,8 @@ def test_storm_mode_writes_the_same_fit_as_grids(files, tmp_path):
     window, hours = (PEAK - 2 * DAY, PEAK + DAY), PEAK + HOUR * np.arange(-30, 20, 7)[:, None]
     quiet = published(tmp_path / "q.nc", files, *window)[1]
     storm = published(tmp_path / "s.nc", files, *window, config=quick("retrieval.mode=storm"))[1]
-    assert len(storm.times) == 73 and storm.storms == quiet.storms
+    assert len(storm.times) == 73
+    assert storm.storms == quiet.storms
     (value, sigma), expected = quiet.hourly_density(POINTS, hours), storm.density(POINTS, hours)
     np.testing.assert_allclose(value, expected[0], rtol=1e-9)
     np.testing.assert_allclose(sigma, expected[1], rtol=5e-3)  # the factor is rounded
@@ -212,7 +230,8 @@ def test_overlapping_windows_give_one_series_without_steps(files, tmp_path):
     series, minutes = open_product(tmp_path), FIRST + np.arange(0, 13 * 1440 + 1, 10) * HOUR // 60
     value, point = series.hourly_density([5, 0, 0], minutes)[0], torch.tensor([[5.0, 0, 0]]).double()
     true = np.array([float(gas((PEAK, 0.25))(time)(point)[0]) for time in minutes[::24]])  # at the frames
-    assert abs(np.diff(np.log(value))).max() < 0.008 and abs(np.diff(np.log(value[::24] / true))).max() < 4 * 0.015
+    assert abs(np.diff(np.log(value))).max() < 0.008
+    assert abs(np.diff(np.log(value[::24] / true))).max() < 4 * 0.015
     for k, time in ((0, FIRST + DAY), (1, FIRST + 5 * DAY), (1, PEAK), (2, FIRST + 9 * DAY)):
         alone = open_product(tmp_path / f"{k}.nc")
         np.testing.assert_array_equal(series.hourly_density(POINTS, time), alone.hourly_density(POINTS, time))
@@ -240,7 +259,9 @@ def test_hours_that_were_cut_are_refused(disturbed, tmp_path):
 def test_the_terminal_announces_a_storm(cli, tmp_path):
     simulate(tmp_path / "l1c", Simulation(START, days=2, views=17, shrink=16, storm=0.3), quick())
     status, output, _ = cli("retrieve", tmp_path / "l1c", "--out", tmp_path / "p.nc", *flags())
-    assert status == 0 and "Its peak, at 2026-03-11T00:00, is +" in output and "Without physics.solar_flux" in output
+    assert status == 0
+    assert "Its peak, at 2026-03-11T00:00, is +" in output
+    assert "Without physics.solar_flux" in output
     assert not open_product(tmp_path / "p.nc").quality[0] & QualityFlag.POOR_FIT
 
 
@@ -257,7 +278,8 @@ def test_the_series_at_points(disturbed, cli, tmp_path):
     product, out = disturbed[1], tmp_path / "s.csv"
     assert cli("series", product.files[0].path, "--out", out)[0] == 0
     header, times, values = table(out)
-    assert header[1:5] == ["x_gse_re", "y_gse_re", "z_gse_re", "density_cm3"] and (times == every(1)).all()
+    assert header[1:5] == ["x_gse_re", "y_gse_re", "z_gse_re", "density_cm3"]
+    assert (times == every(1)).all()
     np.testing.assert_allclose(values[:, 3:5].T, product.hourly_density([10, 0, 0], times), rtol=1e-5)
 
     words = (
@@ -274,7 +296,10 @@ def test_the_series_at_points(disturbed, cli, tmp_path):
     )
     status, _, warned = cli("series", product.files[0].path, "--out", out, *words)
     header, times, values = table(out)
-    assert status == 0 and header[1] == "x_sm_re" and "14 of 28 rows" in warned and np.isnan(values[1::2, 3:]).all()
+    assert status == 0
+    assert header[1] == "x_sm_re"
+    assert "14 of 28 rows" in warned
+    assert np.isnan(values[1::2, 3:]).all()
     np.testing.assert_allclose(values[::2, 3], product.hourly_density([-4, 3, 1], times[::2], "SM")[0], rtol=1e-5)
     np.testing.assert_allclose(values[::2, 5], product.density([-4, 3, 1], times[::2], "SM")[0], rtol=1e-5)
 
@@ -303,7 +328,9 @@ def test_the_series_along_a_trajectory(disturbed, cli, tmp_path, name):
     )[0]
     header, times, values = table(tmp_path / "s.csv")
     points, expected = [[4, -3, 1], [0, 6, 0]], np.array(["2026-04-07T16:20", "2026-04-02T01:00"], "M8[ms]")
-    assert header[1] == f"x_{frame.lower()}_re" and (times == expected).all() and (values[:, :3] == points).all()
+    assert header[1] == f"x_{frame.lower()}_re"
+    assert (times == expected).all()
+    assert (values[:, :3] == points).all()
     np.testing.assert_allclose(values[:, 3:5].T, product.hourly_density(points, expected, frame), rtol=1e-5)
 
 
@@ -325,7 +352,10 @@ def test_a_series_that_cannot_be_made_names_the_cause(disturbed, cli, tmp_path, 
     (orbit := tmp_path / "orbit.csv").write_text(text)
     words = "--out", tmp_path / "s.csv", "--trajectory", orbit, *(orbit if word == "ORBIT" else word for word in words)
     status, _, error = cli("series", disturbed[1].files[0].path, *words)
-    assert status and cause in error and orbit.read_text() == text and not (tmp_path / "s.csv").exists()
+    assert status
+    assert cause in error
+    assert orbit.read_text() == text
+    assert not (tmp_path / "s.csv").exists()
 
 
 def test_frames_without_a_valid_bin_or_a_fault_are_refused_by_their_files_name(tmp_path):

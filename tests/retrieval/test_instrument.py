@@ -19,12 +19,18 @@ from carruthers_tomo.observations.psf import PointSpread
 from carruthers_tomo.physics import Medium
 from carruthers_tomo.products import open_product, write_product
 from carruthers_tomo.retrieval import QualityFlag, retrieve_frames, retrieve_rays
+from carruthers_tomo.retrieval.calm import full_basis
+from carruthers_tomo.retrieval.calm.view_jacobian import linearise
+from carruthers_tomo.retrieval.configured import load_settings
+from carruthers_tomo.retrieval.measurements import from_rays
 from carruthers_tomo.retrieval.measurements.views import View
 from carruthers_tomo.retrieval.results.quality import time_coverage
 from carruthers_tomo.retrieval.terms.base import Cause, Image
 from carruthers_tomo.retrieval.terms.blur import Blur
 from carruthers_tomo.retrieval.terms.halo import _scaled_bessels
+from carruthers_tomo.retrieval.terms.instrument import instrument_terms
 from carruthers_tomo.retrieval.terms.picture import Picture
+from carruthers_tomo.retrieval.terms.survey import Stated
 from carruthers_tomo.simulation import Simulation, make_truth, simulate
 from carruthers_tomo.simulation.camera import Camera
 from carruthers_tomo.simulation.experiments import observe
@@ -93,10 +99,14 @@ def flown(tmp_path_factory):
 def test_an_imperfect_camera_is_retrieved_through(flown):
     result, *_, files = flown
     score = errors(result, TRUTH, quick())
-    assert result.quality == 0 and score.worst < 0.2 and score.within_2_sigma > 0.9 and result.roll == "raster"
+    assert result.quality == 0
+    assert score.worst < 0.2
+    assert score.within_2_sigma > 0.9
+    assert result.roll == "raster"
     blind = retrieve_frames(files, quick(*FINER, "instrument.fit=false"))
     without = errors(blind, TRUTH, quick())
-    assert without.worst > 2 * score.worst and without.median_sigma > 2 * score.median_sigma
+    assert without.worst > 2 * score.worst
+    assert without.median_sigma > 2 * score.median_sigma
     assert blind.quality & (UNUSABLE | QualityFlag.UNEXPLAINED_PATTERN)
 
 
@@ -118,7 +128,8 @@ def test_the_product_gives_each_fault_within_its_error(flown):
     flat, seen = truth["NFI"].flat(places), (radius > 0.25) & (radius < 0.48)
     assert (found["nfi_flat"].values - flat)[seen].std() < 0.6 * flat[seen].std()
     assert np.mean(sigmas("nfi_flat", flat)[seen] < 2) > 0.8
-    assert (found["sky_uncertainty"] > 0).all() and found["wfi_blur_halo"].dims == ("halo_width",)
+    assert (found["sky_uncertainty"] > 0).all()
+    assert found["wfi_blur_halo"].dims == ("halo_width",)
 
 
 def test_each_frames_gain_and_wander_are_found(tmp_path):
@@ -133,7 +144,8 @@ def test_each_frames_gain_and_wander_are_found(tmp_path):
     frames = frames.isel(frame=frames["camera"] == "WFI")
     for name, place, size in (("frame_gain", 4, 0.01), ("wander_column", 5, 0.4)):
         values = frames[name].values - np.median(frames[name])
-        assert values[place] == pytest.approx(size, rel=0.2) and abs(np.delete(values, place)).max() < size / 3
+        assert values[place] == pytest.approx(size, rel=0.2)
+        assert abs(np.delete(values, place)).max() < size / 3
         assert (frames[f"{name}_uncertainty"] < size / 3).all()
 
 
@@ -143,7 +155,8 @@ def test_sigma_is_split_by_cause(flown):
         parts = {cause: product[f"density_uncertainty_{cause}"].values for cause in Cause}
         sigma = product["density_uncertainty"].values
     np.testing.assert_allclose(np.sqrt(sum(part**2 for part in parts.values())), sigma, rtol=0.016)
-    assert not parts.pop(Cause.TRANSFER).any() and all(np.median(part / sigma) > 0.1 for part in parts.values())
+    assert not parts.pop(Cause.TRANSFER).any()
+    assert all(np.median(part / sigma) > 0.1 for part in parts.values())
     left = result.estimate.factor @ result.estimate.factor.T - sum(
         part @ part.T for part in result.diagnostics.causes.values()
     )
@@ -159,7 +172,8 @@ def test_the_noises_part_is_the_scatter_over_draws_of_the_noise():
     values, sigma = np.array([draw.estimate.at(points) for draw in draws]).transpose(1, 0, 2)
     rows = draws[0].estimate.basis.matrix(torch.from_numpy(points))
     noise = sigma[0] ** 2 - sum((rows @ part).square().sum(1) for part in draws[0].diagnostics.causes.values()).numpy()
-    assert 0.7 < np.median(values.var(0, ddof=1) / noise) ** 0.5 < 1.4 and np.median(noise / sigma[0] ** 2) < 0.5
+    assert 0.7 < np.median(values.var(0, ddof=1) / noise) ** 0.5 < 1.4
+    assert np.median(noise / sigma[0] ** 2) < 0.5
 
 
 def _places(data):
@@ -209,7 +223,8 @@ def test_a_fault_far_past_its_prior_is_a_poor_fit():
 def test_frames_that_cover_too_little_of_a_window_are_flagged(flown):
     result, *_, files = flown
     late = retrieve_frames(files[-6:], quick(*FINER), TIMES[0], TIMES[0] + 10 * DAY)
-    assert result.time_coverage == pytest.approx(1) and late.time_coverage < 0.5
+    assert result.time_coverage == pytest.approx(1)
+    assert late.time_coverage < 0.5
     assert QualityFlag.LOW_TIME_COVERAGE in late.quality
     ends = START + DAY * np.array([0, 1, 15, 16])
     assert time_coverage(ends, ends[0], ends[-1]) == pytest.approx(6 / 16)
@@ -224,7 +239,8 @@ def test_a_users_own_cameras_keep_their_own_terms_in_a_product(tmp_path):
     )
     write_product(tmp_path / "p.nc", result, quick())
     found = open_product(tmp_path / "p.nc").files[0].load("instrument")
-    assert found["camera0_gain"] == 1 and found["camera1_gain"] == pytest.approx(1.1, abs=0.01)
+    assert found["camera0_gain"] == 1
+    assert found["camera1_gain"] == pytest.approx(1.1, abs=0.01)
 
 
 def test_the_recurrence_gives_the_bessel_functions():
@@ -232,3 +248,32 @@ def test_the_recurrence_gives_the_bessel_functions():
     found = _scaled_bessels(x)
     expected = ive(np.arange(len(found))[:, None], x)
     assert (abs(found - expected) < 1.1e-3 * expected[0]).all()
+
+
+def test_the_flat_fields_columns_rest_on_nothing_that_an_anchor_cannot_know():
+    """That is a view's own step between the detector's halves, and the sky of its day."""
+    data = observe(lambda _: TRUTH, TIMES[:1], quick(), np.random.default_rng(0), 80)
+    views = from_rays(data.geom, data.radiance, data.variance, 2e-3, data.times, data.cameras, True).views
+    model = load_settings(quick()).model(full_basis(2, 2.75, 820.0), instrument_terms(views, {}, stated=Stated("sun")))
+    wfi, chain, state = views[1], model.chains[1], model.zero(1)
+    state.static[model.gas.basis.block(0)[0]] = 1
+    terms, scene = {term.name: term for term in chain.terms}, model.at(state.static)
+
+    stepped = state.per_view[0].numpy().copy()
+    stepped[chain.per_view[terms["readout"]]] = 40
+    (image,) = scene.arriving(wfi)
+    assert np.ptp(scene.measure(image, stepped) - scene.measure(image)) == pytest.approx(40)
+    columns = (scene.derivatives(image, np.ones(len(wfi)), each).by_values for each in (None, stepped))
+    np.testing.assert_array_equal(*(each[:, chain.static[terms["flat"]]] for each in columns))
+
+    def flat_columns(static):
+        found = linearise(model.at(static), wfi)
+        return found["rows"][:, model.columns_of(1, lambda term: term.name == "flat")] * found["sigma"][:, None]
+
+    other_day = state.static.clone()
+    other_day[model.layout[terms["sky"]]][:3] = 300
+    of_radiance = abs(model.at(other_day).predict(wfi) / scene.predict(wfi) - 1).max()
+    assert of_radiance > 0.3
+    moved = np.linalg.norm(flat_columns(other_day) - flat_columns(state.static), axis=1)
+    # The columns of the bare model move as the radiance does. A plane takes up all but the sky's curvature.
+    assert (moved / np.linalg.norm(flat_columns(state.static), axis=1)).max() < of_radiance / 5

@@ -88,10 +88,13 @@ def test_the_limbs_bins_keep_off_earth_and_its_shadow_and_hold_the_light_of_thei
     start, seen = np.array(frame.info.position_re), np.isfinite(frame.limb.radiance)
     directions = unit(frame.limb.rays[seen])
     impact = np.linalg.norm(closest_points(start, directions), axis=1)
-    assert 1.15 < impact.min() < 1.18 and 2.9 < impact.max() < 3 and seen.mean() > 0.6
+    assert 1.15 < impact.min() < 1.18
+    assert 2.9 < impact.max() < 3
+    assert seen.mean() > 0.6
     assert sum(crosses_shadow(tuple(start), tuple(ray), 1.1) for ray in directions) == 0
     error = frame.limb.radiance[seen] / limb_radiance(TRUTH, ViewGeom(start, directions), 2e-3, MEDIUM).numpy() - 1
-    assert abs(error.mean()) < 0.002 and error.std() < 0.005
+    assert abs(error.mean()) < 0.002
+    assert error.std() < 0.005
 
 
 def test_the_limbs_light_meets_the_outer_light_and_is_thin_in_a_thin_gas():
@@ -114,7 +117,8 @@ def test_the_limb_is_refused_of_other_physics_and_from_inside():
 
 def test_the_law_of_scattering_is_why_the_limb_is_brighter_than_lyao_rts(shared):
     ours, under_its_law = np.array(list(lyao_limb_errors(shared).values())).T
-    assert ours[0] > 0.05 and abs(under_its_law).max() < 0.02
+    assert ours[0] > 0.05
+    assert abs(under_its_law).max() < 0.02
 
 
 def test_jeans_flux_is_the_maxwellians_outflow_above_the_speed_of_escape():
@@ -161,8 +165,11 @@ def test_the_limbs_jacobian_matches_finite_differences():
 
 def test_the_inner_gas_and_the_exobase_are_found_within_their_errors(result):
     score = InnerScore.of(result, TRUTH, KELVIN)
-    assert result.quality == 0 and result.limb.residual_rms < 0.01
-    assert score.gas.median < 0.12 and score.gas.within_2_sigma > 0.88 and score.gas.median_sigma < 0.25
+    assert result.quality == 0
+    assert result.limb.residual_rms < 0.01
+    assert score.gas.median < 0.12
+    assert score.gas.within_2_sigma > 0.88
+    assert score.gas.median_sigma < 0.25
     assert all(abs(error) < 2.5 * sigma for error, sigma in score.exobase.values())
     assert score.exobase["temperature"][1] < 0.9 * 150 / KELVIN  # the data add to the prior
 
@@ -171,7 +178,8 @@ def test_the_inner_gas_and_the_exobase_are_found_within_their_errors(result):
 def test_a_temperature_that_the_user_gives_narrows_the_escape_flux(result, window):
     told = window(quick(FULL, f"physics.exobase_temperature={KELVIN}", "physics.temperature_uncertainty=20"))
     found = InnerScore.of(told, TRUTH, KELVIN).exobase
-    assert told.exobase.temperature.sigma < 20 and all(abs(error) < 2.5 * sigma for error, sigma in found.values())
+    assert told.exobase.temperature.sigma < 20
+    assert all(abs(error) < 2.5 * sigma for error, sigma in found.values())
     assert found["escape_flux"][1] < 0.7 * InnerScore.of(result, TRUTH, KELVIN).exobase["escape_flux"][1]
 
 
@@ -179,7 +187,8 @@ def test_a_fit_from_the_anchor_agrees_with_one_that_goes_on_from_the_prior(resul
     monkeypatch.setattr(retrieve, "fit_limb", lambda calm, medium, start: fit_limb(calm, medium, None, 0.1))
     cold, points = window(), np.array([EXOBASE_RE, 1.3, 2, 2.9, 4])[:, None, None] * DIRECTIONS
     (density, sigma), (expected, expected_sigma) = result.estimate.at(points), cold.estimate.at(points)
-    assert cold.limb.rounds > result.limb.rounds and (abs(density - expected) / sigma).max() < 0.3
+    assert cold.limb.rounds > result.limb.rounds
+    assert (abs(density - expected) / sigma).max() < 0.3
     np.testing.assert_allclose(sigma, expected_sigma, rtol=0.15)
 
 
@@ -196,21 +205,27 @@ def test_a_limb_that_does_not_fit_is_dropped_and_the_outer_gas_stands(files, win
     striped = np.where(np.arange(32) // 4 % 2, 1.3, 0.8)[:, None]
     result = window(own=scaled_copies(files, tmp_path, striped, "limb_radiance"))
     without = window(quick(FULL, "retrieval.inner=false"))
-    assert result.quality == QualityFlag.INNER_RAYS_DROPPED and without.quality == 0 and without.exobase is None
+    assert result.quality == QualityFlag.INNER_RAYS_DROPPED
+    assert without.quality == 0
+    assert without.exobase is None
     points = np.array([[2.0, 0, 0], [0, 4, 0], [-9, 0, 3]])
     np.testing.assert_allclose(result.estimate.at(points), without.estimate.at(points), rtol=1e-7)
     write_product(path := tmp_path / "p.nc", result)
     product = open_product(path)
-    assert product.summary[list(EXOBASE)].to_array().isnull().all() and np.isnan(product.density([2.0, 0, 0])).all()
+    assert product.summary[list(EXOBASE)].to_array().isnull().all()
+    assert np.isnan(product.density([2.0, 0, 0])).all()
     status, _, error = cli("export", path, "--format", "heidi", "--out", tmp_path / "h.dat")
-    assert status == 1 and "no density below 3 Re" in error and not (tmp_path / "h.dat").exists()
+    assert status == 1
+    assert "no density below 3 Re" in error
+    assert not (tmp_path / "h.dat").exists()
 
 
 @pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_every_format_of_binned_file_retrieves_and_only_the_last_has_a_limb(version):
     file = BinnedFile(DATA / f"format{version}/binned.nc")
     result = retrieve_frames([file], CONFIG if version == 4 else quick())
-    assert file.format_version == version and not result.quality & QualityFlag.INNER_RAYS_DROPPED
+    assert file.format_version == version
+    assert not result.quality & QualityFlag.INNER_RAYS_DROPPED
     assert np.isfinite(result.estimate.at([[2.0, 0, 0], [5, 0, 0]])[0]).tolist() == [version == 4, True]
 
 
@@ -220,7 +235,9 @@ def test_the_product_answers_from_the_exobase_as_its_inner_grid_does(stored, res
     points = r[..., None] * np.stack([np.sin(e) * np.cos(a), np.sin(e) * np.sin(a), np.cos(e)], -1)
     np.testing.assert_allclose(product.density(points), [root.inner_density, root.inner_density_uncertainty], rtol=1e-4)
     mean, sigma = product.profile([1.07, EXOBASE_RE, 2.99999, 3])
-    assert np.isnan(mean[0]) and root.r[0] > 3 and (mean[2], sigma[2]) == pytest.approx((mean[3], sigma[3]), rel=1e-4)
+    assert np.isnan(mean[0])
+    assert root.r[0] > 3
+    assert (mean[2], sigma[2]) == pytest.approx((mean[3], sigma[3]), rel=1e-4)
     assert (mean[1], sigma[1]) == pytest.approx(
         (root.exobase_density.item(), root.exobase_density_uncertainty.item()), rel=1e-5
     )
@@ -238,7 +255,8 @@ def test_a_column_reaches_inward_only_when_asked(stored):
     product, x = open_product(stored), np.linspace(-1, 1, 801) * np.sqrt(9 - 1.5**2)
     outer, whole = (product.column((230, 1.5, 0), (-1, 0, 0), inner=inner)[0] for inner in (False, True))
     along = product.density(np.stack([x, 0 * x + 1.5, 0 * x], 1))[0]
-    assert whole - outer == pytest.approx(integrate.simpson(along, x=x) * RE_KM * 1e5, rel=1e-3) and whole > 2 * outer
+    assert whole - outer == pytest.approx(integrate.simpson(along, x=x) * RE_KM * 1e5, rel=1e-3)
+    assert whole > 2 * outer
 
 
 def test_the_report_shows_the_exobase_and_an_altered_inner_grid_is_refused(stored, cli, tmp_path, no_figures):
@@ -266,7 +284,9 @@ def test_heidis_table_gives_the_products_density(stored, cli, tmp_path, time):
     out, product = tmp_path / "h.dat", open_product(stored)
     assert cli("export", stored, "--format", "HEIDI", "--out", out, *(["--time", time] if time else []))[0] == 0
     table, names = np.loadtxt(out, skiprows=2), out.read_text().splitlines()[1].split()[2:]
-    assert table.shape == (40, 17) and table[[0, -1], 0].tolist() == [6640, 62126] and (np.diff(table[:, 1]) < 0).all()
+    assert table.shape == (40, 17)
+    assert table[[0, -1], 0].tolist() == [6640, 62126]
+    assert (np.diff(table[:, 1]) < 0).all()
     above, evaluate = table[table[:, 0] > 6871], product.hourly_density if time else product.density
     expected = evaluate(above[:, 0, None, None] / RE_KM * DIRECTIONS, time, "SM")[0]
     found = np.array([as_heidi_evaluates(row, names, DIRECTIONS) for row in above])
@@ -286,12 +306,15 @@ def test_heidis_table_has_the_rows_and_columns_of_hodges(stored, cli, tmp_path, 
 )
 def test_an_export_that_cannot_be_made_names_the_cause(stored, cli, tmp_path, words, status, cause):
     found, _, error = cli("export", stored, "--out", tmp_path / "h.dat", *words)
-    assert found == status and cause in error and not (tmp_path / "h.dat").exists()
+    assert found == status
+    assert cause in error
+    assert not (tmp_path / "h.dat").exists()
 
 
 def test_an_export_overwrites_only_its_own(stored, cli, tmp_path):
     (out := tmp_path / "notes.txt").write_text("mine")
-    assert cli("export", stored, "--format", "heidi", "--out", out)[0] == 2 and out.read_text() == "mine"
+    assert cli("export", stored, "--format", "heidi", "--out", out)[0] == 2
+    assert out.read_text() == "mine"
 
 
 @pytest.mark.long

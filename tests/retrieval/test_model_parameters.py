@@ -48,7 +48,8 @@ def test_sigma_holds_the_shift_that_the_temperature_really_causes(hot):
     # 200 K is 10% of the depth at 1000 K, and 1200 K lowers it by 9.1%.
     np.testing.assert_allclose(0.91 * np.sqrt(sigma**2 - least**2), density - right, rtol=0.2)
     assert (density - right)[0] > 0.02 * right[0]
-    assert usual.quality == 0 and errors(usual, TRUTH, quick()).within_2_sigma > 0.9
+    assert usual.quality == 0
+    assert errors(usual, TRUTH, quick()).within_2_sigma > 0.9
 
 
 def test_the_error_of_scale_is_what_another_g_causes(hot, tmp_path):
@@ -58,7 +59,8 @@ def test_the_error_of_scale_is_what_another_g_causes(hot, tmp_path):
     product = xr.load_dataset(tmp_path / "p.nc").isel(time=0, r=slice(6))
     moved = usual.estimate.shell_mean(product.r)[0] / other.estimate.shell_mean(product.r)[0] - 1
     np.testing.assert_allclose(product.relative_scale_uncertainty, moved, rtol=0.05)
-    assert moved[0] > 1.2 * 0.03 and (product.transfer, product.velocities) == ("full", "isothermal")
+    assert moved[0] > 1.2 * 0.03
+    assert (product.transfer, product.velocities) == ("full", "isothermal")
 
 
 def test_gas_outside_the_transfers_range_is_flagged():
@@ -67,13 +69,18 @@ def test_gas_outside_the_transfers_range_is_flagged():
             Medium(True, temperature, velocities="isothermal"), lambda r: np.outer(factors, 16840.9 * r**-2.7464)
         )
 
-    assert within([0.25, 4], 600) and within([1], ((3, 700), (9, 1500)))
-    assert not (within([1, 0.2]) or within([4.6]) or within([1], 1600) or within([1], ((3, 900), (20, 500))))
+    assert within([0.25, 4], 600)
+    assert within([1], ((3, 700), (9, 1500)))
+    assert not (within([1, 0.2]))
+    assert not (within([4.6]))
+    assert not (within([1], 1600))
+    assert not (within([1], ((3, 900), (20, 500))))
     kinetic = [Medium(exobase_temperature=kelvin) for kelvin in (690, 700, 1400, 1410)]
     assert [is_within_range(m, lambda r: 16840.9 * r[None] ** -2.7464) for m in kinetic] == [False, True, True, False]
     dense = enhanced(TRUTH, 4.0)
     result = observed(dense).retrieve(quick(FULL))
-    assert result.quality == QualityFlag.OUTSIDE_TRANSFER_RANGE and errors(result, dense, quick()).median < 0.05
+    assert result.quality == QualityFlag.OUTSIDE_TRANSFER_RANGE
+    assert errors(result, dense, quick()).median < 0.05
 
 
 @pytest.fixture
@@ -103,7 +110,10 @@ def test_biased_physics_is_stated_everywhere(archive, albedo, cli, tmp_path, tra
         "retrieve", archive, "--end", "2026-03-11", "--out", tmp_path / "p.nc", *flags(*settings)
     )
     product = xr.load_dataset(tmp_path / "p.nc")
-    assert status == 0 and product.transfer == transfer and way in output and way in product.corrections
+    assert status == 0
+    assert product.transfer == transfer
+    assert way in output
+    assert way in product.corrections
     assert error.count("already holds the sunward loss") == (albedo in settings)
 
 
@@ -115,4 +125,5 @@ def test_an_earlier_product_states_its_bias_beside_a_new_one(hot, cli, tmp_path)
     assert [file.transfer for file in open_product(tmp_path).files] == ["line_centre", "full"]
     assert cli("report", tmp_path)[0] == 0
     page = (tmp_path / "report.html").read_text()
-    assert "biased high" in page and "Good: no" not in page
+    assert "biased high" in page
+    assert "Good: no" not in page

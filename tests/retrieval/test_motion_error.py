@@ -39,10 +39,12 @@ def test_sigma_holds_the_shift_that_the_motion_really_causes(hot):
     told = data.retrieve(quick(FULL, HOT, *KNOWN, "physics.hot_share_uncertainty=0"))
     (density, sigma), (right, least) = (next(result.estimate.on_grid(grid)) for result in (usual, told))
     shift, added = abs(density / right - 1)[:6], np.sqrt(np.maximum(sigma**2 - least**2, 0))[:6] / right[:6]
-    assert np.median(shift) > 0.02 and np.linalg.norm(added - shift) < 0.25 * np.linalg.norm(shift)
+    assert np.median(shift) > 0.02
+    assert np.linalg.norm(added - shift) < 0.25 * np.linalg.norm(shift)
     transfer = Budget(usual, grid).split(density, sigma)[Cause.TRANSFER][:6] / right[:6]
     assert np.median(transfer / shift) > 0.9
-    assert usual.quality == 0 and errors(usual, TRUTH, quick()).within_2_sigma > 0.9
+    assert usual.quality == 0
+    assert errors(usual, TRUTH, quick()).within_2_sigma > 0.9
 
 
 def test_each_uncertainty_goes_to_its_own_unknown():
@@ -50,7 +52,8 @@ def test_each_uncertainty_goes_to_its_own_unknown():
     loaded = load_settings(quick(FULL, *(f"physics.{key}" for key in keys)))
     off = moved(loaded.medium, loaded.parameter_sigmas["motion"])
     found = np.log(off.exobase_kelvin / 800), np.log(off.satellite_radius_re / 3.2), off.hot_share
-    assert found == pytest.approx((0.1, 0.3, 0.005)) and "opacity" not in loaded.parameter_sigmas
+    assert found == pytest.approx((0.1, 0.3, 0.005))
+    assert "opacity" not in loaded.parameter_sigmas
 
 
 def test_the_columns_follow_hot_atoms_into_a_cold_gas():

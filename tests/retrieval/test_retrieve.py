@@ -69,7 +69,8 @@ def test_thin_gas_and_the_papers_extinction_on_the_independent_simulator(
     np.testing.assert_array_less((score.worst, score.median, score.median_sigma), most)
     assert score.within_2_sigma >= 0.9
     assert found["quality_flag"] == (QualityFlag.LOW_ANGULAR_COVERAGE if at_end else 0)
-    assert found["frames_flagged"] == bool(scene) and (found["pixels_rejected"] > 200) == bool(scene)
+    assert found["frames_flagged"] == bool(scene)
+    assert (found["pixels_rejected"] > 200) == bool(scene)
     assert abs(found["wfi_gain"] - scene.get("wfi_gain", 1)) < min(4 * found["wfi_gain_uncertainty"], 0.01)
     # An unknown plate scale, halo and flat field each mimic 0.4% or so of gain.
     assert found["wfi_gain_uncertainty"] < (0.01 if fit else 0.0025)
@@ -86,7 +87,8 @@ def test_the_torch_path_gives_the_compiled_paths_retrieval(device):
     compiled = data.retrieve(quick("retrieval.device=cpu", "physics.optical_depth=true"))
     torch.testing.assert_close(ours.estimate.mean, compiled.estimate.mean, atol=1e-4, rtol=0)
     for result in (ours, compiled):
-        assert result.quality == 0 and errors(result, TRUTH, config).worst < 0.2
+        assert result.quality == 0
+        assert errors(result, TRUTH, config).worst < 0.2
 
 
 def test_strong_harmonics_of_middle_degree_stay_within_the_error_bars():
@@ -97,7 +99,8 @@ def test_strong_harmonics_of_middle_degree_stay_within_the_error_bars():
 
     config = quick("retrieval.max_degree=8", "binning.radial=40", "binning.angular=30")
     score = errors(experiment(config, truth, MONTH[:4], 65).retrieve(config), truth, config)
-    assert score.within_2_sigma > 0.9 and score.worst < 0.5
+    assert score.within_2_sigma > 0.9
+    assert score.worst < 0.5
 
 
 def test_ripples_that_leave_no_residual_at_the_end_of_the_swing_stay_within_the_error_bars():
@@ -107,14 +110,16 @@ def test_ripples_that_leave_no_residual_at_the_end_of_the_swing_stay_within_the_
 
     config = quick("retrieval.max_degree=8", "binning.radial=40", "binning.angular=30")
     result = experiment(config, truth, np.datetime64("2026-11-15", "ms") + 4 * DAY * np.arange(4), 72).retrieve(config)
-    assert result.quality == QualityFlag.LOW_ANGULAR_COVERAGE and errors(result, truth, config).within_2_sigma > 0.95
+    assert result.quality == QualityFlag.LOW_ANGULAR_COVERAGE
+    assert errors(result, truth, config).within_2_sigma > 0.95
 
 
 @pytest.mark.long
 def test_flight_data_that_no_density_explains_is_a_poor_fit(shared):
     table = np.loadtxt(shared / "data/twins_lad_sample.csv", delimiter=",", skiprows=1)
     result = retrieve_rays(ViewGeom(table[:, 1:4] / 6371, table[:, 4:]), table[:, 0])
-    assert QualityFlag.POOR_FIT in result.quality and QualityFlag.NOMINAL_G in result.quality
+    assert QualityFlag.POOR_FIT in result.quality
+    assert QualityFlag.NOMINAL_G in result.quality
 
 
 def test_radiances_that_no_density_explains_are_a_poor_fit():
@@ -130,7 +135,9 @@ def test_a_fit_that_rejects_a_quarter_of_its_rays_is_poor():
     for k, view in enumerate((1, 4, 11, 14)):
         data.radiance[view] = np.roll(data.radiance[view], 2 + k, 0)
     result = data.retrieve(quick())
-    assert result.rejected_views.sum() == 4 and result.misfit.chi2 < 2 and QualityFlag.POOR_FIT in result.quality
+    assert result.rejected_views.sum() == 4
+    assert result.misfit.chi2 < 2
+    assert QualityFlag.POOR_FIT in result.quality
 
 
 def test_a_good_fit_with_a_negative_density_is_poor():
@@ -140,7 +147,8 @@ def test_a_good_fit_with_a_negative_density_is_poor():
     rng = np.random.default_rng(0)
     geom = ViewGeom(rng.normal(size=(4000, 3)) * 4, rng.normal(size=(4000, 3)))
     result = retrieve_rays(geom, rng.normal(radiance(truth, geom, 2e-3, Medium(False)), 5), 25.0, config=quick())
-    assert not result.misfit.poor and QualityFlag.POOR_FIT in result.quality
+    assert not result.misfit.poor
+    assert QualityFlag.POOR_FIT in result.quality
 
 
 @pytest.mark.quick
@@ -149,7 +157,8 @@ def test_rays_from_inside_the_exosphere():
     geom = ViewGeom(rng.normal(size=(4000, 3)) * 4, rng.normal(size=(4000, 3)))
     measured = radiance(TRUTH, geom, 2e-3, Medium(False)).numpy() * rng.normal(1, 0.02, 4000)
     result = retrieve_rays(geom, measured, config=quick())
-    assert result.quality == 0 and errors(result, TRUTH, quick()).worst < 0.1
+    assert result.quality == 0
+    assert errors(result, TRUTH, quick()).worst < 0.1
 
 
 def test_the_noises_scale_comes_from_the_residuals():
@@ -178,8 +187,10 @@ def test_an_unflagged_bad_view_and_hot_bins_are_rejected(fault):
     data.radiance[5] = fault(data.radiance[5])
     data.radiance[2, 10:20, 8] *= 1.5
     result = data.retrieve(quick())
-    assert np.flatnonzero(result.rejected_views).tolist() == [5] and 10 <= result.rejected_rays <= 12
-    assert result.quality == 0 and errors(result, TRUTH, quick()).worst < 0.08
+    assert np.flatnonzero(result.rejected_views).tolist() == [5]
+    assert 10 <= result.rejected_rays <= 12
+    assert result.quality == 0
+    assert errors(result, TRUTH, quick()).worst < 0.08
 
 
 def test_a_bad_view_is_rejected_in_storm_mode_too():
@@ -194,16 +205,19 @@ def test_unknown_day_to_day_changes_in_g_do_not_become_structure():
     wobble = 1 + 0.03 * np.random.default_rng(1).normal(size=8).repeat(2)[:, None, None]
     result = replace(data, radiance=data.radiance * wobble / wobble.mean()).retrieve(quick())
     score = errors(result, TRUTH, quick())
-    assert score.worst < 0.05 and score.median < 2 * score.median_sigma
+    assert score.worst < 0.05
+    assert score.median < 2 * score.median_sigma
 
 
 @pytest.mark.parametrize("camera", ["NFI", "WFI"])
 def test_one_camera_is_enough(archive, tmp_path, camera):
     files = [file for file in binned(archive, tmp_path, quick()) if file.infos[0].camera == camera]
     result = retrieve_frames(files, quick())
-    assert list(result.calibration) == [camera] and not result.quality & QualityFlag.POOR_FIT
+    assert list(result.calibration) == [camera]
+    assert not result.quality & QualityFlag.POOR_FIT
     score = errors(result, TRUTH, quick())
-    assert score.median < 0.06 and score.within_2_sigma > 0.8
+    assert score.median < 0.06
+    assert score.within_2_sigma > 0.8
 
 
 def test_a_bad_frame_inside_a_stack_and_a_copy_are_left_out(tmp_path):
@@ -225,7 +239,8 @@ def test_g_follows_the_irradiance_file(tmp_path):
     result = retrieve_frames(binned(tmp_path / "l1c", tmp_path, config), config)
     assert np.ptp([frame.g_factor for frame in result.frames]) > 5e-4
     assert max(abs(frame.residual_mean) for frame in result.frames) < 0.003
-    assert QualityFlag.NOMINAL_G not in result.quality and errors(result, TRUTH, config).median < 0.1
+    assert QualityFlag.NOMINAL_G not in result.quality
+    assert errors(result, TRUTH, config).median < 0.1
 
 
 def test_an_albedo_table_is_taken_out_of_the_density(tmp_path):
@@ -236,7 +251,8 @@ def test_an_albedo_table_is_taken_out_of_the_density(tmp_path):
     known, mean = data.retrieve(config), 16840.9 * radius**-2.7464
     # In thin gas. Under line-centre extinction no density gives so much light, and a fit without the table wanders.
     blind = experiment(quick(f"physics.albedo={tmp_path / 'albedo.csv'}"), times=MONTH[::2]).retrieve(quick())
-    assert known.quality == 0 and errors(known, TRUTH, config).worst < 0.02  # of data without noise
+    assert known.quality == 0
+    assert errors(known, TRUTH, config).worst < 0.02
     assert (blind.estimate.shell_mean(radius)[0] > 1.15 * mean).all()
 
 
@@ -250,7 +266,8 @@ def test_a_storm_is_recovered_from_l1c_files(tmp_path):
     np.testing.assert_array_equal(times, storm.times)
     change = (density / density[0] - 1)[:, density[0] >= 25]
     assert abs(change - storm.enhancement(storm.times)[:, None]).max() < 0.05
-    assert Figures(product).time == times[12] and product.summary["frames_rejected"][0] == 0
+    assert Figures(product).time == times[12]
+    assert product.summary["frames_rejected"][0] == 0
     assert product.profile(5.0, time=times[12])[0] == pytest.approx(1.3 * 16840.9 * 5**-2.7464, rel=0.1)
 
 
@@ -268,7 +285,8 @@ def test_a_twelve_hour_storm_is_recovered_across_a_gap(reach_re, thick):
     grid = product_grid(config)
     density, sigma = np.array(list(result.estimate.on_grid(grid))).swapaxes(0, 1)
     known = np.array([on_grid(truth_at(time), grid) for time in result.times])
-    assert np.diff(result.times).tolist() == [HOUR.item()] * 36 and not result.rejected_views.any()
+    assert np.diff(result.times).tolist() == [HOUR.item()] * 36
+    assert not result.rejected_views.any()
     assert result.quality == QualityFlag.LOW_ANGULAR_COVERAGE
     assert abs(density / density[0] - known / known[0])[:, known[0] >= 25].max() < 0.05
     assert abs(density.mean((1, 2, 3)).argmax() - 18) <= 1
@@ -296,7 +314,8 @@ def test_a_storm_in_one_shell_is_recovered_through_full_transfer_and_a_faulty_ca
     grid = product_grid(config)
     density = np.array([density for density, _ in result.estimate.on_grid(grid)])
     known = np.array([on_grid(truth_at(time), grid) for time in result.times])
-    assert result.quality == QualityFlag.LOW_ANGULAR_COVERAGE and not result.rejected_views.any()
+    assert result.quality == QualityFlag.LOW_ANGULAR_COVERAGE
+    assert not result.rejected_views.any()
     assert abs(density / density[0] - known / known[0])[:, known[0] >= 25].max() < 0.05
     assert errors(result, TRUTH, config).within_2_sigma > 0.8  # the storm has not bent the background
 

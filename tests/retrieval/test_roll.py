@@ -43,7 +43,9 @@ def hidden(tmp_path_factory):
 def test_the_roll_and_the_rows_are_found_unasked(hidden, tmp_path, roll, source):
     result = retrieve_frames(hidden if roll == "hidden" else flown(tmp_path, roll), quick(*FINER))
     score = errors(result, TRUTH, quick())
-    assert result.quality == 0 and score.worst < 0.25 and score.within_2_sigma > 0.9
+    assert result.quality == 0
+    assert score.worst < 0.25
+    assert score.within_2_sigma > 0.9
     write_product(tmp_path / "p.nc", result)
     file = open_product(tmp_path / "p.nc").files[0]
     with file.open() as product:
@@ -65,17 +67,20 @@ def test_the_readouts_faults_show_the_roll_where_the_view_hardly_turns(roll, sou
     views = from_rays(*given, True, data.detectors).views
     wfi = find_mountings({0: views[::2], 1: views[1::2]}, Stated())[1]
     off = np.degrees(wfi.rows_rad - cameras["WFI"].readout.rows_rad)
-    assert wfi.roll == source and (roll == "none" or abs((off + 90) % 180 - 90) < 2)
+    assert wfi.roll == source
+    assert roll == "none" or abs((off + 90) % 180 - 90) < 2
 
 
 def test_taking_a_turning_detector_as_still_is_flagged(hidden):
     result = retrieve_frames(hidden, quick(*FINER, "instrument.roll=raster"))
-    assert result.roll == "raster" and result.quality != 0
+    assert result.roll == "raster"
+    assert result.quality != 0
 
 
 def test_stated_rows_are_taken_as_they_are(hidden):
     result = retrieve_frames(hidden[:6], quick(*FINER, "instrument.roll=sun", "instrument.wfi_rows_deg=12.3"))
-    assert result.roll == "sun" and found(result, "rows_angle", "WFI") == pytest.approx(12.3)
+    assert result.roll == "sun"
+    assert found(result, "rows_angle", "WFI") == pytest.approx(12.3)
 
 
 def test_the_headers_roll_is_refused_of_a_file_that_lacks_it():

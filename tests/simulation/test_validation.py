@@ -20,7 +20,9 @@ def test_a_score_counts_only_where_the_requirements_hold():
 def test_validate(cli, tmp_path, count):
     status, output, _ = cli("validate", "--out", tmp_path, "--trials", count, *flags())
     record = json.loads((tmp_path / "validation.json").read_text())
-    assert status == 0 and "84%: met" in output and (tmp_path / "error_slices.png").exists()
+    assert status == 0
+    assert "84%: met" in output
+    assert (tmp_path / "error_slices.png").exists()
     assert [trial["truth"] for trial in record["trials"]] == ["solar_max", "solar_min"][:count]
     assert all(trial["storm"]["announced"] and trial["storm"]["worst_change"] < 0.2 for trial in record["trials"])
     assert [row["ours"]["worst"] < row["paper_worst"] for row in record["section_6"]] == [True] * count
@@ -41,4 +43,5 @@ def test_validate_fails_if_any_requirement_is_missed_too_often(cli, tmp_path, mo
         trials = [trial(*bad)] * misses + [trial(0.4, 0.1, 0.1)] * (20 - misses)
         monkeypatch.setattr(validation, "run_trial", lambda k, *_, trials=trials: trials[k])
         status, output, _ = cli("validate", "--out", tmp_path)
-        assert status == expected and ("NOT MET" in output) == bool(expected)
+        assert status == expected
+        assert ("NOT MET" in output) == bool(expected)

@@ -51,7 +51,8 @@ def test_it_stays_within_its_bound_and_leaves_other_files(tmp_path):
     for value in [*range(10), 9, 8, 0]:
         assert Cache(tmp_path, 30_000).get(counted(calls, value), value)["x"][0] == value
         assert sum(path.stat().st_size for path in tmp_path.iterdir() if path != own) <= 30_000
-    assert calls == [*range(10), 0] and own.exists()
+    assert calls == [*range(10), 0]
+    assert own.exists()
 
 
 def test_what_was_read_last_stays_and_other_code_is_served_nothing(tmp_path, monkeypatch):
@@ -59,7 +60,8 @@ def test_what_was_read_last_stays_and_other_code_is_served_nothing(tmp_path, mon
     for value in (1, 2, 3, 1, 4, 1):
         Cache(tmp_path, 30_000).get(counted(calls, value), value)
         time.sleep(0.02)  # longer than a tick of the files' clock
-    assert calls == [1, 2, 3, 4] and len(list(tmp_path.iterdir())) == 3
+    assert calls == [1, 2, 3, 4]
+    assert len(list(tmp_path.iterdir())) == 3
     monkeypatch.setattr(cache, "_software", lambda: b"a later release")
     Cache(tmp_path, 30_000).get(counted(calls, 1), 1)
     assert calls[4:] == [1]
@@ -108,7 +110,8 @@ def test_entries_that_leave_the_memory_are_read_from_the_disk(tmp_path):
     assert store.get(dict, "key") is first
     store.free_memory()
     again = store.get(dict, "key")
-    assert again is not first and again["a"].tolist() == [0, 1, 2]
+    assert again is not first
+    assert again["a"].tolist() == [0, 1, 2]
 
 
 def test_a_held_object_is_built_once_and_loaded_by_others(tmp_path, monkeypatch):

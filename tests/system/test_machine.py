@@ -71,7 +71,8 @@ def test_workers_share_their_cores_and_spread_over_the_cards(monkeypatch, allotm
             monkeypatch.setattr(cluster, "get_worker", lambda address=address: SimpleNamespace(address=address))
             monkeypatch.setattr(cluster, "allotment", lambda own=own: own)
             cluster.share_machine(device)
-    assert taken[4:] == threads and cards == [0, 1, 2, 0]
+    assert taken[4:] == threads
+    assert cards == [0, 1, 2, 0]
 
 
 def test_threads_project_at_once_on_numbas_own_pool():

@@ -26,7 +26,7 @@ from ..solve import iterate
 from ..terms.base import InstrumentTerm
 from .fit import CalmFit, conclude
 from .jacobian import Jacobian, LinearisationPoint
-from .rounds import Iterate, first_round, next_round
+from .rounds import CalmIterate, first_round, next_round
 from .screening import disturbed_views
 
 _ROUGH = Basis((8, 4, 4), exponent=2.75, scale=1000.0)
@@ -59,7 +59,7 @@ def first_guess(views: list[View], instrument: Sequence[InstrumentTerm], setting
 
 def _fit(
     model: ForwardModel, views: list[View], state: StateVector, widths: Widths, excluded: np.ndarray
-) -> tuple[Jacobian, Iterate]:
+) -> tuple[Jacobian, CalmIterate]:
     jacobian = Jacobian(LinearisationPoint(model.at(state.static)), views)
     start = first_round(jacobian, state, widths, excluded)
     return jacobian, iterate(partial(next_round, jacobian), start, "Making a first guess", GUESS_SIGMAS)

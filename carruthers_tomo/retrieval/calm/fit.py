@@ -17,7 +17,7 @@ from ..solve import TOLERANCE_SIGMAS, iterate
 from ..terms.base import Cause
 from .errors import Weights, misfitting, weigh
 from .jacobian import Jacobian, LinearisationPoint
-from .rounds import Iterate, first_round, floors, next_round
+from .rounds import CalmIterate, first_round, floors, next_round
 from .screening import disturbed_views
 
 _MOST_EXCESS = 3.0  # the rms of an instrument's fitted faults, over the widest that their prior allows
@@ -40,8 +40,8 @@ class Posterior:
 class CalmFit:
     """The calm gas and the instrument, as the outer rays give them."""
 
-    jacobian: Jacobian
-    end: Iterate
+    jacobian: Jacobian  # with the remainders of the calm gas
+    end: CalmIterate
     weights: Weights  # that the last residuals call for
     posterior: Posterior
     fault_exceeds_prior: bool
@@ -56,8 +56,8 @@ class CalmFit:
 
     @property
     def scene(self) -> Scene:
-        """The model at the answer, or at the start of the last round."""
-        return self.jacobian.scene
+        """The model where its transfer was last solved."""
+        return self.jacobian.renewed or self.jacobian.point.scene
 
 
 def fit_calm(
@@ -75,10 +75,11 @@ def fit_calm(
     end = iterate(partial(next_round, jacobian), start, "Fitting the calm gas")
     if not end.move_sigmas < TOLERANCE_SIGMAS or _fault_exceeds_prior(jacobian.model, end):
         end = iterate(partial(next_round, jacobian, harmless=0.0), start, "Fitting the calm gas with lower weights")
+    jacobian.renew(end.state.without_views())
     return conclude(jacobian, end, parameter_sigmas)
 
 
-def _fault_exceeds_prior(model: ForwardModel, end: Iterate) -> bool:
+def _fault_exceeds_prior(model: ForwardModel, end: CalmIterate) -> bool:
     """Return whether a fitted fault of the instrument lies far past its prior."""
     variance = end.problem.posterior.single_factor.square().sum(1)
     faults = ((term.prior, model.layout[term]) for term in model.instrument if term.is_fault)
@@ -88,7 +89,7 @@ def _fault_exceeds_prior(model: ForwardModel, end: Iterate) -> bool:
     )
 
 
-def conclude(jacobian: Jacobian, end: Iterate, parameter_sigmas: Mapping[str, Sequence[float]]) -> CalmFit:
+def conclude(jacobian: Jacobian, end: CalmIterate, parameter_sigmas: Mapping[str, Sequence[float]]) -> CalmFit:
     """Return the fit that ends here, with the errors of the model parameters added to its covariance."""
     model, views, linear = jacobian.model, jacobian.views, end.problem.posterior
     rejected = end.excluded | misfitting(views, end.radiances)

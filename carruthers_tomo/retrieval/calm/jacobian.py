@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -9,16 +10,19 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ...system.cache import Arrays, Cache
 from ...system.progress import track
 from ..forward import Scene, StateVector
 from ..measurements.views import View
+from ..solve import in_sigmas
 from .probes import Probes
 from .view_jacobian import ViewJacobian, linearise
 
-# The rms relative move of the density, or the median one of the radiance. The Jacobian errs by about half of it.
+# A relative move of the radiance, or of the density where it is dense. The Jacobian errs by about half of it.
 MOST_MOVE = 0.1
+_STILL_MOVING = 3.0
 
 
 @dataclass(frozen=True)
@@ -47,7 +51,8 @@ class Jacobian:
     def _linearise(self, point: LinearisationPoint) -> None:
         """Compute every view's rows, or take them from the cache."""
         self.point = point
-        self.scene = point.scene  # the last in which the transfer was solved
+        self.renewed: Scene | None = None  # where the remainders were computed
+        self._remainders = [np.zeros(len(view)) for view in self.views]
         self.linearisations += 1
         self._last: tuple[StateVector | None, list[np.ndarray]] = None, []
         self._samples: list[View] = []
@@ -59,14 +64,15 @@ class Jacobian:
 
     def move(self, state: StateVector) -> float:
         """Return how far the calm gas or its images lie from those of the linearisation point, as a fraction."""
-        step = self.probes.density(state.static - self.point.scene.static) / self.probes.power_law
+        before = self.probes.density(self.point.scene.static)
+        of_density = (self.probes.density(state.static) - before).norm() / before.norm()
         pairs = zip(self.by_view, self.added(state), strict=True)
         of_radiance = np.median([np.median(abs(added.sum(0) / each.radiance)) for each, added in pairs])
-        return max(float(step.square().mean().sqrt()), float(of_radiance))
+        return max(float(of_density), float(of_radiance))
 
-    def follow(self, state: StateVector) -> None:
-        """Linearise again at a state, if it has moved too far."""
-        if self.move(state) > MOST_MOVE:
+    def follow(self, state: StateVector, is_slowing: bool) -> None:
+        """Linearise again at a state, if it has moved too far. A fit whose steps are still long may yet come back."""
+        if self.move(state) > MOST_MOVE * (1 if is_slowing else _STILL_MOVING):
             self.by_view.clear()  # two sets of rows would not fit in memory
             self.point.cache.free_memory()
             self._linearise(LinearisationPoint(self.model.at(state.static)))
@@ -88,12 +94,19 @@ class Jacobian:
         return self._last[1]
 
     def radiances(self, state: StateVector) -> list[np.ndarray]:
-        """Return F(x) for each view."""
-        if not self.scene.static.equal(state.static):
-            self.scene = self.model.at(state.static, near=self.point.scene)
-        found = []
+        """Return F(x) for each view, with the remainders as they were last computed."""
+        parts = zip(self.by_view, self.added(state), self._remainders, strict=True)
+        return [each.radiance_after(added) + remainder for each, added, remainder in parts]
+
+    def renew(self, state: StateVector) -> None:
+        """Compute the remainders at a state. That takes a solution of the transfer."""
+        self.renewed = self.model.at(state.static, near=self.point.scene)
         parts = zip(self.by_view, self._samples, self.added(state), state.per_view.numpy(), strict=True)
-        for each, sample, added, of_view in parts:
-            radiance = each.radiance_after(added)
-            found.append(radiance + each.remainder(radiance, self.scene.predict(sample, of_view)))
-        return found
+        self._remainders = [
+            each.remainder(each.radiance_after(added), self.renewed.predict(sample, of_view))
+            for each, sample, added, of_view in parts
+        ]
+
+    def lag_sigmas(self, state: StateVector, sigma: Tensor) -> float:
+        """Return how far the density has moved since the remainders were computed, given its sigma at the probes."""
+        return in_sigmas(self.probes.density(state.static - self.renewed.static), sigma) if self.renewed else math.inf

@@ -33,7 +33,6 @@ class Probes:
         radius = points.norm(dim=2, keepdim=True)
         self._radius_re = radius[0, :, 0].float()
         self._angular = basis.angular(points / radius).permute(2, 1, 0).float()  # (sphere, point, harmonic)
-        self.power_law = basis.envelope(radius.flatten().log())
 
     def density(self, static: Tensor) -> Tensor:
         """Return the density at each point."""

@@ -10,10 +10,11 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from torch import Tensor
 
 from ..forward import StateVector
 from ..priors import Widths
-from ..solve import in_sigmas
+from ..solve import TOLERANCE_SIGMAS, in_sigmas
 from ..terms.change import unexplained
 from .a_priori import precisions, stepped_widths
 from .equations import NormalEquations, normal_equations
@@ -21,6 +22,8 @@ from .errors import FLOOR, ROUGH_FLOOR, Weights, misfitting, weigh
 from .jacobian import Jacobian
 from .posterior import LinearPosterior, Precisions, solve
 
+_LAG = 1 / 3  # the remainders of a move of the density move the answer by under this share of it
+_SLOWING_SIGMAS = 1.0  # while the steps are longer, new remainders would be stale at once
 _LEARNING_ROUNDS = 9  # after these the weights and priors are held: what still drifts is too flat to matter
 _FALL = 12.0  # coherence that falls counts this much: higher weights free the priors, which lowers it further
 _SETTLED = 1 / 3  # a step of the evidence that changes no variance's logarithm by this much waits for the next round
@@ -49,15 +52,16 @@ class LinearProblem:
 
 
 @dataclass(frozen=True)
-class Iterate:
+class CalmIterate:
     """All that the calm fit knows after a round."""
 
     state: StateVector
     radiances: list[np.ndarray]  # at that state, as the round's linear problem gave them
     excluded: np.ndarray  # the views that are left out for good
     problem: LinearProblem
+    sigma: Tensor  # of the density at the probe points
     history: tuple[Round, ...]
-    move_sigmas: float = math.inf  # its step, or the like for its weights if those have moved more
+    move_sigmas: float = math.inf  # its step, or how far its weights or its remainders are from settling
 
 
 def floors(jacobian: Jacobian, state: StateVector) -> np.ndarray:
@@ -67,7 +71,7 @@ def floors(jacobian: Jacobian, state: StateVector) -> np.ndarray:
     return np.hypot(ROUGH_FLOOR if gas.rough else FLOOR, of_change)
 
 
-def first_round(jacobian: Jacobian, state: StateVector, widths: Widths, excluded: np.ndarray) -> Iterate:
+def first_round(jacobian: Jacobian, state: StateVector, widths: Widths, excluded: np.ndarray) -> CalmIterate:
     """Take a round that rejects no further view, and holds the priors. Until they are fitted, good views may misfit."""
     radiances = jacobian.radiances(state)
     weights = weigh(jacobian.views, radiances, floors(jacobian, state), excluded, 1.0)
@@ -75,9 +79,14 @@ def first_round(jacobian: Jacobian, state: StateVector, widths: Widths, excluded
     return _step(jacobian, state, radiances, _solved(jacobian, state, equations, weights, widths), (), excluded)
 
 
-def next_round(jacobian: Jacobian, now: Iterate, harmless: float = FLOOR) -> Iterate:
+def next_round(jacobian: Jacobian, now: CalmIterate, harmless: float = FLOOR) -> CalmIterate:
     """Take a further round, after linearising again if the state has moved."""
-    jacobian.follow(now.state)
+    is_slowing = now.history[-1].step_sigmas < _SLOWING_SIGMAS
+    jacobian.follow(now.state, is_slowing)
+    lag = _LAG * jacobian.lag_sigmas(now.state, now.sigma)
+    if is_slowing and lag > TOLERANCE_SIGMAS:
+        jacobian.renew(now.state)
+        lag = 0.0
     radiances = jacobian.radiances(now.state)
     learning = len(now.history) < _LEARNING_ROUNDS
     weights, drift = _reweighed(jacobian, now, harmless) if learning else (now.problem.weights, 0.0)
@@ -93,10 +102,10 @@ def next_round(jacobian: Jacobian, now: Iterate, harmless: float = FLOOR) -> Ite
     if change >= _SETTLED:
         problem = _solved(jacobian, now.state, equations, weights, widths)
     found = _step(jacobian, now.state, radiances, problem, now.history, now.excluded)
-    return replace(found, move_sigmas=max(found.history[-1].step_sigmas, drift))
+    return replace(found, move_sigmas=max(found.history[-1].step_sigmas, drift, lag))
 
 
-def _reweighed(jacobian: Jacobian, now: Iterate, harmless: float) -> tuple[Weights, float]:
+def _reweighed(jacobian: Jacobian, now: CalmIterate, harmless: float) -> tuple[Weights, float]:
     """Return the next round's weights, and how far their coherence is from settling, as if it were a step in sigmas.
 
     Coherence counts as far as two rounds in a row show it. A rough model's residuals have it whatever the camera does.
@@ -123,7 +132,7 @@ def _step(
     problem: LinearProblem,
     history: tuple[Round, ...],
     excluded: np.ndarray,
-) -> Iterate:
+) -> CalmIterate:
     """Go from a state with these radiances toward the linear problem's answer."""
     probes, answer, root = jacobian.probes, problem.posterior.mean, problem.weights.root
     step = probes.density(answer.static - state.static)
@@ -133,14 +142,15 @@ def _step(
     before = jacobian.added(state)
     linear = [y + (new - old).sum(0) for y, old, new in zip(radiances, before, jacobian.added(stepped), strict=True)]
 
+    sigma = probes.sigma(problem.posterior.single_factor)
     parts = zip(jacobian.views, radiances, root, strict=True)
     chi2 = sum(float(np.square((view.radiance - y) * each).sum()) for view, y, each in parts)
     line = Round(
         rays=sum(int(np.count_nonzero(each)) for each in root),
         cost=chi2 + problem.precisions.cost(state),
         chi2=chi2,
-        step_sigmas=in_sigmas(step, probes.sigma(problem.posterior.single_factor)),
+        step_sigmas=in_sigmas(step, sigma),
         inflation=problem.weights.inflation,
         linearisations=jacobian.linearisations,
     )
-    return Iterate(stepped, linear, excluded, problem, (*history, line))
+    return CalmIterate(stepped, linear, excluded, problem, sigma, (*history, line))

@@ -116,24 +116,24 @@ def _rows_block(first: int, rays: Any, weight: Any, model: Any, scratch: Any, ou
     """Do `rows` for the block of rays that starts at `first`."""
     toward, along, impact, t, x = rays
     columns, refinement, recurrence, circle, to_samples, degree = model
-    cell, splines, trig, work, own, moments, fine, flat_fine, radial, total = scratch
+    cell, splines, trig, work, of_ray, moments, fine, flat_fine, radial, total = scratch
     count, lanes = circle.shape[1], min(_LANES, len(t) - first)
     for lane in range(lanes):
         i = first + lane
-        _node_terms(impact[i, 0], t[i], x[i], cell, splines, trig, len(own) - 3)
+        _node_terms(impact[i, 0], t[i], x[i], cell, splines, trig, len(of_ray) - 3)
         for n in range(t.shape[1]):
             w, j = weight[i, n], cell[n]
             w0, w1, w2, w3 = w * splines[0, n], w * splines[1, n], w * splines[2, n], w * splines[3, n]
             for k in range(len(trig)):
                 term = trig[k, n]
-                own[j, k] += w0 * term
-                own[j + uint64(1), k] += w1 * term
-                own[j + uint64(2), k] += w2 * term
-                own[j + uint64(3), k] += w3 * term
-        for j in range(len(own)):
+                of_ray[j, k] += w0 * term
+                of_ray[j + uint64(1), k] += w1 * term
+                of_ray[j + uint64(2), k] += w2 * term
+                of_ray[j + uint64(3), k] += w3 * term
+        for j in range(len(of_ray)):
             for k in range(len(trig)):
-                moments[j, k, lane], own[j, k] = own[j, k], 0.0
-    for j in range(len(own)):
+                moments[j, k, lane], of_ray[j, k] = of_ray[j, k], 0.0
+    for j in range(len(of_ray)):
         _product(to_samples, moments[j], fine[j])
     _product(refinement, flat_fine, radial)
 
@@ -160,7 +160,7 @@ def _values_block(first: int, rays: Any, table: Any, model: Any, scratch: Any, o
     """Do `values` for the block of rays that starts at `first`."""
     toward, along, impact, t, x = rays
     from_radial, recurrence, circle, from_samples, degree = model
-    cell, splines, trig, work, own, moments, fine, flat_fine, radial, _ = scratch
+    cell, splines, trig, work, of_ray, moments, fine, flat_fine, radial, _ = scratch
     count = circle.shape[1]
     _start_harmonics(toward, along, circle, first, work)
     harmonic = work[7]
@@ -176,22 +176,22 @@ def _values_block(first: int, rays: Any, table: Any, model: Any, scratch: Any, o
                         for k in range(uint64(len(harmonic))):
                             radial[j, there + k] += c * harmonic[k]
     _product(from_radial, radial, flat_fine)
-    for j in range(len(own)):
+    for j in range(len(of_ray)):
         _product(from_samples, fine[j], moments[j])
 
     for lane in range(min(_LANES, len(t) - first)):
         i = first + lane
-        _node_terms(impact[i, 0], t[i], x[i], cell, splines, trig, len(own) - 3)
-        for j in range(len(own)):
+        _node_terms(impact[i, 0], t[i], x[i], cell, splines, trig, len(of_ray) - 3)
+        for j in range(len(of_ray)):
             for k in range(len(trig)):
-                own[j, k] = moments[j, k, lane]
+                of_ray[j, k] = moments[j, k, lane]
         for n in range(t.shape[1]):
             j = cell[n]
             v0 = v1 = v2 = v3 = 0.0
             for k in range(len(trig)):
                 term = trig[k, n]
-                v0, v1 = v0 + term * own[j, k], v1 + term * own[j + uint64(1), k]
-                v2, v3 = v2 + term * own[j + uint64(2), k], v3 + term * own[j + uint64(3), k]
+                v0, v1 = v0 + term * of_ray[j, k], v1 + term * of_ray[j + uint64(1), k]
+                v2, v3 = v2 + term * of_ray[j + uint64(2), k], v3 + term * of_ray[j + uint64(3), k]
             out[i, n] = v0 * splines[0, n] + v1 * splines[1, n] + v2 * splines[2, n] + v3 * splines[3, n]
 
 

@@ -142,9 +142,9 @@ class Basis:
         radial, found = self.radial(radius_re.log()) / envelope, amplitudes.new_zeros(self.size, *amplitudes.shape[2:])
         for degree, n in enumerate(self.intervals):
             index = self.block(degree).T
-            if (own := amplitudes[:, first : (first := first + index.shape[1])]).shape[1] == index.shape[1]:
+            if (given := amplitudes[:, first : (first := first + index.shape[1])]).shape[1] == index.shape[1]:
                 splines = radial.narrow(1, self._first_radial[n], len(index))
-                found[index] = torch.tensordot(torch.linalg.pinv(splines) / envelope.T, own, 1)
+                found[index] = torch.tensordot(torch.linalg.pinv(splines) / envelope.T, given, 1)
         return found
 
     def quadrature(self) -> tuple[Tensor, Tensor, Tensor]:

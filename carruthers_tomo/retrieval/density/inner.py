@@ -78,9 +78,9 @@ class InnerBasis:
         here, further = self.outer.on_shells(radius, torch.eye(self.outer.size, dtype=torch.float64))
         return torch.cat([here, (here - further * math.exp(self.outer.exponent * _STEP)) / _STEP])
 
-    def parameters(self, outer: Tensor, own: Tensor) -> Tensor:
+    def parameters(self, outer: Tensor, inner: Tensor) -> Tensor:
         """Return the parameters, for coefficients or for each column of them."""
-        return torch.cat([self.edge @ outer, own])
+        return torch.cat([self.edge @ outer, inner])
 
     def splines(self, degree: int, depth: Tensor) -> Tensor:
         """Return (place, spline) for one degree."""
@@ -107,9 +107,9 @@ class InnerBasis:
         depth, directions = depth_of(radius), points_re / radius[:, None]
         angular, blocks = self.outer.angular(directions), list(self._blocks(depth, directions))
         shapes = [(harmonic.shape[1], splines.shape[1]) for harmonic, splines in blocks]
-        values, slopes, *own = parameters.split([len(angular), len(angular), *map(math.prod, shapes)])
+        values, slopes, *inner = parameters.split([len(angular), len(angular), *map(math.prod, shapes)])
         terms = (
-            (y @ c.view(shape) * splines).sum(1) for (y, splines), c, shape in zip(blocks, own, shapes, strict=True)
+            (y @ c.view(shape) * splines).sum(1) for (y, splines), c, shape in zip(blocks, inner, shapes, strict=True)
         )
         scale = (self.outer.exponent * depth + sum(terms)).exp()
         left, bend = self.fading(depth), self._bend(depth)
@@ -124,8 +124,8 @@ class InnerBasis:
         """Return the same, and its derivatives (n, parameter)."""
         density, scale, left, bend, angular, blocks = self._parts(points_re, parameters)
         by_edge = scale[:, None], (angular[1:] * (scale * left)).T, (angular * (scale * bend)).T
-        by_view = (((y * density[:, None])[..., None] * splines[:, None]).flatten(1) for y, splines in blocks)
-        return density, torch.cat([*by_edge, *by_view], 1)
+        by_inner = (((y * density[:, None])[..., None] * splines[:, None]).flatten(1) for y, splines in blocks)
+        return density, torch.cat([*by_edge, *by_inner], 1)
 
     def on_spheres(self, radius_re: Tensor, directions: Tensor, parameters: Tensor, factor: Tensor) -> Tensor:
         """Return (2, sphere, direction): the density, and its variance from a factor of the parameters' covariance.
@@ -139,8 +139,8 @@ class InnerBasis:
         fields = [(angular[:1], places[:1]), (angular[1:], places[1:count]), (angular, places[count : 2 * count])]
         first = 2 * count
         for degree, intervals in enumerate(self.intervals):
-            own = places[first : (first := first + (2 * degree + 1) * (intervals + 1))].view(2 * degree + 1, -1)
-            fields += [(low[degree**2 : (degree + 1) ** 2], each) for each in own.T]
+            of_degree = places[first : (first := first + (2 * degree + 1) * (intervals + 1))].view(2 * degree + 1, -1)
+            fields += [(low[degree**2 : (degree + 1) ** 2], each) for each in of_degree.T]
         splines = (self.splines(degree, depth) for degree in range(len(self.intervals)))
         weights = torch.column_stack([torch.ones_like(depth), self.fading(depth), self._bend(depth), *splines])
 

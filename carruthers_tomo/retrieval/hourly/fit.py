@@ -44,7 +44,7 @@ class HourlyFit:
 
 
 @dataclass(frozen=True)
-class _Iterate:
+class _HourlyIterate:
     """All that the hourly fit knows after a round."""
 
     chain: MarkovChain
@@ -72,7 +72,7 @@ def fit_hourly(measurements: Measurements, calm: CalmFit) -> HourlyFit | None:
             SampleFit(sample, kept, np.zeros((len(kept), BASIS.size)), each, 0 * each) for sample, kept, each in parts
         ]
         chain = problem.chain(np.full(len(problem.steps_h), STORMY), {})  # at first it is wide at every hour
-        first = _Iterate(chain, *problem.solve(fits, chain, {}), {})
+        first = _HourlyIterate(chain, *problem.solve(fits, chain, {}), {})
         end = iterate(partial(_next_round, problem, used), first, "Fitting the hourly change")
         if not (bad := problem.misfitting(end.fits) & used & suspect).any():
             break
@@ -93,11 +93,11 @@ def _hours(measurements: Measurements) -> np.ndarray:
     return origin + step * np.arange(math.ceil((min(end, last + _FORGOTTEN) - origin) / step) + 1)
 
 
-def _next_round(problem: HourlyProblem, used: np.ndarray, now: _Iterate) -> _Iterate:
+def _next_round(problem: HourlyProblem, used: np.ndarray, now: _HourlyIterate) -> _HourlyIterate:
     """Solve again, under the priors that the last answer calls for."""
     widths = problem.stepped_widths(now.found, now.fits, now.widths)
     sizes = expected_size(now.chain.means(now.found).cpu().numpy(), problem.steps_h, problem.frames_h[used])
     chain = problem.chain(sizes, widths)
     found, fits = problem.solve(now.fits, chain, widths)
     sigma = found.covariance.diagonal(dim1=1, dim2=2).sqrt()
-    return _Iterate(chain, found, fits, widths, in_sigmas(found.mean - now.found.mean, sigma))
+    return _HourlyIterate(chain, found, fits, widths, in_sigmas(found.mean - now.found.mean, sigma))

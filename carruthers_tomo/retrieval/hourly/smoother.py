@@ -75,19 +75,19 @@ class MarkovChain:
 
     def add(self, knot: Tensor, share: Tensor, matrix: Tensor, rhs: Tensor) -> None:
         """Add the normal equations of some measurements, each a `share` of the way from its `knot` to the next."""
-        for k, late, own, pull in zip(*(each.cpu().numpy() for each in (knot, share, matrix, rhs)), strict=True):
+        for k, late, gram, gradient in zip(*(each.cpu().numpy() for each in (knot, share, matrix, rhs)), strict=True):
             for place, weight in ((k, 1 - late), (k + 1, late)):
-                self._diagonal[place] += weight**2 * own
-                self._rhs[place] += weight * pull
-            self._beside[k] += late * (1 - late) * own
+                self._diagonal[place] += weight**2 * gram
+                self._rhs[place] += weight * gradient
+            self._beside[k] += late * (1 - late) * gram
 
     def solve(self) -> Smoothed:
         """Sweep forward and back. The equations are lost."""
         if not _sweep(*(equations := (self._rhs, self._diagonal, self._beside))):
             raise torch.linalg.LinAlgError("the hourly change's equations are not positive definite")
         mean, covariance, beside = (torch.from_numpy(each).to(self._knots.device) for each in equations)
-        own, next_ = self._in_time
-        alone = torch.stack([mean.T * own @ mean, torch.tensordot(own, covariance, 1)])
+        same, next_ = self._in_time
+        alone = torch.stack([mean.T * same @ mean, torch.tensordot(same, covariance, 1)])
         pairs = torch.stack([mean[:-1].T * next_ @ mean[1:], torch.tensordot(next_, beside, 1)])
         return Smoothed(mean, covariance, beside, alone + pairs + pairs.mT)
 
@@ -105,10 +105,10 @@ def _sweep(mean: np.ndarray, covariance: np.ndarray, beside: np.ndarray) -> bool
         covariance[k] = inverse = factor @ factor.T
         mean[k] = inverse @ mean[k]
         if k < len(beside):
-            pull = inverse @ beside[k]
-            covariance[k + 1] -= beside[k].T @ pull
+            gain = inverse @ beside[k]
+            covariance[k + 1] -= beside[k].T @ gain
             mean[k + 1] -= mean[k] @ beside[k]
-            beside[k] = pull
+            beside[k] = gain
     for k in reversed(range(len(beside))):
         mean[k] -= beside[k] @ mean[k + 1]
         shared = -beside[k] @ covariance[k + 1]

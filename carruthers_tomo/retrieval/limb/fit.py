@@ -58,7 +58,7 @@ class LimbFit:
 
 
 @dataclass(frozen=True)
-class _Iterate:
+class _LimbIterate:
     """All that the limb's fit knows after a round."""
 
     point: LimbPoint
@@ -104,7 +104,7 @@ def _solved(
     errors: Errors,
     answers: tuple[tuple[Tensor, Tensor], ...],
     rounds: int,
-) -> _Iterate:
+) -> _LimbIterate:
     """Solve the linear problem about a point, after so many rounds."""
     innovation = problem.innovation(point.scene, jacobian, errors).reweighted()
     state = problem.answer(innovation)
@@ -115,10 +115,10 @@ def _solved(
         raise _Misfit(why)
     by_modes = single_product(point.scene.probe_rows, problem.single_factor[torch.cat(problem.places[:2])])
     move = in_sigmas(step, innovation.sigma(by_modes.double()))
-    return _Iterate(point, jacobian, innovation, (*answers, (state, step)), rounds + 1, move)
+    return _LimbIterate(point, jacobian, innovation, (*answers, (state, step)), rounds + 1, move)
 
 
-def _next_round(problem: LimbProblem, start: LimbStart | None, now: _Iterate) -> _Iterate:
+def _next_round(problem: LimbProblem, start: LimbStart | None, now: _LimbIterate) -> _LimbIterate:
     """Step toward the last answers, and solve again there."""
     before = now.point.scene
     state = _mixed(now.answers[-_MIXED_ROUNDS:])
@@ -145,7 +145,7 @@ def _mixed(answers: Sequence[tuple[Tensor, Tensor]]) -> Tensor:
     return states[-1] + shares @ (states[:-1] - states[-1])
 
 
-def _conclude(problem: LimbProblem, before: Posterior, end: _Iterate) -> LimbFit:
+def _conclude(problem: LimbProblem, before: Posterior, end: _LimbIterate) -> LimbFit:
     """Return the fit that ends here, given the calm fit's posterior."""
     state, linear, static, rays = end.state, end.innovation, problem.static, len(problem.rays)
     # Andrews' (1968) update of a covariance's factor.

@@ -92,13 +92,14 @@ class DensityEstimate:
         """Return the 1 sigma of errors by the background's modes, then the inner gas's if any, and the change."""
         if self.change is None or by_change is None:
             return shared.norm(dim=1)
-        steps, own = torch.as_tensor(step).expand(len(shared)), shared.new_empty(len(shared))
+        steps = torch.as_tensor(step).expand(len(shared))
+        of_change = shared.new_empty(len(shared))
         values, counts = steps.unique(return_counts=True)
         for k, rows in zip(values.tolist(), steps.argsort(stable=True).split(counts.tolist()), strict=True):
             if any(self.change.loading.stride()):  # or it is one zero, repeated
                 shared[rows, : self.factor.shape[1]] += by_change[rows] @ self.change.loading[k]
-            own[rows] = (by_change[rows] @ self.change.factor[k]).norm(dim=1)
-        return torch.hypot(shared.norm(dim=1), own)
+            of_change[rows] = (by_change[rows] @ self.change.factor[k]).norm(dim=1)
+        return torch.hypot(shared.norm(dim=1), of_change)
 
     def _at(self, points: Tensor, steps: Tensor) -> Tensor:
         """Return the outer gas's density and its 1 sigma at points, each at its own step."""
@@ -237,9 +238,10 @@ class DensityEstimate:
             growth = 1 + local @ mean @ low
             shared = local @ self.basis.on_shells(grid.r, self.factor @ loading.T).mT
             covariance = (shared @ angular).mul_(low).sum(1)
-            own = _squares(local @ torch.cat([loading, factor], 1), low)
+            of_change = _squares(local @ torch.cat([loading, factor], 1), low)
             yield pair(
-                background * growth, growth**2 * variance + background * (2 * growth * covariance + background * own)
+                background * growth,
+                growth**2 * variance + background * (2 * growth * covariance + background * of_change),
             )
 
     def on_inner_grid(self, radius_re: Tensor, grid: SphericalGrid) -> Iterator[Pair]:

@@ -1,8 +1,8 @@
 """How the light at one place responds to the density at others, for the Jacobian.
 
 Gas off a ray changes its radiance in two ways: it shades the ray from the Sun, and it lights it. Both effects are
-smooth, so the relative change of each is written in a small basis of its own. The Jacobian gets a column for each of
-those functions, and a matrix coupling the columns to the density's coefficients.
+smooth, so the relative change of each is written in a small basis of its own. Each of those functions has a column,
+and a matrix couples those to the density's coefficients.
 """
 
 from __future__ import annotations

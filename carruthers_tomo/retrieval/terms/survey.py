@@ -91,7 +91,10 @@ class _Evidence:
     def of_rows(self, angles_rad: np.ndarray) -> np.ndarray:
         """Return what the sag and the halves add to the flat field's, with the rows in each of these directions."""
         count, turn = len(self._details), np.stack([np.sin(angles_rad), np.cos(angles_rad)])
-        like_flat, pull = np.zeros((len(angles_rad), len(self._flat[0]), 1 + count)), np.zeros((len(turn.T), 1 + count))
+        like_flat, gradient = (
+            np.zeros((len(angles_rad), len(self._flat[0]), 1 + count)),
+            np.zeros((len(turn.T), 1 + count)),
+        )
         gram = np.tile(np.eye(1 + count), (len(angles_rad), 1, 1))
         for k, (each, flat, left) in enumerate(zip(self._details, self._flat, self._left, strict=True)):
             places, means = self._rows[k]
@@ -99,13 +102,13 @@ class _Evidence:
             both = each.of(readout.SAG.most * sag), each.of(readout.HALVES.typical * readout.upper_share(rows))
             for unknown, pattern in zip((0, 1 + k), both, strict=True):
                 like_flat[..., unknown] += (flat @ pattern).T
-                pull[:, unknown] += left @ pattern
+                gradient[:, unknown] += left @ pattern
                 for other, second in zip((0, 1 + k), both, strict=True):
                     gram[:, unknown, other] += (pattern * second).sum(0)
         gram -= like_flat.mT @ like_flat
-        mean = ((covariance := np.linalg.inv(gram)) @ pull[..., None])[..., 0]
+        mean = ((covariance := np.linalg.inv(gram)) @ gradient[..., None])[..., 0]
         sagging = log_ndtr(mean[:, 0] / covariance[:, 0, 0] ** 0.5) + np.log(2)  # a row reads low, and never high
-        return (np.vecdot(pull, mean) - np.linalg.slogdet(gram)[1]) / 2 + sagging
+        return (np.vecdot(gradient, mean) - np.linalg.slogdet(gram)[1]) / 2 + sagging
 
 
 def _best_rows(evidence: _Evidence, stated_deg: float | None) -> tuple[float, float]:
