@@ -29,7 +29,7 @@ def retrieve_image(table: Path, outer_re: float = 30.0) -> Retrieval:
 
 
 def light_beyond(result: Retrieval, radius_re: float, tangent_re: float) -> float:
-    """Return the Rayleighs that the fitted gas beyond a radius, taken as thin, adds to a ray with that tangent point."""
+    """Return the Rayleighs that the fitted gas beyond a radius, taken as thin, adds to a ray with this tangent."""
     along = np.linspace(*np.sqrt(np.array([radius_re, 100.0]) ** 2 - tangent_re**2), 200)
     density, _ = result.estimate.shell_mean(np.hypot(along, tangent_re).clip(max=100))
     return 1e-6 * G_FACTOR * 11 / 12 * 2 * RE_CM * float(np.trapezoid(np.ravel(density), along))

@@ -20,7 +20,7 @@ from carruthers_tomo.products import open_product, write_product
 from carruthers_tomo.products.figures import Figures
 from carruthers_tomo.products.report import write_report
 from carruthers_tomo.retrieval import QualityFlag, retrieve_frames
-from carruthers_tomo.retrieval.calm import probe_points
+from carruthers_tomo.retrieval.calm import jacobian, probe_points
 from carruthers_tomo.simulation import Simulation, make_truth, simulate
 from carruthers_tomo.simulation.experiments import observe
 from carruthers_tomo.simulation.truths import stormy
@@ -205,10 +205,17 @@ def test_a_day_when_one_camera_reads_high_is_no_storm(tmp_path):
     assert np.median(misses(product, gas(), FIRST + 84 * HOUR)[0]) < 0.03
 
 
-def test_a_storm_keeps_its_size_when_one_camera_sees_nothing_else(files, tmp_path):
+@pytest.mark.parametrize("most_move", [jacobian.MOST_MOVE, 0])
+def test_a_storm_keeps_its_size_when_one_camera_sees_nothing_else(files, tmp_path, monkeypatch, most_move):
+    monkeypatch.setattr(jacobian, "MOST_MOVE", most_move)
     nfi, _ = binned(tmp_path, gas((PEAK, 0.25)), PEAK + HOUR * np.arange(-4, 40, 4))
-    (storm,) = retrieve_frames([nfi, files[1]], quick()).storms
-    assert storm.size == pytest.approx(0.25, abs=0.04)
+    result = retrieve_frames([nfi, files[1]], quick())
+    (storm,) = result.storms
+    directions = torch.randn(20_000, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    sphere = storm.radius_re * directions / directions.norm(dim=1, keepdim=True)
+    assert storm.size == pytest.approx(float(gas((PEAK, 0.25))(PEAK)(sphere).sum() / TRUTH(sphere).sum()) - 1, abs=0.03)
+    calm, sigma = result.estimate.at(POINTS)
+    assert np.mean(abs(calm - TRUTH(POINTS).numpy()) < 2 * sigma) > 0.9
 
 
 def test_storm_mode_writes_the_same_fit_as_grids(files, tmp_path):

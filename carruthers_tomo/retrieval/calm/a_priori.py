@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..forward import ForwardModel
+from ..forward import ForwardModel, StateVector
 from ..measurements.views import View
 from ..priors import Bands, PosteriorSums, Prior, Widths
 from ..solve import evidence_step
 from ..terms.change import CALM, expected_sizes, precision_of
+from .equations import NormalEquations
 from .errors import Weights
 from .posterior import LinearPosterior, Precisions
 
@@ -54,6 +56,25 @@ def precisions(model: ForwardModel, views: list[View], widths: Widths) -> Precis
         per_view[numbers, part, part] = frames[:, None, None] * prior.precision(widths)
     per_view[:, model.change, model.change] = precision_of(_change_widths(views, widths), _CHANGE in widths)
     return Precisions({term: term.prior.precision(widths) for term in model.fitted}, model.fitted, per_view)
+
+
+def level_held(
+    model: ForwardModel, views: list[View], state: StateVector, equations: NormalEquations, priors: Precisions
+) -> NormalEquations:
+    """Return the equations without the prior's pull toward a thinner calm gas that has a larger change in every view.
+
+    Both give the same images. The prior is meant to hold the gas's shape, but x' P x also falls with its level. Where
+    no view of the first camera is calm, that would enlarge their change, so widen its prior, and run away. So their
+    mean change, weighted by their light, is given the opposite pull. That of a calm view does not yield to it.
+    """
+    density = state.static[model.density]
+    pull = float(density @ priors.static[model.gas.density] @ density)
+    first = [view.number for view in views if view.camera == 0]
+    by_light = equations.coupling[:, model.change, model.density][first] @ density.to(model.gas.device)
+    uniform = float(by_light.cpu()[:, model.gas.change.basis.block(0)[0]].sum())
+    per_view = equations.gradient.per_view.clone()
+    per_view[first, model.change] -= by_light * (pull / uniform if uniform > 0 else 0.0)
+    return replace(equations, gradient=replace(equations.gradient, per_view=per_view))
 
 
 def stepped_widths(

@@ -16,7 +16,7 @@ from ..forward import StateVector
 from ..priors import Widths
 from ..solve import TOLERANCE_SIGMAS, in_sigmas
 from ..terms.change import unexplained
-from .a_priori import precisions, stepped_widths
+from .a_priori import level_held, precisions, stepped_widths
 from .equations import NormalEquations, normal_equations
 from .errors import FLOOR, ROUGH_FLOOR, Weights, misfitting, weigh
 from .jacobian import Jacobian
@@ -122,6 +122,7 @@ def _solved(
     jacobian: Jacobian, state: StateVector, equations: NormalEquations, weights: Weights, widths: Widths
 ) -> LinearProblem:
     priors = precisions(jacobian.model, jacobian.views, widths)
+    equations = level_held(jacobian.model, jacobian.views, state, equations, priors)
     return LinearProblem(weights, widths, priors, solve(equations, state, priors, jacobian.model.gas.parameters))
 
 
