@@ -11,7 +11,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator, StrMethodFor
 
 from ..physics.constants import INNER_RE, PRODUCT_OUTER_RE
 
-_LEFT, _BOTTOM, _TOP = 0.85, 0.6, 0.3  # inches about a panel, for its labels
+_LEFT, _BOTTOM, _TOP = 0.9, 0.6, 0.3  # inches about a panel, for its labels
 _TICKS = 5  # intervals at most
 
 

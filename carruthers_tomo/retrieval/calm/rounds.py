@@ -24,7 +24,7 @@ from .posterior import LinearPosterior, Precisions, solve
 
 _LAG = 1 / 3  # the remainders of a move of the density move the answer by under this share of it
 _SLOWING_SIGMAS = 1.0  # while the steps are longer, new remainders would be stale at once
-_LEARNING_ROUNDS = 9  # after these the weights and priors are held: what still drifts is too flat to matter
+_LEARNING_ROUNDS = 16  # the weights and priors are then held. Coherence that feeds on itself takes 12 to settle
 _FALL = 12.0  # coherence that falls counts this much: higher weights free the priors, which lowers it further
 _SETTLED = 1 / 3  # a step of the evidence that changes no variance's logarithm by this much waits for the next round
 

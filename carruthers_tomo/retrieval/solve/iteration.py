@@ -10,7 +10,7 @@ from torch import Tensor
 from ...system.progress import track
 
 TOLERANCE_SIGMAS = 0.2  # a fit has converged when a round moves the gas by less than this everywhere
-MAX_ROUNDS = 16
+MAX_ROUNDS = 24
 
 
 class Iterate(Protocol):
