@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from carruthers_tomo import ViewGeom
-from carruthers_tomo.physics.constants import RE_CM
+from carruthers_tomo.physics.constants import OUTER_RE, RE_CM
 from carruthers_tomo.retrieval import Retrieval, retrieve_rays
 
 G_FACTOR = 2.646e-3  # for that day's 0.008519 W/m^2
@@ -30,8 +30,9 @@ def retrieve_image(table: Path, outer_re: float = 30.0) -> Retrieval:
 
 def light_beyond(result: Retrieval, radius_re: float, tangent_re: float) -> float:
     """Return the Rayleighs that the fitted gas beyond a radius, taken as thin, adds to a ray with this tangent."""
-    along = np.linspace(*np.sqrt(np.array([radius_re, 100.0]) ** 2 - tangent_re**2), 200)
-    density, _ = result.estimate.shell_mean(np.hypot(along, tangent_re).clip(max=100))
+    near, far = np.sqrt(np.array([radius_re, OUTER_RE]) ** 2 - tangent_re**2)
+    along = np.linspace(near, far, 200)
+    density, _ = result.estimate.shell_mean(np.hypot(along, tangent_re).clip(max=OUTER_RE))
     return 1e-6 * G_FACTOR * 11 / 12 * 2 * RE_CM * float(np.trapezoid(np.ravel(density), along))
 
 

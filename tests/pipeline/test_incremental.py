@@ -49,6 +49,7 @@ def test_a_second_run_does_nothing(finished, cli, prefect_url):
     assert {"run-summary", "latest-density"} <= {artifact["key"] for artifact in artifacts}
 
 
+@pytest.mark.long
 def test_one_more_window_opens_no_earlier_file(archive, no_figures, prefect_url, tmp_path, monkeypatch):
     config = quick("windows.length_days=2", "windows.step_hours=48")
     job = Job(

@@ -123,6 +123,7 @@ def test_the_rounding_of_another_library_hardly_moves_the_answer(thin_files, mon
     np.testing.assert_allclose(*found, rtol=1e-6)
 
 
+@pytest.mark.long
 def test_days_that_are_cut_short_have_fewer_rays_and_give_the_same_density(archive, tmp_path, monkeypatch):
     config, ends = quick("binning.radial=80", "binning.angular=25"), (START + 6 * HOUR, START + 126 * HOUR)
     files = [bin_file(name.path, tmp_path / f"{k}.nc", config) for k, name in enumerate(find_l1c([archive]))]

@@ -6,6 +6,7 @@ import torch
 import xarray as xr
 from astropy.time import Time
 
+from benchmarks import laica
 from benchmarks.transfer import modelled_rays, reference_modules
 from carruthers_tomo import ViewGeom
 from carruthers_tomo.config import load_config
@@ -60,3 +61,13 @@ def test_a_few_small_files_give_the_gas_within_its_error_bars(shared, three_view
 def test_default_settings_on_the_independent_simulator(shared, tmp_path):
     mission = reference_modules(shared, "make_mission")[0].Mission()
     check(shared, tmp_path, mission, None, 4, [])
+
+
+@pytest.mark.long
+def test_a_flight_image_is_fitted_and_has_a_tail_whichever_pixels_are_used(shared):
+    """Kameda et al. (2017) found the gas denser by night than by day."""
+    whole, inner = (laica.retrieve_image(shared / "data/laica_20150109.csv", edge) for edge in (30, 20))
+    assert whole.quality == inner.quality == QualityFlag.LOW_ANGULAR_COVERAGE
+    (density, sigma), (again, _) = (each.estimate.at(list(laica.PLACES_RE.values())) for each in (whole, inner))
+    assert (abs(again - density) < sigma / 2).all()
+    assert density[2] - density[0] > 2 * sigma[2]

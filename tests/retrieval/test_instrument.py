@@ -163,6 +163,7 @@ def test_sigma_is_split_by_cause(flown):
     assert torch.linalg.eigvalsh(left).min() > -1e-9  # the noise's part is a covariance
 
 
+@pytest.mark.long
 def test_the_noises_part_is_the_scatter_over_draws_of_the_noise():
     config, rng = quick("instrument.fit=false"), np.random.default_rng(0)
     data = observe(lambda _: TRUTH, TIMES[::2], config, rng, 300)

@@ -183,6 +183,7 @@ def test_a_temperature_that_the_user_gives_narrows_the_escape_flux(result, windo
     assert found["escape_flux"][1] < 0.7 * InnerScore.of(result, TRUTH, KELVIN).exobase["escape_flux"][1]
 
 
+@pytest.mark.long
 def test_a_fit_from_the_anchor_agrees_with_one_that_goes_on_from_the_prior(result, window, monkeypatch):
     monkeypatch.setattr(retrieve, "fit_limb", lambda calm, medium, start: fit_limb(calm, medium, None, 0.1))
     cold, points = window(), np.array([EXOBASE_RE, 1.3, 2, 2.9, 4])[:, None, None] * DIRECTIONS

@@ -41,6 +41,7 @@ def hot():
     return data, data.retrieve(quick(FULL, AT_REST))
 
 
+@pytest.mark.long
 def test_sigma_holds_the_shift_that_the_temperature_really_causes(hot):
     data, usual = hot
     known = data.retrieve(quick(FULL, AT_REST, "physics.temperature=1200", "physics.temperature_uncertainty=0"))
@@ -114,6 +115,8 @@ def test_biased_physics_is_stated_everywhere(archive, albedo, cli, tmp_path, tra
     assert product.transfer == transfer
     assert way in output
     assert way in product.corrections
+    if transfer == "full":  # the archive's gas is thin, and the fit that chases it must end flagged, and not overflow
+        assert product.quality_flag.item() & QualityFlag.POOR_FIT
     assert error.count("already holds the sunward loss") == (albedo in settings)
 
 

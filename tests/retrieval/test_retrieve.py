@@ -80,6 +80,7 @@ def test_thin_gas_and_the_papers_extinction_on_the_independent_simulator(
 
 
 @pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=needs_cuda)])
+@pytest.mark.long
 def test_the_torch_path_gives_the_compiled_paths_retrieval(device):
     config = quick(f"retrieval.device={device}", "physics.optical_depth=true")
     data = experiment(config, times=MONTH[::3])
@@ -91,6 +92,7 @@ def test_the_torch_path_gives_the_compiled_paths_retrieval(device):
         assert errors(result, TRUTH, config).worst < 0.2
 
 
+@pytest.mark.long
 def test_strong_harmonics_of_middle_degree_stay_within_the_error_bars():
     def truth(points):
         return TRUTH(points) * (
@@ -103,6 +105,7 @@ def test_strong_harmonics_of_middle_degree_stay_within_the_error_bars():
     assert score.worst < 0.5
 
 
+@pytest.mark.long
 def test_ripples_that_leave_no_residual_at_the_end_of_the_swing_stay_within_the_error_bars():
     def truth(points):
         radius = points.norm(dim=-1)
@@ -256,6 +259,7 @@ def test_an_albedo_table_is_taken_out_of_the_density(tmp_path):
     assert (blind.estimate.shell_mean(radius)[0] > 1.15 * mean).all()
 
 
+@pytest.mark.long
 def test_a_storm_is_recovered_from_l1c_files(tmp_path):
     config = quick("retrieval.mode=storm")
     storm = Simulation(START, days=1, views=25, shrink=8, storm=0.3, stars=5)

@@ -71,6 +71,7 @@ def test_the_readouts_faults_show_the_roll_where_the_view_hardly_turns(roll, sou
     assert roll == "none" or abs((off + 90) % 180 - 90) < 2
 
 
+@pytest.mark.long
 def test_taking_a_turning_detector_as_still_is_flagged(hidden):
     result = retrieve_frames(hidden, quick(*FINER, "instrument.roll=raster"))
     assert result.roll == "raster"

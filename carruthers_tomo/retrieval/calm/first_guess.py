@@ -62,7 +62,8 @@ def _fit(
 ) -> tuple[Jacobian, CalmIterate]:
     jacobian = Jacobian(LinearisationPoint(model.at(state.static)), views)
     start = first_round(jacobian, state, widths, excluded)
-    return jacobian, iterate(partial(next_round, jacobian), start, "Making a first guess", GUESS_SIGMAS)
+    end = iterate(partial(next_round, jacobian), start, "Making a first guess", GUESS_SIGMAS)
+    return jacobian, end if jacobian.probes.is_gas(end.state.static) else start
 
 
 def _power_law(model: ForwardModel, views: int) -> StateVector:

@@ -72,7 +72,7 @@ class Jacobian:
 
     def follow(self, state: StateVector, is_slowing: bool) -> None:
         """Linearise again at a state, if it has moved too far. A fit whose steps are still long may yet come back."""
-        if self.move(state) > MOST_MOVE * (1 if is_slowing else _STILL_MOVING):
+        if self.move(state) > MOST_MOVE * (1 if is_slowing else _STILL_MOVING) and self.probes.is_gas(state.static):
             self.by_view.clear()  # two sets of rows would not fit in memory
             self.point.cache.free_memory()
             self._linearise(LinearisationPoint(self.model.at(state.static)))

@@ -38,6 +38,11 @@ class Probes:
         """Return the density at each point."""
         return self._matrix @ static[: self._basis.size]
 
+    def is_gas(self, static: Tensor) -> bool:
+        """Return whether next to none of the density is negative. The transfer means nothing for one that is."""
+        density = self.density(static)
+        return bool(density.clamp_max(0).norm() < 0.01 * density.norm())
+
     def sigma(self, factor: Tensor) -> Tensor:
         """Return its 1 sigma, from a factor of the covariance. It is summed by spheres, which takes fewer products."""
         modes = self._basis.on_shells(self._radius_re, factor[: self._basis.size].float())
