@@ -9,6 +9,7 @@ from pathlib import Path
 import httpx
 import netCDF4
 import numpy as np
+import pytest
 import xarray as xr
 from conftest import FIRST, SECOND, START, WINDOWS, flags, quick, snapshot
 

@@ -79,8 +79,9 @@ def test_thin_gas_and_the_papers_extinction_on_the_independent_simulator(
     assert file.path.stat().st_size <= 10e6
 
 
-@pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=needs_cuda)])
-@pytest.mark.long
+@pytest.mark.parametrize(
+    "device", [pytest.param("cpu", marks=pytest.mark.long), pytest.param("cuda", marks=needs_cuda)]
+)
 def test_the_torch_path_gives_the_compiled_paths_retrieval(device):
     config = quick(f"retrieval.device={device}", "physics.optical_depth=true")
     data = experiment(config, times=MONTH[::3])
