@@ -18,7 +18,8 @@ def migrated(tables: Mapping[str, Any]) -> Mapping[str, Any]:
     if not isinstance(physics, Mapping) or "temperature" not in physics or "velocities" in physics:
         return {**tables, "format_version": 2}
     physics = dict(physics)
-    if physics.get("optical_depth", True) and physics.get("transfer", "full") == "full" and not physics.get("albedo"):
+    is_full = str(physics.get("transfer", "full")).strip().lower() == "full"
+    if physics.get("optical_depth", True) and is_full and not physics.get("albedo"):
         if physics.get("temperature_uncertainty") == 200:
             del physics["temperature_uncertainty"]
         if not (isinstance(physics["temperature"], int | float) and 400 <= physics["temperature"] <= 3000):

@@ -84,7 +84,7 @@ def load_config(path: str | Path | None = None, settings: Iterable[str] = (), ba
         first = error.errors()[0]
         key = ".".join(map(str, first["loc"][:2]))
         problem = first["msg"].removeprefix("Value error, ").removeprefix("Input ").removeprefix("String ")
-        if key == "format_version":
+        if key == "format_version" and isinstance(values[key], int):
             raise ConfigError(f"{origins[key]}: format_version {values[key]!r} needs a newer carruthers-tomo") from None
         if key in values:
             raise ConfigError(f"{origins[key]}: {key} {problem} (it is {values[key]!r})") from None

@@ -38,6 +38,7 @@ def test_what_a_user_changed_is_kept(tmp_path):
     assert (medium_of(config).exobase_kelvin, config.physics.temperature_uncertainty) == (900, 50)
     paper = edited(tmp_path, transfer="line_centre").physics
     assert (paper.transfer, paper.temperature_uncertainty) == ("line_centre", 200)
+    assert edited(tmp_path, transfer="Full") == Config()
 
 
 @pytest.mark.parametrize(("temperature", "read"), [([[3, 900], [9, 500]], ((3, 900), (9, 500))), (250, 250)])
