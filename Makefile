@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: install demo test lint bench validate lowest docs quick
+.PHONY: install demo test lint bench validate climatology lowest docs quick
 
 install: $(INSTALLED)
 
@@ -39,6 +39,9 @@ bench: install
 validate: install
 	$(BIN)/carruthers-tomo validate
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 -m long
+
+climatology: install
+	$(BIN)/python -m carruthers_tomo.simulation.exosphere
 
 # The demo, with the lowest versions that pyproject.toml allows.
 lowest:

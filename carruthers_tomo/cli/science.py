@@ -69,7 +69,7 @@ def simulate(
     end: End = None,
     days: Annotated[float, Option(help="From the first view to the last, without --end.")] = 14,
     views: Annotated[int, Option(help="Frames of each camera.")] = 10,
-    model: Annotated[str, Option(help="solar_max, solar_min, geotail, fine_structure or chamberlain.")] = "solar_max",
+    model: Annotated[str, Option(help="solar_max, solar_min, geotail, fine_structure, chamberlain or kinetic.")] = "solar_max",
     shrink: Annotated[int, Option(help="Divide the image size by this.")] = 1,
     release: Annotated[int, Option(help="The archive release to imitate, 1 or 2.")] = 2,
     storm: Annotated[float, Option(help="Peak of a 12-hour enhancement in the middle, such as 0.3.")] = 0,
@@ -97,7 +97,7 @@ def validate(
     out: Folder = Path("validation"),
     config: ConfigFile = None,
     settings: Settings = None,
-    trials: Annotated[int, Option(min=1, max=10_000, help="Monte Carlo trials, of three retrievals each.")] = 20,
+    trials: Annotated[int, Option(min=1, max=10_000, help="Monte Carlo trials, of three retrievals each.")] = 24,
     seed: Annotated[int, Option(min=0, help="For the noise, the dates and the truths.")] = 0,
 ) -> None:
     """Test the retrieval against the mission's requirements and the paper's method."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
@@ -11,7 +11,7 @@ from torch import Tensor
 from ..converters.arrays import PLAIN, RE, as_floats
 from .albedo import Albedo, bracket
 from .constants import INNER_RE, OUTER_RE, RE_CM, UNIT_KELVIN
-from .motion import LOG_RADII, Motion, at_rest, collisionless
+from .motion import LOG_RADII, Departure, Motion, at_rest, collisionless, departed
 from .nodes import Nodes
 
 _CROSS_SECTION_CM2 = 5.9e-12  # at the line's centre, times the square root of the temperature in K
@@ -49,7 +49,10 @@ def _field(name: str, value: Any) -> Any:
 
 @dataclass(frozen=True)
 class Medium:
-    """The fields mean what the `physics` keys of the same names do, and have the same defaults."""
+    """The fields mean what the `physics` keys of the same names do, and have the same defaults.
+
+    `departure` has no key. A retrieval sets it, for a motion that is not Chamberlain's.
+    """
 
     optical_depth: bool = True
     temperature: float | tuple[tuple[float, float], ...] = 1000.0  # K, or (Re, K) pairs
@@ -60,6 +63,7 @@ class Medium:
     satellite_radius_re: float = 3.2
     hot_share: float = 0.0
     hot_temperature: float = 5000.0  # K
+    departure: Departure = field(default=(), repr=False)
 
     def __post_init__(self) -> None:
         for name in _UNITS:
@@ -111,7 +115,8 @@ class Medium:
         """How the atoms move, in full transfer."""
         if self.velocities == "isothermal":
             return at_rest(tuple(self.kelvin_at(np.exp(LOG_RADII)).tolist()))
-        return collisionless(self.exobase_kelvin, self.satellite_radius_re, self.hot_share, self.hot_temperature)
+        law = collisionless(self.exobase_kelvin, self.satellite_radius_re, self.hot_share, self.hot_temperature)
+        return departed(law, self.departure) if self.departure else law
 
     def kelvin_at(self, radius_re: np.ndarray) -> np.ndarray:
         """Return the temperature at each radius."""

@@ -25,6 +25,8 @@ _FADE = 6.0  # a satellite's orbit is filled by 1 / (1 + (perigee / the satellit
 _FASTEST = 5.0  # thermal speeds past that of escape
 _SOLVED, _TABULATED = 48, 1024  # radii
 LOG_RADII = np.linspace(math.log(EXOBASE_RE), math.log(OUTER_RE), _TABULATED)
+KNOTS = np.linspace(LOG_RADII[0], LOG_RADII[-1], 31)  # a few of those, for smooth profiles
+Departure = tuple[tuple[float, ...], ...]
 _Bound = tuple[np.ndarray | float, np.ndarray | float]  # (a, b), for a + b v^2
 
 
@@ -60,6 +62,24 @@ class Motion:
         """Return the density over the exobase's. Below the exobase it is barometric."""
         below = ((-log_radius).exp() - 1 / EXOBASE_RE).clamp_min(0) * (ESCAPE_KELVIN / self.base_kelvin)
         return (_interpolated(self.log_density[None], log_radius)[0] + below).exp()
+
+    def departure_from(self, other: Motion) -> np.ndarray:
+        """Return (4, knot): its excess over another in ln(each temperature), the outflow and ln(density)."""
+        excess = *np.log(self.table[:2] / other.table[:2]), self.table[2] - other.table[2]
+        return CubicSpline(LOG_RADII, [*excess, self.log_density - other.log_density], axis=1)(KNOTS)
+
+
+def as_departure(table: np.ndarray) -> Departure:
+    """Return a table of `Motion.departure_from` in a form that can be a key."""
+    return tuple(map(tuple, table.tolist()))
+
+
+@lru_cache(64)
+def departed(motion: Motion, departure: Departure) -> Motion:
+    """Return the motion that departs so from another."""
+    radial, across, outflow, log_density = CubicSpline(KNOTS, departure, axis=1)(LOG_RADII)
+    table = motion.table * np.exp([radial, across, 0 * outflow]) + np.outer([0, 0, 1], outflow)
+    return Motion(table, motion.log_density + log_density, motion.base_kelvin)
 
 
 def _interpolated(rows: np.ndarray, log_radius: Tensor) -> list[Tensor]:

@@ -130,8 +130,9 @@ def _kernel(kernel: AveragingKernel, estimate: DensityEstimate) -> xr.Dataset:
     freedom = kernel.degrees_of_freedom(estimate)
     held = {"held_factor": kernel.held, "held_factor_left": kernel.held_left}
     variables = {
-        "prior_precision": (("coefficient", "other_coefficient"), kernel.precision.numpy()),
-        **{k: (("coefficient", "held"), v.numpy() if v.numel() else np.zeros((len(v), 1))) for k, v in held.items()},
+        "prior_precision": (("coefficient", "other_coefficient"), kernel.precision.blocks.numpy()),
+        "prior_ties": (("side", "coefficient", "tie"), kernel.precision.ties.numpy()),
+        **{k: (("coefficient", "held"), v.numpy()) for k, v in held.items()},
         "harmonic_degree": ("harmonic_degree", np.arange(len(freedom), dtype=np.int16)),
         "degrees_of_freedom_by_degree": ("harmonic_degree", freedom),
     }

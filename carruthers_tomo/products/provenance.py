@@ -23,10 +23,11 @@ from ..physics.constants import NOMINAL_G_FACTOR
 from ..retrieval import Retrieval
 from ..system.files import file_digest
 from . import istp
+from ..retrieval.results.quality import large_faults_sentence
 from .bias import corrections
 from .storms import SUN_OR_GAS
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 ATTRIBUTES = tomllib.loads(Path(__file__).with_name("attributes.toml").read_text())
 
 
@@ -146,6 +147,8 @@ def global_attributes(
     }
     if result.change and not (result.sun_was_known or physics.solar_flux):
         attributes["sun_or_gas"] = SUN_OR_GAS
+    if result.large_faults:
+        attributes["large_faults"] = large_faults_sentence(result.large_faults)
     if result.limb_dropped:
         attributes["inner_rays_dropped"] = f"The limb's rays were dropped: {result.limb_dropped}."
     if result.span:

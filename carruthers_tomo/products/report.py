@@ -92,12 +92,9 @@ def _page(figures: Figures) -> str:
     """Return the report's HTML."""
     series, file = figures.series, figures.file
     quality, biases, attributes = series.quality, series.biases, file.attributes
-    cautions = [
-        text
-        for text in (attributes.get("simulated"), attributes.get("inner_rays_dropped"), figures.product.mixture)
-        if text
-    ]
-    doubtful = bool(biases or figures.product.mixture)
+    told = map(attributes.get, ("simulated", "inner_rays_dropped", "large_faults"))
+    cautions = list(filter(None, [*told, figures.product.mixture]))
+    doubtful = bool(biases or figures.product.mixture or "large_faults" in attributes)
     raised = [(flag, sum(flag in each for each in quality)) for flag in QualityFlag if any(flag in q for q in quality)]
     terms = file.load("instrument") if "instrument" in file.groups else xr.Dataset()
     pictures = {

@@ -19,6 +19,7 @@ from ..converters.paths import as_path
 from ..errors import InputError
 from ..retrieval import DensityEstimate
 from ..retrieval.density.basis import Basis
+from ..retrieval.priors import Precision
 from ..retrieval.results.estimate import Change, Pair
 from ..retrieval.results.kernel import AveragingKernel
 from ..system.files import stamp
@@ -111,6 +112,10 @@ class ProductFile:
                 f"{self.path}: not a whole carruthers-tomo density product: {cause}. Open it with xarray, or give "
                 "the products that it was made from"
             ) from None
+
+    @property
+    def format_version(self) -> int:
+        return int(self.attributes["format_version"])
 
     @property
     def transfer(self) -> str:
@@ -208,7 +213,9 @@ class ProductFile:
         with self.kept_open():
             stored = self.load("kernel")
             left = "held_factor_left" if "held_factor_left" in stored else "held_factor"
-            return AveragingKernel(*_tensors(stored, "prior_precision", "held_factor", left))
+            blocks, *held = _tensors(stored, "prior_precision", "held_factor", left)
+            ties = _tensors(stored, "prior_ties")[0] if self.format_version > 1 else blocks.new_zeros(2, len(blocks), 0)
+            return AveragingKernel(Precision(blocks, ties), *held)
 
     def announcements(self) -> list[Announcement]:
         """Return its storms."""
@@ -226,6 +233,8 @@ class ProductFile:
 
 def _as_xarray(group: Any) -> xr.Dataset:
     dataset = xr.open_dataset(NetCDF4DataStore(group))
+    if getattr(group, "format_version", None) == 1:  # its escape flux was Jeans' alone
+        dataset = dataset.rename({name: f"jeans_{name}" for name in dataset if str(name).startswith("escape_flux")})
     dataset.set_close(None)
     return dataset
 

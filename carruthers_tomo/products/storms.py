@@ -12,7 +12,7 @@ import xarray as xr
 from ..converters.utc import iso, milliseconds
 from ..retrieval import Retrieval, Storm
 
-SUN_OR_GAS = "Without physics.solar_flux, a change of the Sun cannot be told from one of the gas."
+SUN_OR_GAS = "Without physics.solar_flux, a quick change of the Sun cannot be told from one of the gas."
 _TIMES, _NUMBERS = ("start", "peak", "end"), ("size", "size_uncertainty", "radius_re")
 
 

@@ -23,6 +23,7 @@ from .measurements.frames import select_frames
 from .measurements.stacks import stack_frames
 from .paper import PaperProblem, product_grid
 from .results.assembly import assemble, assemble_baseline
+from .results.quality import large_faults_sentence
 from .results.result import Retrieval
 from .settings import Settings
 
@@ -46,7 +47,10 @@ def _stages(measurements: Measurements, settings: Settings) -> Retrieval:
     hourly = fit_hourly(measurements, calm)
     if isinstance(limb, NoLimb) and limb.why_dropped:
         log.info("The limb's rays are dropped: %s.", limb.why_dropped)
-    return assemble(measurements, settings, calm, limb, hourly)
+    result = assemble(measurements, settings, calm, limb, hourly)
+    if result.large_faults:
+        log.info(large_faults_sentence(result.large_faults))
+    return result
 
 
 def _baseline(measurements: Measurements, settings: Settings) -> Retrieval:

@@ -30,7 +30,7 @@ from .camera import Attitude, Camera, Exposure, Light, registered
 from .orbit import halo_position_re
 from .readout import sun_on_raster_rad
 from .render import Renderer, WholeRenderer
-from .truths import enhanced, make_truth, with_inner_gas
+from .truths import completed, enhanced, make_truth
 
 SPK_NAME = "carruthers_simulated.bsp"
 MAX_VIEWS = 20_000
@@ -87,9 +87,9 @@ def simulate(out: str | Path, simulation: Simulation, config: Config | None = No
     If that configuration would retrieve the inner gas, the images have its light. Otherwise their core is a stand-in.
     """
     out, config, times = as_path(out), config or Config(), simulation.times
-    truth, medium = make_truth(simulation.model, simulation.seed), medium_of(config)
+    truth = make_truth(simulation.model, simulation.seed)
+    truth, medium = completed(truth, medium_of(config), config.fits_inner, simulation.seed)
     renderer = WholeRenderer if config.fits_inner else Renderer
-    truth = with_inner_gas(truth, medium, simulation.seed) if config.fits_inner else truth
     knots = np.arange(times[0] - DAY, times[-1] + 2 * DAY, DAY // 4)
     with Ephemeris() as ephemeris:
         sky, knot_sky = ephemeris.sky(times), ephemeris.sky(knots)

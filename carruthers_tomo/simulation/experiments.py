@@ -11,6 +11,7 @@ from ..config import Config
 from ..observations import Ephemeris
 from ..observations.detector import CAMERAS, Detector, light_places, rays_through
 from ..observations.polar import OUTER_RING_RE, polar_rays
+from ..physics import Medium
 from ..physics.constants import INNER_RE, LIMB_RE, NOMINAL_G_FACTOR
 from ..physics.radiance import Density
 from ..products.planes import REQUIRED_ABOVE_CM3
@@ -100,13 +101,15 @@ def observe(
     frames: int = 1,
     roll: str = "none",
     inner: bool = False,
+    medium: Medium | None = None,
 ) -> Experiment:
     """Return both cameras' log-polar bins at each time, with white noise `snr_db` below the rms radiance.
 
     The cameras are perfect unless given. Each view is the mean of `frames`, in which their wander averages down.
-    `roll` is as for a `Simulation`. If the truths have an `inner` gas, NFI's limb is observed too.
+    `roll` is as for a `Simulation`. If the truths have an `inner` gas, NFI's limb is observed too. The `medium`
+    is by default the configuration's.
     """
-    bins, medium, g = config.binning, medium_of(config), config.physics.g_factor or NOMINAL_G_FACTOR
+    bins, medium, g = config.binning, medium or medium_of(config), config.physics.g_factor or NOMINAL_G_FACTOR
     angle = 2 * np.pi * (np.arange(bins.angular) + 0.5) / bins.angular
     geoms, images, detectors, limbs, shown = [], [], [], [], None
     for time in times:

@@ -16,7 +16,12 @@ from ..retrieval import Retrieval
 from .experiments import Score
 
 _RADII_RE = torch.from_numpy(np.geomspace(LIMB_RE, 2.95, 12))
-_LABELS = {"density": "Exobase density", "temperature": "Exobase temperature", "escape_flux": "Escape flux"}
+_LABELS = {
+    "density": "Exobase density",
+    "temperature": "Exobase temperature",
+    "jeans_escape_flux": "Jeans escape flux",
+    "escape_flux": "Escape flux, of the kinetic gases",
+}
 
 
 @dataclass(frozen=True)
@@ -27,13 +32,17 @@ class InnerScore:
     exobase: dict[str, tuple[float, float]]  # each value's error and its 1 sigma, as fractions of the truth
 
     @classmethod
-    def of(cls, result: Retrieval, truth: Density, exobase_kelvin: float) -> InnerScore | None:
-        """Return the score, or None if the retrieval has no inner gas."""
+    def of(cls, result: Retrieval, truth: Density, exobase_kelvin: float, escape_speed: float | None = None) -> InnerScore | None:
+        """Return the score, or None if the retrieval has no inner gas.
+
+        Only a gas of test atoms has an `escape_speed`, and with it a whole escape flux.
+        """
         if not result.exobase:
             return None
         directions, shares = sphere_rule(23, torch.device("cpu"))
         points, mean = _RADII_RE[:, None, None] * directions, float(truth(EXOBASE_RE * directions) @ shares)
-        known = zip(_LABELS, (mean, exobase_kelvin, jeans_flux(mean, exobase_kelvin)), strict=True)
+        values = mean, exobase_kelvin, jeans_flux(mean, exobase_kelvin), mean * (escape_speed or 0)
+        known = (pair for pair in zip(_LABELS, values, strict=True) if pair[1])
         found = {name: (getattr(result.exobase, name), value) for name, value in known}
         errors = {name: (ours.value / value - 1, ours.sigma / value) for name, (ours, value) in found.items()}
         return cls(Score.of(*result.estimate.at(points), truth(points).numpy()), errors)
@@ -43,7 +52,9 @@ def exobase_rows(scores: Sequence[InnerScore]) -> list[str]:
     """Return a table's row for each value: its worst and median error, its coverage and its median sigma."""
     rows = []
     for name, label in _LABELS.items():
-        error, sigma = abs(np.array([score.exobase[name] for score in scores])).T
+        if not (found := [score.exobase[name] for score in scores if name in score.exobase]):
+            continue
+        error, sigma = abs(np.array(found)).T
         figures = error.max(), np.median(error), np.mean(error <= 2 * sigma), np.median(sigma)
         rows.append(f"| {label} | " + " | ".join(f"{each:.1%}" for each in figures) + " |")
     return rows

@@ -13,5 +13,5 @@ SWING_END = np.datetime64("2026-11-17T00:00", "ms")  # the spacecraft is furthes
 def halo_position_re(times: np.ndarray | np.datetime64) -> np.ndarray:
     """Return the spacecraft's position (..., 3) in GSE."""
     phase = 2 * np.pi * ((times - SWING_END) / DAY) / PERIOD_DAYS
-    x = 214.5 - 25.5 * np.sin(phase)
+    x = 223.7 - 35.6 * np.sin(phase) - 4.3 * np.cos(2 * phase)
     return np.stack([x, -112 * np.cos(phase), 4 - 27 * np.sin(phase)], -1)

@@ -1,9 +1,10 @@
-"""Densities to simulate. The last three lie outside what the retrieval's model or prior expects."""
+"""Densities to simulate. Only the last shares its physics with the retrieval's prior."""
 
 from __future__ import annotations
 
 import math
-from functools import partial
+from dataclasses import replace
+from functools import lru_cache, partial
 
 import numpy as np
 import torch
@@ -15,8 +16,10 @@ from ..physics import Medium, zoennchen2015
 from ..physics.constants import EXOBASE_RE, INNER_RE
 from ..physics.nodes import sphere_rule
 from ..physics.radiance import Density
+from .exosphere import VARIED, Conditions, FlownGas, fly
 
-TRUTHS = ("solar_max", "solar_min", "geotail", "fine_structure", "chamberlain")
+TRUTHS = ("solar_max", "solar_min", "geotail", "fine_structure", "chamberlain", "kinetic")
+_AT_3_RE = 1200.0  # cm^-3, of a kinetic gas: about what the flight images need
 
 
 def _geotail(points: Tensor) -> Tensor:
@@ -48,13 +51,23 @@ def _chamberlain(points: Tensor) -> Tensor:
     return profile * (1 - 0.12 * points[..., 0] / radius - 0.2 * ((points[..., 2] / radius) ** 2 - 1 / 3))
 
 
+@lru_cache(2)
+def _kinetic(seed: int) -> FlownGas:
+    """Return a gas of test atoms, under conditions that are drawn at random."""
+    rng = np.random.default_rng([seed, 5])
+    gas = fly(Conditions.at(rng.random(VARIED)), int(rng.integers(2**31)))
+    return replace(gas, exobase_cm3=_AT_3_RE / float(gas.motion.density(torch.tensor(math.log(INNER_RE)))))
+
+
 def make_truth(name: str, seed: int = 0) -> Density:
     """Return one of `TRUTHS`, as a function from GSE points (..., 3) in Re to cm^-3.
 
-    The seed varies `fine_structure`.
+    The seed varies `fine_structure` and `kinetic`.
     """
     if name not in TRUTHS:
         raise ConfigError(f"the model must be one of {', '.join(TRUTHS)}, not {name!r}")
+    if name == "kinetic":
+        return _kinetic(seed)
     special = {"geotail": _geotail, "fine_structure": _fine_structure(seed), "chamberlain": _chamberlain}
     return special.get(name) or partial(zoennchen2015, model=name)
 
@@ -88,6 +101,16 @@ def with_inner_gas(outer: Density, medium: Medium, seed: int = 0) -> Density:
         return found
 
     return density
+
+
+def completed(truth: Density, medium: Medium, inner: bool, seed: int) -> tuple[Density, Medium]:
+    """Return a truth with its `inner` gas if that is wanted, and the medium in which it shines.
+
+    A kinetic gas has its own inner gas and motion.
+    """
+    if isinstance(truth, FlownGas):
+        return truth, truth.moving(medium) if medium.is_kinetic else medium
+    return with_inner_gas(truth, medium, seed) if inner else truth, medium
 
 
 def enhanced(truth: Density, amplitude: float, reach_re: float = np.inf) -> Density:

@@ -27,9 +27,10 @@ from ..system.files import write_text
 from ..system.progress import log, track
 from .camera import Camera
 from .experiments import Experiment, Score, observe, on_grid
+from .exosphere import FlownGas
 from .inner_score import InnerScore, exobase_rows
 from .orbit import PERIOD_DAYS, SWING_END
-from .truths import TRUTHS, enhanced, make_truth, stormy, with_inner_gas
+from .truths import TRUTHS, completed, enhanced, make_truth, stormy
 
 ACCURACY, CHANGE, CONFIDENCE = 0.5, 0.2, 0.84  # the mission's requirements
 _STACKS, _FRAMES_A_DAY = 7, 30  # each view of a trial stands for the mean of its share of the window's frames
@@ -136,17 +137,19 @@ def run_trial(index: int, count: int, seed: int, config: Config) -> Trial:
     first = make_truth(name, int(rng.integers(2**31)))
     difference = rng.uniform(-0.3, 0.3), rng.uniform(2, 20)
     faults, real, reports = int(rng.integers(2**31)), _true_physics(config, rng), []
-    first = with_inner_gas(first, medium_of(real), faults) if config.fits_inner else first
+    escape_speed = first.escape_speed if isinstance(first, FlownGas) else None
+    first, medium = completed(first, medium_of(real), config.fits_inner, faults)
     second, roll = enhanced(first, *difference), _ROLLS[index % 2]
     cameras = {camera: Camera(camera, faults) for camera in CAMERAS}
 
     def photograph(truth_at: Callable[[np.datetime64], Density], times: np.ndarray, stacked: int) -> Experiment:
-        return observe(truth_at, times, real, rng, 45 + 10 * np.log10(stacked), cameras, stacked, roll, real.fits_inner)
+        snr_db = 45 + 10 * np.log10(stacked)
+        return observe(truth_at, times, real, rng, snr_db, cameras, stacked, roll, real.fits_inner, medium)
 
     for truth, time in ((first, middle), (second, middle + duration(config.windows.step_hours))):
         result = (data := photograph(_steady(truth), time + offsets, frames)).retrieve(config)
         about = result.coverage_deg, int(result.quality)
-        inner = InnerScore.of(result, truth, medium_of(real).exobase_kelvin)
+        inner = InnerScore.of(result, truth, medium.exobase_kelvin, escape_speed)
         reports.append((data, about, inner, *next(result.estimate.on_grid(grid)), on_grid(truth, grid)))
     (data, about, inner, density, sigma, known), (*_, later, _, later_known) = reports
     counted = known >= REQUIRED_ABOVE_CM3
@@ -238,7 +241,7 @@ def _tables(trials: list[Trial], comparisons: list[Comparison]) -> list[str]:
     ]
 
 
-def validate(out: Path, config: Config, count: int = 20, seed: int = 0) -> tuple[str, bool]:
+def validate(out: Path, config: Config, count: int = 24, seed: int = 0) -> tuple[str, bool]:
     """Write validation.md, validation.json and error_slices.png. Returns the text, and whether it passed."""
     config = changed(config, "retrieval", mode="quiet")
     trials = []

@@ -83,9 +83,8 @@ def stepped_widths(
     """Return widths that are nearer to the evidence's maximum, and the largest change of a variance's logarithm."""
     sums: dict[Prior, PosteriorSums] = {}
     for term, part in model.fitted.items():
-        values = posterior.mean.static[part]
-        covariance = term.prior.covariance(posterior.single_factor[part])
-        sums[term.prior] = PosteriorSums(values.outer(values), covariance, 1, float(weights.coherence.max()))
+        found = term.prior.moments(widths, posterior.mean.static[part], posterior.single_factor[part])
+        sums[term.prior] = PosteriorSums(*found, 1, float(weights.coherence.max()))
     used = torch.from_numpy(~weights.rejected)
     faults = posterior.mean.per_view[:, model.faults]
     moments = torch.stack([faults[:, :, None] * faults[:, None], posterior.view_covariance(model.faults)], 1)

@@ -10,11 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...physics.climatology import climatology
 from ..forward import ForwardModel, Scene
 from ..measurements.views import View
-from ..priors import Widths
+from ..priors import LIKENESS, Widths
 from ..solve import TOLERANCE_SIGMAS, iterate
 from ..terms.base import Cause
+from ..terms.motion import DEPARTURES
 from .errors import Weights, misfitting, weigh
 from .jacobian import Jacobian, LinearisationPoint
 from .rounds import CalmIterate, first_round, floors, next_round
@@ -34,6 +36,13 @@ class Posterior:
     fit_error: Tensor  # by the modes of the last linear problem
     parameter_error: Tensor  # by the errors of the model parameters
     further: Mapping[Cause, Tensor] = field(default_factory=dict)  # covariances that the limb brings
+    scale_sigma: float = 0.0  # of ln g, as far as that is in the factor, as its last mode
+
+    def with_scale(self, sigma: float, density: slice) -> Posterior:
+        """Return it with an error of ln g, or of the gain that acts as one."""
+        mode = sigma * self.by_scale
+        further = {**self.further, Cause.INSTRUMENT: mode[density].outer(mode[density])}
+        return replace(self, factor=torch.column_stack([self.factor, mode]), further=further, scale_sigma=sigma)
 
 
 @dataclass(frozen=True)
@@ -89,22 +98,42 @@ def _fault_exceeds_prior(model: ForwardModel, end: CalmIterate) -> bool:
     )
 
 
+def _parameters(
+    model: ForwardModel, end: CalmIterate, parameter_sigmas: Mapping[str, Sequence[float]]
+) -> tuple[Tensor, Tensor]:
+    """Return the expected error of the model parameters, and a factor of its covariance.
+
+    The motion's departures are those that the climatology has for the shape that was found.
+    """
+    sigmas = torch.zeros_like(end.state.static)
+    for term in (term for term in model.layout if term.size and term.name in parameter_sigmas):
+        sigmas[model.layout[term]] = sigmas.new_tensor(parameter_sigmas[term.name])
+    expected, factor = torch.zeros_like(sigmas), sigmas.diag()[model.gas.parameters, model.gas.parameters]
+    places = torch.arange(len(sigmas))[model.layout[model.gas.motion]][DEPARTURES]
+    if sigmas[places].any():
+        known, last = climatology(), end.problem
+        by_mode = torch.from_numpy(np.vstack([LIKENESS * known.motion, known.motion_by_mode])).T
+        amplitudes, spread = model.gas.density.prior.amplitudes(
+            last.widths, end.state.static[model.density], last.posterior.single_factor[model.density]
+        )
+        expected[places] = torch.from_numpy(known.motion) + by_mode @ amplitudes
+        within = places - model.gas.parameters.start
+        factor[within[:, None], within] = torch.linalg.cholesky((by_mode @ spread) @ (by_mode @ spread).T)
+    return expected[model.gas.parameters], factor[:, sigmas[model.gas.parameters] > 0]
+
+
 def conclude(jacobian: Jacobian, end: CalmIterate, parameter_sigmas: Mapping[str, Sequence[float]]) -> CalmFit:
     """Return the fit that ends here, with the errors of the model parameters added to its covariance."""
     model, views, linear = jacobian.model, jacobian.views, end.problem.posterior
     rejected = end.excluded | misfitting(views, end.radiances)
     weights = weigh(views, end.radiances, floors(jacobian, end.state), rejected, end.problem.weights.coherence)
 
-    sigmas = torch.zeros_like(end.state.static)
-    for term in (term for term in model.layout if term.size and term.name in parameter_sigmas):
-        sigmas[model.layout[term]] = sigmas.new_tensor(parameter_sigmas[term.name])
-    uncertain = sigmas[model.gas.parameters] > 0
-    by_parameters = (linear.by_parameters * sigmas[model.gas.parameters])[:, uncertain]
+    expected, error = _parameters(model, end, parameter_sigmas)
+    by_parameters = linear.by_parameters @ error
     # A lower g is a denser gas with a larger cross-section, and the opacity is the first of the parameters.
     by_scale = linear.by_parameters[:, : model.gas.opacity.size].sum(1)
     by_scale[model.density] += end.state.static[model.density]
     factor = torch.cat([linear.factor, by_parameters], 1)
-    posterior = Posterior(
-        end.state.static, factor, by_scale, linear.factor[model.density], by_parameters[model.density]
-    )
+    mean = end.state.static + linear.by_parameters @ expected
+    posterior = Posterior(mean, factor, by_scale, linear.factor[model.density], by_parameters[model.density])
     return CalmFit(jacobian, end, weights, posterior, _fault_exceeds_prior(model, end))

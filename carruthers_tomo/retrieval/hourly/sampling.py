@@ -129,7 +129,7 @@ class _Sampler:
 
     def _read(self, frames: Sequence[WindowFrame], like: View, bins: int) -> Arrays:
         """Return a sample's arrays at the linearisation point, for an even choice of the bins, with their places."""
-        g_factor = np.array([frame.g_factor for frame in frames])
+        g_factor = np.array([frame.lit for frame in frames])
         times = np.array([frame.info.time for frame in frames])
         view, measured = _chosen_bins(list(map(self._reader, frames)), bins, like.camera, g_factor)
         lag_days = (times[view.index // view.shape[1]] - like.time) / DAY

@@ -51,10 +51,10 @@ class LimbScene:
     @cached_property
     def medium(self) -> Medium:
         """The motion, but for its hot share: that may fall below zero, and is left to a linear response."""
-        stated, (warmer, wider, _) = self.stated, self.gas.motion.tolist()
+        stated, (warmer, wider, *departures, _) = self.stated, self.gas.motion.tolist()
         warmer = np.clip(warmer, *np.log(np.divide(EXOBASE_KELVIN, stated.exobase_kelvin)))
         wider = np.clip(wider, *np.log(np.divide((0.6, 100), stated.satellite_radius_re)))
-        return moved(stated, (warmer, wider, 0.0))
+        return moved(stated, (warmer, wider, *departures, 0.0))
 
     @property
     def thermosphere(self) -> float:
@@ -124,9 +124,9 @@ class LimbScene:
 
     def distance(self, other: LimbScene) -> float:
         """Return the largest rms difference of ln(density) on a sphere, or its like for the other unknowns."""
-        ours, theirs = (torch.cat([each.gas.motion[:2], each.gas.thermosphere]) for each in (self, other))
+        ours, theirs = (torch.cat([each.gas.motion[:-1], each.gas.thermosphere]) for each in (self, other))
         on_spheres = self.step_to(other).square().mean(1).sqrt()
-        return float(torch.cat([on_spheres, (ours - theirs).abs() * ours.new_tensor([2, 0.5, 0.2])]).max())
+        return float(torch.cat([on_spheres, (ours - theirs).abs() * ours.new_tensor([2, 0.5, 0.2, 0.1, 0.1, 0.2])]).max())
 
     @cached_property
     def departure(self) -> tuple[Tensor, Tensor]:

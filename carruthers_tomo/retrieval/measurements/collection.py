@@ -59,6 +59,13 @@ class Measurements:
         times = [frame.info.time for frame in self.frames if frame.was_read]
         return (times[0], times[-1]) if times else self.span
 
+    @property
+    def follows_sun(self) -> bool:
+        """Whether g varies from image to image, as it does where the Sun's brightness is known."""
+        of_frames = [frame.g_factor for frame in self.frames if frame.was_read]
+        g_factors = of_frames or [np.median(view.g_factor) for view in self.views]
+        return bool(np.ptp(g_factors) > 1e-9 * g_factors[0])
+
     def as_images(self, values: Sequence[np.ndarray]) -> np.ndarray:
         """Return (image, ...): a value for each ray of each view, at its place in its image, and NaN elsewhere."""
         images = np.full((self.images, *self.shape[-len(self.views[0].shape) :]), np.nan)

@@ -27,10 +27,16 @@ class WindowFrame:
     left_out: str  # why, or "" if it is in a stack
     g_factor: float = np.nan
     detector: Detector | None = None
+    gain: float = 1.0  # from the steps of its camera's
 
     @property
     def info(self) -> FrameInfo:
         return self.file.infos[self.index]
+
+    @property
+    def lit(self) -> float:
+        """The g that would give its light if its camera's gain had no steps."""
+        return float(self.g_factor * self.gain)
 
     @property
     def was_read(self) -> bool:
@@ -49,7 +55,7 @@ class Stack:
 
 def identity(frames: Sequence[WindowFrame]) -> Any:
     """Return what identifies these frames, for a key in the cache."""
-    return [(frame.file, frame.index, float(frame.g_factor)) for frame in frames]
+    return [(frame.file, frame.index, frame.lit) for frame in frames]
 
 
 def select_frames(

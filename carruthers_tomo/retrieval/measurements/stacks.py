@@ -21,6 +21,7 @@ from .frames import DISCORDANT, Stack, WindowFrame, identity
 from .reading import BLOCK_FRAMES, Reader
 from .screening import screen, signature
 from .stacking import FrameMean, cut_short_merge, plan_merge, plan_stacks
+from .steps import contrast, stepped_gains
 from .views import View
 
 _LIMB_MERGE = (2, 1)
@@ -51,17 +52,18 @@ def stack_frames(frames: Sequence[WindowFrame], imagers: bool, cache: Cache) -> 
 
 
 def _screen(frames: Sequence[WindowFrame], imagers: bool, reader: Reader, cache: Cache) -> tuple[int, ...]:
-    """Give each frame its detector, mark those that stand out, and return the shape of their bins."""
+    """Give each frame its detector and gain, mark those that stand out, and return the shape of their bins."""
 
     @memoised
     def surveyed(file: BinnedFile, block: int) -> Arrays:
         return cache.get(partial(_survey, reader, file, block), "survey", file, block)
 
-    signatures = []
+    signatures, contrasts = [], []
     for frame in track(frames, "Screening frames", len(frames)):
         block, place = divmod(frame.index, BLOCK_FRAMES)
         survey = surveyed(frame.file, block)
         signatures.append(survey["signatures"][place] / frame.g_factor)
+        contrasts.append(survey["contrasts"][place] / frame.g_factor)
         if imagers and np.isfinite(survey["axes"][place]).all():
             frame.detector = Detector(
                 frame.info.camera,
@@ -70,13 +72,15 @@ def _screen(frames: Sequence[WindowFrame], imagers: bool, reader: Reader, cache:
                 roll_rad=float(survey["roll_rad"][place]),
                 coarseness=float(survey["coarseness"][place]),
             )
-    for k in np.flatnonzero(screen([frame.info for frame in frames], np.array(signatures))).tolist():
-        frames[k].left_out = DISCORDANT
+    infos = [frame.info for frame in frames]
+    gains = stepped_gains(infos, np.array(contrasts)) if imagers else np.ones(len(frames))
+    for frame, gain, bad in zip(frames, gains, screen(infos, np.array(signatures) / gains[:, None]), strict=True):
+        frame.gain, frame.left_out = gain, DISCORDANT if bad else ""
     return tuple(survey["shape"])
 
 
 def _survey(reader: Reader, file: BinnedFile, block: int) -> Arrays:
-    """Return each frame's signature and attitude; NaN where it has none."""
+    """Return each frame's signature, contrast and attitude; NaN where it has none."""
     frames = reader.block(file, block)
     shapes = {"axes": (2, 2), "earth_rad": (2,), "roll_rad": (), "coarseness": ()}
     detectors = [frame.detector for frame in frames]
@@ -84,8 +88,8 @@ def _survey(reader: Reader, file: BinnedFile, block: int) -> Arrays:
         name: np.array([getattr(each, name) if each else np.full(shape, np.nan) for each in detectors])
         for name, shape in shapes.items()
     }
-    signatures = np.array([signature(frame) for frame in frames])
-    return {"signatures": signatures, **attitude, "shape": np.array(frames[0].radiance.shape)}
+    light = {"signatures": np.array(list(map(signature, frames))), "contrasts": np.array(list(map(contrast, frames)))}
+    return {**light, **attitude, "shape": np.array(frames[0].radiance.shape)}
 
 
 def _is_shared(members: Sequence[WindowFrame], first: np.datetime64, last: np.datetime64) -> bool:
@@ -102,9 +106,9 @@ def _mean(reader: Reader, stack: Stack) -> Arrays:
     outer = FrameMean(stack.merge)
     limb = FrameMean(_LIMB_MERGE)
     for member in stack.frames:
-        outer.add(frame := reader(member), member.g_factor)
+        outer.add(frame := reader(member), member.lit)
         if frame.limb:
-            limb.add(frame.limb, member.g_factor)
+            limb.add(frame.limb, member.lit)
     if outer.is_empty:
         first = stack.frames[0]
         raise InputError(

@@ -100,11 +100,11 @@ class Profiles:
             matrix[group.block] = group.precision(weights)
         return matrix
 
-    def covariance(self, factor: Tensor) -> Tensor:
+    def moments(self, chosen: Widths, mean: Tensor, factor: Tensor) -> tuple[Tensor, Tensor]:
         matrix = torch.zeros(len(factor), len(factor), dtype=torch.float64)
         for group in self._groups:
             matrix[group.block] = ((rows := factor[group.index]) @ rows.mT).double()
-        return matrix
+        return mean.outer(mean), matrix
 
     def updated(self, chosen: Widths, sums: PosteriorSums) -> tuple[Tensor, float]:
         """Take one step toward the evidence's maximum.

@@ -29,8 +29,8 @@ class Prior(Protocol):
     def precision(self, chosen: Widths) -> Tensor:
         """Return the inverse of its covariance."""
 
-    def covariance(self, factor: Tensor) -> Tensor:
-        """Return as much of a factor's product with its transpose as `updated` reads. The rest is zero."""
+    def moments(self, chosen: Widths, mean: Tensor, factor: Tensor) -> tuple[Tensor, Tensor]:
+        """Return as much of a posterior's `outer` and `covariance` as `updated` reads. The rest is zero."""
 
     def updated(self, chosen: Widths, sums: PosteriorSums) -> tuple[Tensor, float]:
         """Return its widths after one step toward the evidence's maximum, and the largest change of a log variance."""

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ...converters.utc import iso
 from ...physics import Medium
 from ...physics.transfer.validity import is_within_range
 from ..algebra import product
-from ..calm import CalmFit, probe_points
+from ..calm import CalmFit, Posterior, probe_points
 from ..hourly import BASIS, HourlyFit
 from ..limb import LimbFit, NoLimb
 from ..measurements import Measurements
@@ -24,6 +26,7 @@ from .inner import Exobase, InnerEstimate, LimbSummary
 from .quality import MIN_COVERAGE_DEG, MIN_TIME_COVERAGE, MOST_LASTING, REACH, QualityFlag, time_coverage
 from .residuals import Residuals
 from .result import Retrieval
+from .scale import scale_sigma
 from .storms import find_storms
 
 
@@ -33,7 +36,8 @@ def assemble(
     """Return the retrieval that the three stages give."""
     hours_published = settings.config.retrieval.mode == "storm"
     posterior = limb.posterior if isinstance(limb, LimbFit) else calm.posterior
-    estimate, exobase, summary = _gas(calm, limb)
+    posterior = posterior.with_scale(scale_sigma(measurements, settings, hourly), calm.model.density)
+    estimate, exobase, summary = _gas(calm, posterior, limb)
     residuals = Residuals.of_fit(measurements, calm, hourly)
     samples = hourly.samples if hourly else []
     fits = dict(pair for each in samples for pair in frame_fits(each, calm.model, hours_published))
@@ -44,6 +48,7 @@ def assemble(
 
     change = hourly.covering(*measurements.data_span) if hourly and hours_published else hourly
     by_hour = estimate.changing(BASIS, change.mean, change.factor) if change else estimate
+    diagnostics = replace(diagnostics, large_faults=diagnostics.large_faults + _gain_steps(measurements))
     medium = limb.medium if isinstance(limb, LimbFit) else settings.medium
     quality = (
         _flags(measurements, settings, estimate, residuals, covered)
@@ -60,7 +65,7 @@ def assemble(
         span=measurements.span if frames else None,
         frames=frames,
         time_coverage=covered,
-        storms=find_storms(change) if change else [],
+        storms=find_storms(change, measurements.follows_sun) if change else [],
         exobase=exobase,
         limb=summary,
         limb_dropped=why_dropped,
@@ -117,19 +122,22 @@ def _middle(start: np.datetime64, end: np.datetime64) -> np.ndarray:
     return np.array([start + (end - start) // 2])
 
 
-def _gas(calm: CalmFit, limb: LimbFit | NoLimb) -> tuple[DensityEstimate, Exobase | None, LimbSummary | None]:
+def _gas(
+    calm: CalmFit, posterior: Posterior, limb: LimbFit | NoLimb
+) -> tuple[DensityEstimate, Exobase | None, LimbSummary | None]:
     """Return the density, and what the limb says of the exobase and of its own fit.
 
     The outer gas has as many modes as coefficients.
     """
     basis, part = calm.model.gas.basis, calm.model.density
     if isinstance(limb, NoLimb):
-        return DensityEstimate(basis, calm.posterior.mean[part], _turned(calm.posterior.factor[part])), None, None
-    mean, size = limb.posterior.mean[part], limb.basis.size
-    factor = _turned(torch.cat([limb.posterior.factor[part], limb.factor]))
+        return DensityEstimate(basis, posterior.mean[part], _turned(posterior.factor[part])), None, None
+    mean, size = posterior.mean[part], limb.basis.size
+    of_limb = torch.column_stack([limb.factor, posterior.scale_sigma * limb.by_scale])
+    factor = _turned(torch.cat([posterior.factor[part], of_limb]))
     of_outer, of_inner, of_motion = factor.tensor_split([basis.size, basis.size + size])
     inner = InnerEstimate.of(limb.basis, mean, of_outer, limb.mean[:size], of_inner)
-    by_scale = limb.basis.parameters(limb.posterior.by_scale[part], limb.by_scale[:size])
+    by_scale = limb.basis.parameters(posterior.by_scale[part], limb.by_scale[:size])
     return (
         DensityEstimate(basis, mean, of_outer[:, : basis.size].contiguous(), inner=inner),
         Exobase.of(inner, by_scale, of_motion, limb),
@@ -141,6 +149,16 @@ def _turned(factor: Tensor) -> Tensor:
     """Return a covariance's factor with its modes turned, so that the first rows need no more than their number."""
     lower, failed = torch.linalg.cholesky_ex(product(factor, factor.T))
     return (torch.linalg.qr(factor.T, "r")[1].T if failed else lower).contiguous()  # slower, but takes a singular one
+
+
+def _gain_steps(measurements: Measurements) -> list[str]:
+    """Return the words for each step of a camera's gain."""
+    return [
+        f"{camera}'s gain, which stepped by {after.gain / before.gain - 1:+.0%} at {iso(after.info.time)[:16]}"
+        for camera in measurements.cameras
+        for before, after in pairwise(f for f in measurements.frames if f.info.camera == camera and f.was_read)
+        if after.gain != before.gain
+    ]
 
 
 def _time_coverage(measurements: Measurements, frames: list[FrameFit]) -> float:

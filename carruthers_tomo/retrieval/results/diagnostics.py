@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..calm import CalmFit, Posterior, Round, causes
@@ -46,6 +47,7 @@ class Diagnostics:
     # Parts of the estimate's covariance, as factors. What they leave is the noise's.
     causes: dict[Cause, Tensor] = field(default_factory=dict)
     correction: Correction | None = None  # what the transfer does to the fitted gas's light
+    large_faults: list[str] = field(default_factory=list)
 
     @classmethod
     def of(cls, calm: CalmFit, posterior: Posterior, estimate: DensityEstimate, cameras: list[str]) -> Diagnostics:
@@ -55,9 +57,9 @@ class Diagnostics:
         named = {
             (each.camera, each.name): (float(each.value), float(each.sigma)) for each in instrument if not each.axes
         }
-        kernel = AveragingKernel(
-            last.precisions.static[model.gas.density], calm.posterior.parameter_error, posterior.parameter_error
-        )
+        of_scale = posterior.scale_sigma * posterior.by_scale[model.density]
+        held = (torch.column_stack([each.parameter_error, of_scale]) for each in (calm.posterior, posterior))
+        kernel = AveragingKernel(model.gas.density.prior.precision_parts(last.widths), *held)
         return cls(
             calibration={
                 name: Calibration(*named[name, "gain"], *named[name, "background"], last.weights.inflation[k])
@@ -73,4 +75,9 @@ class Diagnostics:
             by_scale=posterior.by_scale[model.density],
             causes=causes(calm, posterior),
             correction=transfer_correction(calm.scene, calm.views, estimate),
+            large_faults=[
+                f"{cameras[term.camera or 0]}'s {term.label}"
+                for term in model.instrument
+                if term.prior.large(last.widths) or term.view_prior.large(last.widths)
+            ],
         )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from ..forward import ForwardModel
 from ..hourly import SampleFit
 from ..measurements.frames import DISCORDANT, WindowFrame
 from ..solve.weights import noise_sigma
+from ..terms.gain import FrameGain
 from .reporting import Quantity, quantity
 
 
@@ -29,6 +30,10 @@ class FrameFit:
     instrument: list[Quantity] = field(default_factory=list, compare=False)  # those
 
 
+def _times(found: Quantity, factor: float) -> Quantity:
+    return replace(found, value=found.value * factor, sigma=found.sigma * factor)
+
+
 def frame_fits(found: SampleFit, model: ForwardModel, hours_published: bool) -> Iterator[tuple[WindowFrame, FrameFit]]:
     """Yield each of a sample's frames with its fit."""
     sample, hourly = found.sample, found.hourly()
@@ -43,5 +48,6 @@ def frame_fits(found: SampleFit, model: ForwardModel, hours_published: bool) -> 
             for report, part in reports
             if found.used[k] and np.isfinite(mean[k])
         ]
+        faults = [_times(each, frame.gain) if each.name == FrameGain.name else each for each in faults]
         numbers = float(mean[k]), float(squares[k] ** 0.5), float(chi2[k])
         yield frame, FrameFit(frame.info, "" if found.used[k] else DISCORDANT, frame.g_factor, *numbers, faults)

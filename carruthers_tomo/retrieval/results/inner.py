@@ -11,12 +11,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ...physics.climatology import climatology
 from ...physics.constants import EXOBASE_RE, INNER_RE
 from ...physics.motion import jeans_flux
 from ...physics.nodes import sphere_rule
 from ..density.basis import Basis
 from ..density.inner import InnerBasis, depth_of
 from ..limb import LimbFit
+from ..terms.motion import DEPARTURES
 
 _DIRECTIONS, _SHARES = sphere_rule(23, torch.device("cpu"))
 
@@ -87,7 +89,7 @@ class InnerEstimate:
 
 
 class Measured(NamedTuple):
-    """A retrieved number with its errors."""
+    """A retrieved number with its errors. It errs by a factor, so `sigma` is how far 1 sigma of its logarithm raises it."""
 
     value: float
     sigma: float
@@ -100,7 +102,8 @@ class Exobase:
 
     density: Measured  # cm^-3, over the sphere
     temperature: Measured  # K
-    escape_flux: Measured  # Jeans', in cm^-2 s^-1
+    escape_flux: Measured  # by all ways, in cm^-2 s^-1
+    jeans_escape_flux: Measured  # the thermal atoms' part of that
     satellite_radius: Measured  # Re
 
     @classmethod
@@ -113,17 +116,25 @@ class Exobase:
         (density,), modes, _ = estimate.sphere_sums(radius, None)
         # Each is the error of a logarithm by mode, and last its response to the scale.
         of_density = torch.cat([modes[0, :-1] / density, estimate.mean_response(radius, by_scale)])
-        of_kelvin, of_radius, _ = torch.column_stack([motion_factor, found.by_scale[found.basis.size :]])
+        of_motion = torch.column_stack([motion_factor, found.by_scale[found.basis.size :]])
         steepness = math.log(jeans_flux(1, kelvin * math.exp(1e-6)) / jeans_flux(1, kelvin)) / 1e-6
+        jeans, of_jeans = jeans_flux(float(density), kelvin), of_density + steepness * of_motion[0]
 
-        def measured(value: float, logarithm: Tensor) -> Measured:
-            return Measured(value, value * float(logarithm[:-1].norm()), float(logarithm[-1]))
+        # The climatology gives the other ways of escape, for the motion that was found.
+        known, departures = climatology(), found.mean[found.basis.size :][DEPARTURES].numpy()
+        other = float(density) * math.exp(known.escape[0] + (departures - known.motion) @ known.escape_by_motion)
+        of_other = of_density + torch.from_numpy(known.escape_by_motion) @ of_motion[DEPARTURES]
+        share = other / (other + jeans)
+
+        def measured(value: float, logarithm: Tensor, further: float = 0.0) -> Measured:
+            return Measured(value, value * math.expm1(math.hypot(logarithm[:-1].norm(), further)), float(logarithm[-1]))
 
         return cls(
             measured(float(density), of_density),
-            measured(kelvin, of_kelvin),
-            measured(jeans_flux(float(density), kelvin), of_density + steepness * of_kelvin),
-            measured(found.medium.satellite_radius_re, of_radius),
+            measured(kelvin, of_motion[0]),
+            measured(jeans + other, of_jeans.lerp(of_other, share), share * known.escape[1]),
+            measured(jeans, of_jeans),
+            measured(found.medium.satellite_radius_re, of_motion[1]),
         )
 
 

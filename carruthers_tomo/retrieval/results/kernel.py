@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ...converters.arrays import PER_CM3, as_floats
 from ..algebra import product
+from ..priors import Precision
 from .estimate import DensityEstimate
 
 Model = Callable[[np.ndarray], Any]  # from (n, 3) GSE points in Re to cm^-3
@@ -21,22 +22,21 @@ Model = Callable[[np.ndarray], Any]  # from (n, 3) GSE points in Re to cm^-3
 class AveragingKernel:
     """A = I - S P, with S the fit's covariance: the estimate's, less the part from what the fit held."""
 
-    precision: Tensor  # P, of the prior
+    precision: Precision  # P, of the prior
     held: Tensor  # (coefficient, mode): a factor of that part, as the outer rays gave it
     held_left: Tensor  # the same as the limb left it
 
+    def _covariance(self, estimate: DensityEstimate) -> Tensor:
+        return product(estimate.factor, estimate.factor.T) - self.held_left @ self.held.T
+
     def matrix(self, estimate: DensityEstimate) -> Tensor:
         """Return A, over the density's coefficients."""
-        covariance = product(estimate.factor, estimate.factor.T) - self.held_left @ self.held.T
-        return torch.eye(len(self.precision), dtype=torch.float64) - covariance @ self.precision
+        return torch.eye(len(self.held), dtype=torch.float64) - self._covariance(estimate) @ self.precision.whole()
 
     def degrees_of_freedom(self, estimate: DensityEstimate) -> np.ndarray:
         """Return the trace of A over each harmonic degree."""
-        found = []
-        for index in map(estimate.basis.block, range(len(estimate.basis.intervals))):  # P ties no two harmonics
-            covariance = (rows := estimate.factor[index]) @ rows.mT - self.held_left[index] @ self.held[index].mT
-            found.append(index.numel() - float((covariance * self.precision[index[..., None], index[:, None]]).sum()))
-        return np.array(found)
+        diagonal = 1 - (self._covariance(estimate) * self.precision.whole()).sum(1)
+        return np.bincount(estimate.basis.layout[0], diagonal.numpy())
 
     def applied(self, estimate: DensityEstimate, model: Model) -> DensityEstimate:
         """Return the calm gas that would have been retrieved from a model's. The prior's mean is zero, so it is A x."""

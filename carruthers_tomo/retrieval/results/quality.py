@@ -45,7 +45,7 @@ _MEANINGS = {
     QualityFlag.LOW_ANGULAR_COVERAGE: (
         f"The view turned by less than {MIN_COVERAGE_DEG:g} degrees, so structure along it comes mostly from the prior."
     ),
-    QualityFlag.NOMINAL_G: "A nominal g was used. The density scales as 1/g, and that error is not in its uncertainty.",
+    QualityFlag.NOMINAL_G: "A nominal g was used, so the uncertainty holds the range of the Sun. Set physics.solar_flux.",
     QualityFlag.MISSING_INPUT: "An input file for this window could not be read, and its frames are missing.",
     QualityFlag.OUTSIDE_TRANSFER_RANGE: (
         "The radiative transfer is used outside the range in which it was checked: {:g} to {:g} times the "
@@ -62,6 +62,11 @@ _MEANINGS = {
         "The rays from 1.15 to 3 Re could not be fitted, so there is no density below 3 Re. That above it stands."
     ),
 }
+
+
+def large_faults_sentence(faults: list[str]) -> str:
+    """Return what a user is told of the instrument's terms that came out large."""
+    return f"These faults came out large, and the fit and its uncertainty allow for them: {'; '.join(faults)}."
 
 
 @dataclass(frozen=True)

@@ -116,6 +116,11 @@ class Retrieval:
         return self.diagnostics.instrument
 
     @property
+    def large_faults(self) -> list[str]:
+        """The camera and the term of each fault that came out large."""
+        return self.diagnostics.large_faults
+
+    @property
     def roll(self) -> str:
         """What the detectors were taken to turn with."""
         return self.diagnostics.roll
@@ -168,8 +173,7 @@ class Retrieval:
     @property
     def sun_was_known(self) -> bool:
         """Whether g varied with the Sun, so that a change of the light is one of the gas."""
-        g_factors = [np.median(view.g_factor) for view in self.measurements.views]
-        return bool(np.ptp(g_factors) > 1e-9 * g_factors[0])
+        return self.measurements.follows_sun
 
     def scale_response(self, radius_re: np.ndarray) -> np.ndarray:
         """Return the fraction by which the mean density on each sphere falls, for each fraction by which g rises."""

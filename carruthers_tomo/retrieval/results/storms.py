@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
 from scipy.ndimage import find_objects, label
 
+from ...converters.utc import DAY
 from ..hourly import BASIS, HourlyFit
 
 LEAST_STORM = 0.045  # half of the weakest published storm (Zoennchen et al. 2017)
 _SIGMAS = 4.0  # by which its peak must stand out
 _EDGE = 0.5  # of the least storm: where one starts and ends
+# The Sun's Lyman-alpha swings with its turning by up to about 10%, and less at half that period (Woods et al. 2000).
+_TURN_DAYS, _TURNING, _SUN_NOISE = 27.0, np.array([0.06, 0.02]), 0.01
 _SPHERES_RE = torch.from_numpy(np.geomspace(3.5, 10, 8))
 
 
@@ -34,11 +38,35 @@ def _commonest(values: np.ndarray) -> float:
     return float(values[np.argmin(values[count:] - values[: len(values) - count]) + count // 2])
 
 
-def find_storms(hourly: HourlyFit) -> list[Storm]:
-    """Return them in time order. The change is counted from its commonest level."""
+def _on_spheres(hourly: HourlyFit) -> tuple[np.ndarray, np.ndarray]:
+    """Return (hour, sphere): the mean change, and its 1 sigma."""
     spheres = BASIS.on_shells(_SPHERES_RE, torch.eye(BASIS.size, dtype=torch.float64))[:, 0]
-    change, sigma = (hourly.mean @ spheres.T).numpy(), (spheres @ hourly.factor).norm(dim=2).numpy()
-    change = change - np.apply_along_axis(_commonest, 0, change)
+    return (hourly.mean @ spheres.T).numpy(), (spheres @ hourly.factor).norm(dim=2).numpy()
+
+
+def _turning(change: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Return the part of one sphere's change that the Sun's turning could make. A storm is an outlier to that curve."""
+    days = (times - times[0]) / DAY
+    phases = 2 * np.pi * np.outer(days, 1 + np.arange(len(_TURNING))) / _TURN_DAYS
+    waves = np.column_stack([np.ones(len(days)), _TURNING * np.cos(phases), _TURNING * np.sin(phases)])
+    share = max(days[-1], 1) / len(days)  # a day's hours count as one measurement
+    curve = np.full(len(days), _commonest(change))
+    for scale in np.geomspace(LEAST_STORM, _SUN_NOISE, 12):
+        weight = share / _SUN_NOISE**2 / (1 + ((change - curve) / scale) ** 2) ** 2
+        curve = waves @ np.linalg.solve(waves.T * weight @ waves + np.eye(waves.shape[1]), change * weight @ waves)
+    return curve
+
+
+def turning_sun(hourly: HourlyFit) -> np.ndarray:
+    """Return the change at each hour that an unknown Sun may have made. Far out, a storm adds least to it."""
+    return _turning(_on_spheres(hourly)[0][:, -1], hourly.times)
+
+
+def find_storms(hourly: HourlyFit, sun_was_known: bool) -> list[Storm]:
+    """Return them in time order. The change is counted from its commonest level, or from what the Sun may have made."""
+    change, sigma = _on_spheres(hourly)
+    usual = _commonest if sun_was_known else partial(_turning, times=hourly.times)
+    change = change - np.apply_along_axis(usual, 0, change)
     clear, found = (abs(change) > LEAST_STORM) & (abs(change) > _SIGMAS * sigma), []
     for (hours,) in find_objects(label(abs(change).max(1) > _EDGE * LEAST_STORM)[0]):
         if clear[hours].any():

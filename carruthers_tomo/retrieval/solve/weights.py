@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+import torch
+from scipy.ndimage import median_filter
 from torch import Tensor
 
 from ..priors import Bands
@@ -14,6 +16,7 @@ FULL_WEIGHT_SIGMAS = 3.5
 LEAST_SCALE = 0.5  # of the noise, over that which is stated
 MISFIT_RATIO = 3.5  # an image that misfits so many times as much as its camera's others is left out
 _LEAST_SPREAD = 1 / 3  # of its widest prior: an image's own fault that is this far off is not yet suspect
+_NEIGHBOURS = 7
 
 
 def noise_sigma(variance: np.ndarray, predicted: np.ndarray, floor: float | np.ndarray) -> np.ndarray:
@@ -70,6 +73,10 @@ def stand_out(misfits: Sequence[float] | np.ndarray, cameras: np.ndarray, least:
 
 
 def stand_apart(values: Tensor, prior: Bands, frames: Tensor | None = None) -> Tensor:
-    """Return which images' own faults lie far from the others'. Each is of so many `frames`, over their median."""
-    apart = (values - values.quantile(0.5, 0)).abs() * (1 if frames is None else frames.sqrt().clamp_max(1)[:, None])
+    """Return which images' own faults lie far from those of the images before and after, so that a step is no outlier.
+
+    Each image is of so many `frames`, over their median.
+    """
+    usual = torch.from_numpy(median_filter(values.numpy(), _NEIGHBOURS, mode="mirror", axes=0))
+    apart = (values - usual).abs() * (1 if frames is None else frames.sqrt().clamp_max(1)[:, None])
     return (apart > OUTLIER_SIGMAS * (1.4826 * apart.quantile(0.5, 0)).maximum(_LEAST_SPREAD * prior.most)).any(1)

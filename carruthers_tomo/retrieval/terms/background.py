@@ -1,4 +1,4 @@
-"""A level that is left in all of a camera's pixels."""
+"""A level that is left in all of a camera's pixels, for the whole window or for one frame."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from ..priors import Band, Bands
 from .base import RAYLEIGH, Derivatives, Image, InstrumentTerm, Report
 
 _SIGMA_R = 200.0  # a third of the interplanetary glow that was subtracted
+_JUMP_R = Band(1, 0.05, 5, 50, large=20)  # typically a hundredth of that glow
 
 
 class Background(InstrumentTerm):
@@ -28,3 +29,21 @@ class Background(InstrumentTerm):
 
     def reports(self) -> Iterator[Report]:
         yield Report("background", "Background, in Rayleighs", RAYLEIGH, np.ones(1))
+
+
+class FrameBackground(InstrumentTerm):
+    """A level that each frame has for itself, as when solar particles fog a camera for a day."""
+
+    name, label = "frame_background", "background from frame to frame"
+
+    def __init__(self, camera: int) -> None:
+        self.camera, self.prior, self.view_prior = camera, Bands(), Bands(_JUMP_R)
+
+    def apply(self, image: Image, values: np.ndarray, per_view: np.ndarray) -> np.ndarray:
+        return image.radiance + per_view[0]
+
+    def derivatives(self, image: Image, values: np.ndarray, per_view: np.ndarray) -> Derivatives:
+        return Derivatives(np.empty((len(image.radiance), 0)), np.ones((len(image.radiance), 1)))
+
+    def view_reports(self) -> Iterator[Report]:
+        yield Report(self.name, "The frame's own addition to its camera's background, in Rayleighs", RAYLEIGH, np.ones(1))

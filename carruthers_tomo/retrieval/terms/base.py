@@ -114,6 +114,7 @@ class InstrumentTerm(Term):
     """A stage between the light and the measurement. It acts on the views of its camera, or without one on all."""
 
     cause = Cause.INSTRUMENT
+    label = ""  # for users, where it can come out large
     prior: Bands
     view_prior = Bands()  # of the unknowns that each view has for itself
     is_fault = True  # taken to be small, so that values far past its prior make a poor fit

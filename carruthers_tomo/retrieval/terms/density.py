@@ -6,12 +6,12 @@ from torch import Tensor
 
 from ..density.basis import Basis
 from ..density.design import Design
-from ..priors import Bounds, Profiles
+from ..priors import Bounds, KineticPrior
 from .base import Cause, Sight, Term
 
 
 def _bounds(degree: int, symmetric: bool) -> Bounds:
-    """Return the prior's bounds.
+    """Return the bounds of the prior's generic part.
 
     The least keeps unseen terms in the error bars; the most stops the fit from chasing what it cannot represent.
     """
@@ -28,10 +28,10 @@ class Density(Term):
     """The coefficients of the calm gas."""
 
     name, cause = "density", Cause.STRUCTURE
-    prior: Profiles
+    prior: KineticPrior
 
     def __init__(self, basis: Basis, backend: str) -> None:
-        self.basis, self.design, self.prior = basis, Design(basis, backend), Profiles(basis, _bounds)
+        self.basis, self.design, self.prior = basis, Design(basis, backend), KineticPrior(basis, _bounds)
 
     def columns(self, sight: Sight, first: int) -> Tensor:
         """Return the columns from coefficient `first` on, through the gas on each ray."""

@@ -22,7 +22,7 @@ _SHOWN = np.linspace(-0.5, 0.5, 33)  # in a product
 class Flat(InstrumentTerm):
     """The unknowns give its logarithm. Otherwise a denser gas would need smaller ones, which the prior favours."""
 
-    name, is_factor = "flat", True
+    name, label, is_factor = "flat", "flat field", True
 
     def __init__(self, camera: int, views: list[View], mounting: Mounting) -> None:
         self.camera, self.mounting = camera, mounting
@@ -31,7 +31,8 @@ class Flat(InstrumentTerm):
         members = [np.flatnonzero(band == k) for k in range(1, len(_BAND_EDGES))]
         self._counts = counts[:, np.concatenate(members)]
         widths = zip(members, (_BROADEST, *[_FINER] * (len(members) - 1)), strict=True)
-        self.prior = Bands(*(Band(len(m), *(rms / len(m) ** 0.5 for rms in three)) for m, three in widths))
+        bands = ((len(m), np.divide(rms, len(m) ** 0.5)) for m, rms in widths)
+        self.prior = Bands(*(Band(n, least, typical, most, large=most) for n, (least, typical, most) in bands))
         inner = np.concatenate([mounting.places(view)[view.polar[:, 0] <= np.log(_GAIN_RE)] for view in views])
         # The first camera's calibration holds for its raster as a whole. Another's gain takes up the flat's mean.
         self._mean = np.zeros(self.size)

@@ -9,8 +9,8 @@ import numpy as np
 from ..priors import Band, Bands
 from .base import Derivatives, Image, InstrumentTerm, Report
 
-_SIGMA = 0.3  # the cameras disagreed by a factor of 1.4 in early data
-_WAVER = Band(1, 1e-4, 0.01, 0.03)  # WFI's flight frames of one day scatter by 0.4%
+GAIN_SIGMA = 0.3  # the cameras disagreed by a factor of 1.4 in early data
+_WAVER = Band(1, 1e-4, 0.01, 0.03, large=0.03)  # WFI's flight frames of one day scatter by 0.4%
 
 
 class Gain(InstrumentTerm):
@@ -19,7 +19,7 @@ class Gain(InstrumentTerm):
     name, is_fault = "gain", False
 
     def __init__(self, camera: int) -> None:
-        self.camera, self.prior = camera, Bands(Band.fixed(int(camera > 0), _SIGMA))
+        self.camera, self.prior = camera, Bands(Band.fixed(int(camera > 0), GAIN_SIGMA))
 
     def apply(self, image: Image, values: np.ndarray, per_view: np.ndarray) -> np.ndarray:
         return (1 + values.sum()) * image.radiance
@@ -34,7 +34,7 @@ class Gain(InstrumentTerm):
 class FrameGain(InstrumentTerm):
     """A gain that each frame has for itself."""
 
-    name, is_factor, mimics_change = "frame_gain", True, True
+    name, label, is_factor, mimics_change = "frame_gain", "gain from frame to frame", True, True
 
     def __init__(self, camera: int) -> None:
         self.camera, self.prior, self.view_prior = camera, Bands(), Bands(_WAVER)

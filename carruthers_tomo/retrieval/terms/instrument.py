@@ -8,7 +8,7 @@ import numpy as np
 
 from ...observations.psf import PointSpread
 from ..measurements.views import View
-from .background import Background
+from .background import Background, FrameBackground
 from .base import InstrumentTerm
 from .blur import Blur
 from .flat import Flat
@@ -37,6 +37,7 @@ def instrument_terms(
         *([Sky(views, span)] if any(map(sees_stars, views)) else []),
         *(Gain(camera) for camera in cameras),
         *(Background(camera) for camera in cameras),
+        *(FrameBackground(camera) for camera in imagers),
         # These act on the background too. If they did not, a flat field would seem to tell it from the outermost gas.
         *(Flat(camera, cameras[camera], mountings[camera]) for camera in imagers),
         *(FrameGain(camera) for camera in imagers),

@@ -12,34 +12,45 @@ import torch
 from torch import Tensor
 
 from ...physics import Medium
+from ...physics.climatology import climatology
 from ...physics.constants import INNER_RE, OUTER_RE
+from ...physics.motion import as_departure
 from ...physics.nodes import ShellTracer
 from ...physics.transfer import Gas, Light, Transfer, choose_transfer
 from ..measurements.sampling import interpolation, spread_sample
 from ..measurements.views import View
 from .base import ModelParameters
 
-# Of each unknown, for its difference. The light's response to hot atoms soon saturates, so their step is a typical one.
-STEPS = (1e-4, 1e-4, 0.005)
+# The unknowns are steps of ln(the exobase's temperature) and ln(the satellites' radius), the amounts of the
+# climatology's three departures from Chamberlain's motion, and the share of hot atoms.
+DEPARTURES = slice(2, 5)
+# Of each, for its difference. The light's response to hot atoms soon saturates, so their step is a typical one.
+STEPS = (1e-4, 1e-4, 1e-3, 1e-3, 1e-3, 0.005)
 # Hot atoms outnumber the rest far sooner in a cold gas. So a last unknown is the product of those two errors.
-_COLD_AND_HOT = (-0.15, 0.0, STEPS[2])
+_COLD_AND_HOT = (-0.15, 0.0, 0.0, 0.0, 0.0, STEPS[-1])
 _SHELLS_RE = np.geomspace(INNER_RE, OUTER_RE, 5)
 _SAMPLE_RAYS = 100  # of a piece of an image: the response is smooth, and is needed only to a few per cent
 
 
 def moved(medium: Medium, values: Sequence[float]) -> Medium:
-    """Return the medium after a step in ln(the exobase's temperature), ln(the satellites' radius) and the hot share."""
+    """Return the medium after a step in each unknown."""
+    departure = np.tensordot(values[DEPARTURES], climatology().departures, 1) + np.array(medium.departure or 0.0)
     return replace(
         medium,
         exobase_temperature=medium.exobase_kelvin * math.exp(values[0]),
         satellite_radius_re=medium.satellite_radius_re * math.exp(values[1]),
-        hot_share=medium.hot_share + values[2],
+        hot_share=medium.hot_share + values[-1],
+        departure=as_departure(departure) if departure.any() else (),
     )
 
 
 def motion_sigmas(log_kelvin: float, log_radius: float, hot_share: float) -> list[float]:
-    """Return the 1 sigma of each of `MotionError`'s unknowns, from those of the three parameters."""
-    return [log_kelvin, log_radius, hot_share, log_kelvin * hot_share]
+    """Return the 1 sigma of each of `MotionError`'s unknowns, from those of the three parameters.
+
+    That of a departure is in units of the climatology's. A user who is sure of the satellites and the hot atoms has
+    stated the whole motion, and it has no departure.
+    """
+    return [log_kelvin, log_radius, *[float(log_radius + hot_share > 0)] * 3, hot_share, log_kelvin * hot_share]
 
 
 class MotionError(ModelParameters):
@@ -82,6 +93,6 @@ class MotionResponse:
         radiance = torch.stack([(light.shine(nodes, density).brightness * density).sum(1) for light in self.lights], 1)
         changes = radiance[:, 1:] - radiance[:, :1]
         linear = changes[:, :-1] / radiance.new_tensor(STEPS)
-        joint = (changes[:, -1] - linear @ radiance.new_tensor(_COLD_AND_HOT)) / (_COLD_AND_HOT[0] * _COLD_AND_HOT[2])
+        joint = (changes[:, -1] - linear @ radiance.new_tensor(_COLD_AND_HOT)) / (_COLD_AND_HOT[0] * _COLD_AND_HOT[-1])
         columns = torch.column_stack([linear, joint])
         return columns.new_tensor(interpolation(few, view)) @ columns if sampled else columns

@@ -5,24 +5,42 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
+from torch import Tensor
 
-from ..priors import Band, Bands
+from ..priors import Band, Bands, PosteriorSums, Widths
 from .base import Derivatives, Image, InstrumentTerm, Report
 
 # Registration on a bright limb is good to about a pixel, and a star field gives the plate scale to a few per mille.
 # Their widths are fixed: the gas can mimic both, so the evidence would take its unseen structure for them.
 _OFFSET = Band.fixed(2, 0.5)  # pixels
 _SCALE = Band.fixed(1, 1.5e-3)
-_WANDER = Band(2, 0.003, 0.3, 1.5)  # pixels
+_WANDER = Band(2, 0.003, 0.3, 1.5, large=0.6)  # pixels
+_JUMP = 2**0.5  # a jump along one axis has this much more rms there than the wander of both
+
+
+class _Registration(Bands):
+    """The prior of the offset and the scale. A camera whose pointing jumps is registered no better than it jumps."""
+
+    def __init__(self, wander: Bands) -> None:
+        super().__init__(_OFFSET, _SCALE)
+        self._wander = wander
+
+    def widths(self, chosen: Widths) -> Tensor:
+        wander = self._wander.widths(chosen)
+        return wander.new_tensor([max(_OFFSET.typical, _JUMP * float(wander)), _SCALE.typical])
+
+    def updated(self, chosen: Widths, sums: PosteriorSums) -> tuple[Tensor, float]:
+        return self.widths(chosen), 0.0
 
 
 class Pointing(InstrumentTerm):
     """To second order in the shift. Offsets run along the raster's columns and rows."""
 
-    name = "pointing"
+    name, label = "pointing", "pointing from frame to frame"
 
     def __init__(self, camera: int) -> None:
-        self.camera, self.prior, self.view_prior = camera, Bands(_OFFSET, _SCALE), Bands(_WANDER)
+        self.camera, self.view_prior = camera, Bands(_WANDER)
+        self.prior = _Registration(self.view_prior)
 
     def _shifts(self, image: Image, values: np.ndarray, per_view: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return (r or t, ray, unknown): the Re that each unknown moves a ray by. Then (r or t, ray): the Re moved."""

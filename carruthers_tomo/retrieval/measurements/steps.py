@@ -1,0 +1,75 @@
+"""Finds where one camera's gain steps, from the ring in which both cameras see the same gas."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from ...converters.utc import DAY
+from ...observations import BinnedFrame, FrameInfo
+from ...observations.binning import finite_median
+from ...observations.polar import FALL_OFF, closest_points, unit
+
+_RING_RE = 3.3, 6.0  # NFI sees all of this, from anywhere in the orbit
+_SIDE, _FEWEST = 8, 3  # frames on each side of a step
+_LEAST = 0.02  # a smaller step is left to each frame's own gain
+_SIGMAS = 5.0
+_MOST_STEPS = 8
+
+
+def contrast(frame: BinnedFrame) -> float:
+    """Return the brightness of the gas in that ring, from its fall with the radius, which no background alters."""
+    impact = np.linalg.norm(closest_points(np.array(frame.info.position_re), unit(frame.rays)), axis=-1)
+    seen = np.isfinite(frame.radiance) & (impact > _RING_RE[0]) & (impact < _RING_RE[1])
+    if seen.any(1).sum() < _FEWEST:
+        return np.nan
+    slope = np.polyfit(impact[seen] ** -FALL_OFF, frame.radiance[seen], 1)[0]
+    return float(slope) if slope > 0 else np.nan
+
+
+def _jumps(series: np.ndarray) -> np.ndarray:
+    """Return for each gap the median of the values after it, less that of those before; NaN where those are few."""
+    sides = sliding_window_view(np.pad(series, _SIDE - 1, constant_values=np.nan), _SIDE)
+    medians = np.where(np.isfinite(sides).sum(1) >= _FEWEST, finite_median(sides), np.nan)
+    return medians[_SIDE:] - medians[:-_SIDE]
+
+
+def _step(own: np.ndarray, other: np.ndarray) -> tuple[int, float] | None:
+    """Return the first frame after the clearest step of a camera's ln(contrast), and the step's size.
+
+    The ratio to the `other` camera's shows a step, whatever the gas does. It is that of the camera that moved more.
+    """
+    if len(own) < 2 * _FEWEST:
+        return None
+    jumps, next_to = _jumps(own - other), np.diff(own - other)
+    noise = 1.4826 * np.median(abs(next_to)) / 2**0.5
+    clear = (abs(jumps) > max(_LEAST, _SIGMAS * noise * (2 / _FEWEST) ** 0.5)) & (abs(_jumps(own)) > abs(_jumps(other)))
+    sharpness = np.where(clear, next_to / np.where(clear, jumps, 1), 0)
+    gap = int(sharpness.argmax())
+    return (gap + 1, float(jumps[gap])) if sharpness[gap] > 1 / 3 else None
+
+
+def stepped_gains(infos: Sequence[FrameInfo], contrasts: np.ndarray) -> np.ndarray:
+    """Return each frame's gain from its camera's steps, given frames in time order and their contrasts over g.
+
+    No image tells which side of a step is right, so a camera's highest and lowest gain lie as far from 1.
+    """
+    times, cameras = np.array([info.time for info in infos]), np.array([info.camera for info in infos])
+    log_gain, known = np.zeros(len(infos)), np.isfinite(contrasts)
+    for camera in np.unique(cameras):
+        own, others = (np.flatnonzero(known & ((cameras == camera) == same)) for same in (True, False))
+        if not (len(own) and len(others)):
+            continue
+        place = np.interp(times[own].astype(float), times[others].astype(float), np.arange(len(others)))
+        nearest = others[place.round().astype(int)]
+        own, nearest = (each[abs(times[own] - times[nearest]) <= DAY / 2] for each in (own, nearest))
+        for _ in range(_MOST_STEPS):
+            levels = np.log(contrasts) - log_gain
+            if not (step := _step(levels[own], levels[nearest])):
+                break
+            log_gain[(cameras == camera) & (times >= times[own[step[0]]])] += step[1]
+        gains = log_gain[cameras == camera]
+        log_gain[cameras == camera] -= (gains.min() + gains.max()) / 2
+    return np.exp(log_gain)
