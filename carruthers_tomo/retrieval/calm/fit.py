@@ -10,10 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...physics.climatology import climatology
 from ..forward import ForwardModel, Scene
 from ..measurements.views import View
-from ..priors import LIKENESS, Widths
+from ..priors import Widths
 from ..solve import TOLERANCE_SIGMAS, iterate
 from ..terms.base import Cause
 from ..terms.motion import DEPARTURES
@@ -111,14 +110,9 @@ def _parameters(
     expected, factor = torch.zeros_like(sigmas), sigmas.diag()[model.gas.parameters, model.gas.parameters]
     places = torch.arange(len(sigmas))[model.layout[model.gas.motion]][DEPARTURES]
     if sigmas[places].any():
-        known, last = climatology(), end.problem
-        by_mode = torch.from_numpy(np.vstack([LIKENESS * known.motion, known.motion_by_mode])).T
-        amplitudes, spread = model.gas.density.prior.amplitudes(
-            last.widths, end.state.static[model.density], last.posterior.single_factor[model.density]
-        )
-        expected[places] = torch.from_numpy(known.motion) + by_mode @ amplitudes
-        within = places - model.gas.parameters.start
-        factor[within[:, None], within] = torch.linalg.cholesky((by_mode @ spread) @ (by_mode @ spread).T)
+        last, within = end.problem, places - model.gas.parameters.start
+        given = last.widths, end.state.static[model.density], last.posterior.single_factor[model.density]
+        expected[places], factor[within[:, None], within] = model.gas.density.prior.departures(*given)
     return expected[model.gas.parameters], factor[:, sigmas[model.gas.parameters] > 0]
 
 

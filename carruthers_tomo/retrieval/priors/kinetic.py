@@ -26,7 +26,8 @@ from .protocol import PosteriorSums, Widths
 
 # The first mode is this share of the ensemble's mean. Its processes' rates are known only to a factor of two, and
 # Hodges' (1994) and Zoennchen's (2015) gases have far less of its shape, while LAICA's image has more.
-LIKENESS = 0.4
+_LIKENESS = 0.4
+_TIED = 0.5  # of the motion's variance goes with the shape. In the ensemble all does, but it lacks some processes
 
 
 class Precision(NamedTuple):
@@ -48,7 +49,7 @@ def _shapes(basis: Basis) -> tuple[Tensor, Tensor]:
     listed = Basis((1,) * (MAX_DEGREE + ZONAL + 1), zonal=ZONAL).degree_and_order
     same = (listed[:, None] == basis.degree_and_order).all(2)
     radius = basis.quadrature()[0]
-    fields = np.concatenate([[known.shape, LIKENESS * known.shape], known.shape_by_mode]) @ same
+    fields = np.concatenate([[known.shape, _LIKENESS * known.shape], known.shape_by_mode]) @ same
     mean, *modes = torch.from_numpy(CubicSpline(KNOTS, fields, axis=1)(radius.log().numpy()))
     by_monopole = mean[:, :, None] * basis.finest(radius.log())[:, None]
     return basis.fitted(radius, by_monopole), basis.fitted(radius, torch.stack(modes, 2))
@@ -99,10 +100,13 @@ class KineticPrior:
         amplitudes[:, -len(own) :] = own
         return amplitudes, left.addmm_(self._modes.to(factor), amplitudes, alpha=-1)
 
-    def amplitudes(self, chosen: Widths, mean: Tensor, factor: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the mean of the modes' amplitudes and a factor of their covariance, from those of the coefficients."""
-        found = self._split(chosen, mean, factor)[0].double()
-        return found[:, 0], torch.linalg.cholesky(found[:, 1:] @ found[:, 1:].T)
+    def departures(self, chosen: Widths, mean: Tensor, factor: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the amounts of the motion's departures that go with a posterior of the gas, and their error's factor."""
+        known = climatology()
+        by_mode = torch.from_numpy(np.vstack([_LIKENESS * known.motion, known.motion_by_mode])).T
+        tied = _TIED**0.5 * by_mode @ self._split(chosen, mean, factor)[0].double()
+        covariance = tied[:, 1:] @ tied[:, 1:].T + (1 - _TIED) * by_mode @ by_mode.T
+        return torch.from_numpy(known.motion) + tied[:, 0], torch.linalg.cholesky(covariance)
 
     def moments(self, chosen: Widths, mean: Tensor, factor: Tensor) -> tuple[Tensor, Tensor]:
         generic = self._split(chosen, mean, factor)[1]

@@ -10,7 +10,7 @@ from ..priors import Band, Bands
 from .base import RAYLEIGH, Derivatives, Image, InstrumentTerm, Report
 
 _SIGMA_R = 200.0  # a third of the interplanetary glow that was subtracted
-_JUMP_R = Band(1, 0.05, 5, 50, large=20)  # typically a hundredth of that glow
+_JUMP_R = Band(1, 0.05, 50, 200, large=60)  # typically a tenth of that glow
 
 
 class Background(InstrumentTerm):
