@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import signal
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -31,8 +32,8 @@ _STORMS_SHOWN = 5
 
 
 def _absolute(paths: list[Path] | None) -> tuple[Path, ...]:
-    """Return the path made absolute. Wildcards stay, so that each run finds what they then match."""
-    return tuple(map(_resolved, paths or ()))
+    """Return the path made absolute. Wildcards and links stay, so that each run finds what they then lead to."""
+    return tuple(map(as_path, paths or ()))
 
 
 def _job(inputs: list[Path], out: Path, config: Config, start: str | None, end: str | None) -> Job:
@@ -201,7 +202,9 @@ def status(
     chosen = configure(config, settings, kernels, None if config else job.config)
     given = {"inputs": _absolute(paths), "config": chosen, "start": start, "end": end}
     job = job.model_copy(update={key: value for key, value in given.items() if value})
-    plan = Planner(job).plan
+    plan = (planner := Planner(job)).plan
+    for damage in planner.inventory.damaged:
+        print(f"warning: {damage}", file=sys.stderr)
     if as_json:
         print(json.dumps(plan.as_json(), indent=1))
     else:

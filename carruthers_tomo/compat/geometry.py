@@ -100,7 +100,14 @@ class ZippedGeom(ours.ZippedGeom, ViewGeom):
         return [view for views in zip(*self.leaves, strict=True) for view in views]
 
 
-class ConeRectGeom(ours.ConeRectGeom, ViewGeom):
+class _Leaning:
+    """A detector whose `updir` is taken as it is given, which shears the image if it leans."""
+
+    def _upright(self, updir: torch.Tensor) -> torch.Tensor:
+        return updir
+
+
+class ConeRectGeom(_Leaning, ours.ConeRectGeom, ViewGeom):
     """A rectangular cone-beam detector."""
 
 
@@ -116,5 +123,5 @@ class ConeCircGeom(ours.ConeCircGeom, ConeRectGeom):
             warnings.warn(message, stacklevel=2)
 
 
-class ParallelGeom(ours.ParallelGeom, ViewGeom):
+class ParallelGeom(_Leaning, ours.ParallelGeom, ViewGeom):
     """A rectangular parallel-beam detector."""

@@ -13,7 +13,7 @@ from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
-from ..converters.paths import one_match
+from ..converters.paths import as_path, one_match
 from ..converters.text import read_text
 from ..errors import ConfigError
 from .migration import migrated
@@ -46,7 +46,7 @@ def load_config(path: str | Path | None = None, settings: Iterable[str] = (), ba
         if value == "" and key in _FIELDS and _FIELDS[key].default is None:
             value = None
         if key in _PATHS and isinstance(value, str):
-            value = (folder / os.path.expanduser(value.replace("\\", "/"))).resolve()
+            value = as_path(folder / os.path.expanduser(value.replace("\\", "/")))
         if isinstance(value, bool) and key in _FIELDS and _FIELDS[key].annotation is not bool:
             raise ConfigError(f"{origin}: {key} cannot be true or false")
         if key == "product.version" and isinstance(value, float):

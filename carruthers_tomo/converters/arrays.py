@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from .labels import in_xyz_order, labelled_unit
+
 # Units, as astropy reads them.
 RE = "6371 km"
 RAYLEIGH = "R"
@@ -26,6 +28,7 @@ def as_array(name: str, value: Any, unit: str = PLAIN, masked: float = math.nan)
     if value is None or value is getattr(sys.modules.get("pandas"), "NA", None):
         return np.array(masked)
     own = _unit_of(name, value.data if hasattr(type(value), "dims") else value)  # xarray may wrap a quantity
+    own = labelled_unit(name, value, unit) if own is None and unit != ANY else own
     data, mask = split_mask(np.asanyarray(value))
     own, data = _unit_of(name, data) if own is None else own, np.asarray(data)
     if data.dtype == object and data.ndim:
@@ -43,12 +46,13 @@ def as_floats(name: str, value: Any, unit: str = PLAIN) -> np.ndarray:
     return array.astype(np.float64)
 
 
-def as_points(name: str, value: Any, unit: str = RE) -> np.ndarray:
-    """Return Cartesian vectors (..., 3) as `as_floats` does."""
+def as_points(name: str, value: Any, unit: str = RE, frame: str = "GSE") -> np.ndarray:
+    """Return Cartesian vectors (..., 3) as `as_floats` does. Labelled components count by their names."""
+    value, sizes_re = in_xyz_order(name, value, frame)
     points = as_floats(name, value, unit)
     if points.shape[-1:] != (3,):
         raise ValueError(f"{name} must have shape (..., 3), not {points.shape}")
-    return points
+    return points * sizes_re
 
 
 def split_mask(array: Any) -> tuple[Any, np.ndarray]:
@@ -64,7 +68,7 @@ def _is_bare(items: Any) -> bool:
 
 
 def _unit_of(name: str, value: Any) -> Any:
-    """Return its astropy unit, or None. Text, such as a NetCDF attribute, is only a label."""
+    """Return its astropy unit, or None."""
     if not isinstance(foreign := getattr(value, "units", None), str | None):
         raise ValueError(f"{name} has the unit {foreign}, but only astropy's quantities are converted")
     unit = getattr(value, "unit", None)

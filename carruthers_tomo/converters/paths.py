@@ -13,8 +13,14 @@ Given = str | os.PathLike[str]
 
 
 def as_path(given: Given) -> Path:
-    """Return the absolute path. Wildcards are left as they are, as befits a file that is to be written."""
-    return Path(os.path.expanduser(given)).absolute()
+    """Return the absolute path. Wildcards and links are left as they are, to be followed each time that it is used.
+
+    NetCDF cannot open a path that is not UTF-8, and a product could not record it, so that is refused.
+    """
+    path = Path(os.path.expanduser(given)).absolute()
+    if (shown := os.fsencode(path).decode(errors="backslashreplace")) != os.fsencode(path).decode(errors="ignore"):
+        raise InputError(f"{shown}: this path is not UTF-8; rename it, or give a link to it")
+    return path
 
 
 def as_paths(given: Given | Iterable[Given]) -> list[Path]:
@@ -29,7 +35,7 @@ def matches(given: Given) -> list[Path]:
         return [path]
     root = next(folder for folder in path.parents if os.path.lexists(folder))  # whose own brackets are no wildcards
     found = glob.glob(str(path.relative_to(root)), root_dir=root, recursive=True)
-    return sorted(root / name for name in found) or [path]
+    return sorted(as_path(root / name) for name in found) or [path]
 
 
 def one_match(given: Given, error: type[TomoError] | type[ValueError] = InputError) -> Path:

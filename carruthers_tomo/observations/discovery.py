@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import re
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ..converters.paths import as_paths, matches
+from ..converters.paths import as_path, as_paths, matches
 from ..converters.times import as_limits
 from ..converters.utc import DAY, HOUR
 from ..errors import InputError
@@ -110,6 +111,7 @@ def find_versions(inputs: Iterable[str | Path]) -> list[L1CName]:
     """
     found: dict[Path, L1CName] = {}
     for file in (file for file in _files(as_paths(inputs)) if not _BINNED.search(file.name)):
+        file = as_path(file) if _STEM.match(file.name) else file
         try:
             if _STEM.match(file.name):
                 found.setdefault(file.resolve(), _by_stem(file))
@@ -134,6 +136,19 @@ def newest_readable(names: list[L1CName]) -> list[L1CName]:
         log.warning("Not reading %s: %s", name.path, name.fault)
     newest = {name.slot: name.version for name in names if not name.fault}
     return [name for name in names if name.version == newest.get(name.slot) and not name.fault]
+
+
+def rivals(read: Iterable[tuple[L1CName, dict[str, Any]]]) -> dict[Path, str]:
+    """Return a message for each file that holds other data than another of its camera, day, version and release.
+
+    Each name comes with the `parent` of its binned file.
+    """
+    copies: dict[Any, dict[Path, str]] = defaultdict(dict)
+    for name, parent in read:
+        copies[name.slot, name.version, parent["release"]][name.path] = parent["data_sha256"]
+    advice = "differ, but have one camera, day and version: move the wrong one out of the inputs"
+    differing = (same for same in copies.values() if len(set(same.values())) > 1)
+    return {path: f"{' and '.join(map(str, same))} {advice}" for same in differing for path in same}
 
 
 def find_l1c(inputs: Iterable[str | Path], allow_none: bool = False) -> list[L1CName]:

@@ -11,10 +11,10 @@ from typing import Any
 import erfa
 import numpy as np
 
+from ..converters.axes import FRAMES
 from ..converters.utc import DAY, TT_AHEAD_OF_UTC
 from .polar import unit
 
-FRAMES = ("GSE", "GSM", "SM")
 # The year, and then g11, h11 and g10 in nT, of IGRF-14 (IAGA 2024). The last is its forecast.
 _IGRF = np.array(
     [

@@ -13,13 +13,13 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from ..converters.paths import one_match
+from ..converters.units import in_rayleighs
 from ..errors import InputError
 from ..system.locks import open_netcdf, read_lock
 from ..system.progress import log
 from .discovery import L1CName
 from .packing import Packing
 from .time_axis import read_times
-from .units import in_rayleighs
 
 MAX_PIXELS_ACROSS = 4096
 MAX_FRAMES = 5000
@@ -64,6 +64,16 @@ def is_cut_short(path: Path) -> bool:
     except (OSError, RuntimeError):
         return True
     return False
+
+
+def _is_turned(variable: Any) -> bool:
+    """Return whether the names of an image's axes say that its columns come first."""
+    return [name.lower()[:3] for name in variable.dimensions[-2:]] == ["col", "row"]
+
+
+def _shape(variable: Any) -> tuple[int, ...]:
+    """Return a variable's shape, with an image's rows before its columns."""
+    return (*variable.shape[:-2], *variable.shape[:-3:-1]) if _is_turned(variable) else variable.shape
 
 
 class L1CFile:
@@ -120,8 +130,8 @@ class L1CFile:
         if name not in self._dataset.variables:
             raise self._error(f"the variable {name!r} is missing")
         variable = self._dataset[name]
-        if shapes and variable.shape not in shapes:
-            raise self._error(f"{name!r} has shape {variable.shape}, not {shapes[0]}")
+        if shapes and _shape(variable) not in shapes:
+            raise self._error(f"{name!r} has shape {_shape(variable)}, not {shapes[0]}")
         if np.dtype(variable.dtype).kind not in "iuf":
             raise self._error(f"{name!r} does not hold numbers")
         try:
@@ -136,7 +146,8 @@ class L1CFile:
     def _raw(self, variable: Any, index: Any = ...) -> np.ndarray:
         """Return stored values, and add them to the digest of what was read."""
         try:
-            values = np.ascontiguousarray(variable[index])
+            values = variable[index]
+            values = np.ascontiguousarray(values.swapaxes(-1, -2) if _is_turned(variable) else values)
         except (OSError, RuntimeError, IndexError) as error:
             raise self._error(f"corrupt: cannot read {variable.name!r} ({error})") from None
         self._hash.update(values.data)
@@ -159,9 +170,9 @@ class L1CFile:
         """Find and check the variables that describe the frames, without reading an image."""
         variables = self._dataset.variables
         self._images = self._variable("images")
-        shape = self._images.shape
-        if len(shape) != 3:
-            raise self._error(f"'images' has shape {shape}, not (time, row, col)")
+        shape = _shape(self._images)
+        if len(shape) != 3 or self._images.dimensions[0].lower()[:3] in ("row", "col"):
+            raise self._error(f"'images' has the axes {self._images.dimensions} of shape {shape}, not (time, row, col)")
         if max(shape[1:]) > MAX_PIXELS_ACROSS or shape[0] > MAX_FRAMES:
             raise self._error(
                 f"'images' has shape {shape}; the limit is {MAX_FRAMES} frames of {MAX_PIXELS_ACROSS} pixels across"

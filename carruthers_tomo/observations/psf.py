@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..converters.text import read_table
+from ..converters.tables import read_table
 from ..errors import InputError
 
 MAX_PIXELS_ACROSS = 4096
@@ -58,12 +58,11 @@ def _of_profile(path: Path) -> tuple[np.ndarray, np.ndarray]:
     if _OTHER_UNIT.search(re.sub(r"\W+", "_", table.header[columns[0]])):
         raise InputError(f"{path}: give the radius in pixels, not as {table.header[columns[0]]!r}")
     found: dict[float, float] = {}
-    for line, cells in table.rows:
-        radius, value = (table.number(line, cells[k]) for k in columns)
+    for row, (radius, value) in enumerate(table.numbers(columns).tolist()):
         if not (0 <= radius <= MAX_PIXELS_ACROSS and np.isfinite(value)):
-            raise table.error(line, f"it needs a radius of 0 to {MAX_PIXELS_ACROSS} pixels, and a value")
+            raise table.error(row, f"it needs a radius of 0 to {MAX_PIXELS_ACROSS} pixels, and a value")
         if found.setdefault(radius, value) != value:
-            raise table.error(line, f"a second value for a radius of {radius:g}")
+            raise table.error(row, f"a second value for a radius of {radius:g}")
     radii, values = np.array(sorted(found.items())).T
     if len(radii) < 3 or radii[0] > 1:
         raise InputError(f"{path}: the profile needs three radii or more, the first within a pixel of the centre")

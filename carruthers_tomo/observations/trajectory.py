@@ -8,17 +8,20 @@ from pathlib import Path
 
 import numpy as np
 
-from ..converters.text import Table, read_table
+from ..converters.axes import FRAMES, Axis, axis_of, words_of
+from ..converters.tables import Table, read_table
 from ..errors import InputError
 from ..physics.constants import RE_KM
-from .dates import read_dates, time_columns, time_text
-from .geomagnetic import FRAMES
+from .table_times import read_times, time_columns
 
-_OTHER_FRAMES = ("GEO", "GEI", "GCI", "GCRS", "ECI", "ECEF", "ITRF", "J2000", "TOD", "TEME", "MAG", "GM", "GSEQ", "HEE")
-_FRAME = "|".join(sorted((*FRAMES, *_OTHER_FRAMES), key=len, reverse=True)).lower()
-_NOT_A_PLACE = re.compile(r"\b(v|vel\w*|speed|b|e|nt|field|err\w*|sigma)\b|/ ?s")
-_UNITS_RE = {r"km|kilomet\w+": 1 / RE_KM, r"r ?e|earth ?radii": 1.0, r"m|met(er|re)s?": 1e-3 / RE_KM}
 _MOST_RE = 1000.0  # without a unit, larger distances are in km: in Re they would lie far past L1
+_ADVICE = f"head the columns as in 'x_gsm (km)', with a frame of {', '.join(FRAMES)} and a unit of Re, km or m"
+# A title is free text, so its words cannot all be understood. These show that it speaks of another frame or unit.
+_OTHER_FRAME = re.compile(
+    r"\b((?:m?j|eme|gei|eci|b|m)(?:2000|2k|1950|50)\w*|(?:[igb]cr[fs]|itr[fs]|iau|wgs|hee|gse(?=q))\w*|eclipj2000|ge[io]|gci|ec[ir]|ecef"
+    r"|[tm]od|teme|gm|mag|hae|hci|hgi|rtn|agsm|agse|[sml]s[eo]|inertial|fixed|equatorial|geographic|geodetic|heliocentric|of date)\b"
+)
+_OTHER_UNIT = re.compile(r"\b(au|miles?|nmi|feet|ft|cm|r[sj]|(?:solar|lunar) radii|(?:in|of|x) (?:\d[\de ]*|thousands? of |millions? of )(?:km|m|re))\b")
 
 
 @dataclass(frozen=True)
@@ -26,65 +29,78 @@ class Trajectory:
     """A satellite's places in time."""
 
     times: np.ndarray
-    points_re: np.ndarray  # NaN where a cell is empty
+    points_re: np.ndarray  # NaN where a cell is empty or a fill value
     frame: str
 
 
-def _words(heading: str) -> str:
-    """Return a heading with its words apart, as `x gse km` for `XGSE_(km)`."""
-    text = re.sub(r"[^a-z0-9/]+", " ", heading)
-    text = re.sub(rf"\b([xyz])({_FRAME}|km|re)\b|\b({_FRAME}|pos)([xyz])\b", r"\1\3 \2\4", text)
-    return re.sub(r"/(?! ?s)", " ", text)
+def _understood(table: Table, text: str) -> Axis:
+    """Return what a heading or a statement says, or refuse it."""
+    if (axis := axis_of(text)).unknown:
+        raise InputError(f"{table.path}: {text!r} says {axis.unknown!r}, which is not understood; {_ADVICE}")
+    return axis
 
 
-def _axis_columns(names: list[str], axis: str) -> list[int]:
-    words = {k: _words(name) for k, name in enumerate(names) if k not in time_columns(names)}
-    return [k for k, text in words.items() if re.search(rf"\b{axis}\b", text) and not _NOT_A_PLACE.search(text)]
+def _place_columns(table: Table, frame: str | None) -> list[int]:
+    """Return the columns of x, y and z: of those whose headings are understood, the ones in the frame that is wanted."""
+    axes = {k: axis_of(name) for k, name in enumerate(table.header)}
+    frames = {axis.frame for axis in axes.values() if axis.name and not axis.unknown}
+    wanted = frame if frame in frames else next((each for each in FRAMES if each in frames), "")
+    columns = []
+    for name in "xyz":
+        own = [k for k, axis in axes.items() if axis.name == name]
+        if not (found := [k for k in own if not axes[k].unknown and axes[k].frame in ("", wanted)]):
+            _understood(table, table.header[own[0]])
+        if len(found) != 1:
+            raise InputError(f"{table.path}: it has {len(found)} columns that could be {name}; {_ADVICE}")
+        columns += found
+    return columns
 
 
-def _frame_of(heading: str) -> str | None:
-    return match[0].upper() if (match := re.search(rf"\b({_FRAME})\b", _words(heading))) else None
-
-
-def _place_columns(table: Table, frame: str | None) -> tuple[list[int], str]:
-    """Return the columns of x, y and z, and their frame. That is the header's, or else the one asked for, or GSE."""
-    candidates = [_axis_columns(table.header, axis) for axis in "xyz"]
-    stated = {name for own in candidates for k in own if (name := _frame_of(table.header[k]))}
-    chosen = frame or next((name for name in FRAMES if name in stated), "GSE")
-    if stated and chosen not in stated:
-        wanted = f"not {frame} as asked" if frame else f"but one of {', '.join(FRAMES)} is needed"
-        raise InputError(f"{table.path}: its header gives the frame {' and '.join(sorted(stated))}, {wanted}")
-    columns = [[k for k in own if _frame_of(table.header[k]) in (None, chosen)] for own in candidates]
-    for axis, own in zip("xyz", columns, strict=True):
-        if len(own) != 1:
-            raise InputError(f"{table.path}: it has {len(own)} columns that could be {axis} in {chosen}; it needs one")
-    return [own[0] for own in columns], chosen
+def _frame(table: Table, columns: list[int], asked: str | None) -> str:
+    """Return the frame that the table states, or else the one that is asked for, or GSE."""
+    said = table.stated(r"frame|coord(?:inate)?s?(?:[ _]?sys(?:tem)?)?")
+    headed = {axis_of(table.header[k]).frame for k in columns} - {""}
+    remarks = " ".join(words_of(table.remarks))
+    stated = {each for each in FRAMES if each.lower() in remarks.split()}
+    if not headed:
+        stated |= {_understood(table, text).frame for text in said} - {""}
+        if other := _OTHER_FRAME.search(remarks):
+            raise InputError(f"{table.path}: it speaks of the frame {other[0].upper()!r}; {_ADVICE}")
+    elif stated >= headed or not stated:
+        stated = headed | {_understood(table, text).frame for text in said if axis_of(text).frame not in headed} - {""}
+    if len(stated := stated | headed | ({asked} if asked else set())) > 1:
+        by = "it and --frame give" if asked else "it gives"
+        raise InputError(f"{table.path}: {by} the frames {' and '.join(sorted(stated))}; {_ADVICE}")
+    return stated.pop() if stated else "GSE"
 
 
 def _in_re(table: Table, columns: list[int], points: np.ndarray) -> np.ndarray:
-    """Return points in Re, by the header's units or else by their size."""
-    headings = [_words(table.header[k]) for k in columns]
-    units = [next((size for name, size in _UNITS_RE.items() if re.search(rf"\b({name})\b", h)), None) for h in headings]
-    if all(units):
-        return points * np.array(units)
-    if len(stated := set(filter(None, units))) > 1 or any(re.search(r"\b(au|mi|miles|ft|cm)\b", h) for h in headings):
-        raise InputError(f"{table.path}: give the unit of x, y and z as Re, km or m, as in 'x (km)'")
-    distance = np.linalg.norm(points, axis=1)
-    typical = np.median(distance[distance < 1e20]) if (distance < 1e20).any() else 0.0  # beyond is a fill value
-    if not stated and typical > _MOST_RE * RE_KM:
-        raise InputError(f"{table.path}: these distances are too large for Re or km; give the unit, as in 'x (m)'")
-    return points * (stated.pop() if stated else 1 / RE_KM if typical > _MOST_RE else 1.0)
+    """Return points in Re, by the unit that the table states. Without one they are in Re, or if too large in km."""
+    sizes = [axis_of(table.header[k]).size_re for k in columns]
+    if all(sizes):
+        return points * np.array(sizes)
+    stated = {*sizes, *(_understood(table, text).size_re for text in table.stated("units?"))} - {None}
+    if not stated:
+        remarks = " ".join(words_of(table.remarks))
+        if other := _OTHER_UNIT.search(remarks):
+            raise InputError(f"{table.path}: it speaks of the unit {other[0]!r}; {_ADVICE}")
+        stated = {axis_of(unit).size_re for unit in re.findall(r"(?<!\d )\b(km|re|(?<=in )m)\b(?! s\b)", remarks)}
+        stated |= {axis_of("m").size_re for _ in re.findall(r"[(\[]m[)\]]|(?m:^m$)|\bmet(?:er|re)s", table.remarks)}
+    distance = np.linalg.norm(points[np.isfinite(points).all(1)], axis=1)
+    typical = np.median(distance) if len(distance) else 0.0
+    if len(stated) > 1 or (not stated and typical > _MOST_RE * RE_KM):
+        raise InputError(f"{table.path}: the unit of its distances is in doubt; {_ADVICE}")
+    return points * ((stated.pop() if stated else None) or (1 / RE_KM if typical > _MOST_RE else 1.0))
 
 
 def read_trajectory(path: Path, frame: str | None = None) -> Trajectory:
     """Return the rows of a file whose header names a time, x, y and z."""
 
     def is_header(names: list[str]) -> bool:
-        found = [time_columns(names), *(_axis_columns(names, axis) for axis in "xyz")]
-        return all(found) and len(set().union(*found)) >= len(found)
+        times = time_columns(names)
+        return bool(times) and {axis_of(name).name for k, name in enumerate(names) if k not in times} >= set("xyz")
 
     table = read_table(path, is_header, "a time column and columns x, y and z")
-    when, (columns, frame) = time_columns(table.header), _place_columns(table, frame)
-    times = read_dates(table, table.header[when[0]], [(line, time_text(cells, when)) for line, cells in table.rows])
-    points = np.array([[table.number(line, cells[k]) for k in columns] for line, cells in table.rows])
-    return Trajectory(np.array(times, "M8[ms]"), _in_re(table, columns, points), frame)
+    columns = _place_columns(table, frame)
+    frame = _frame(table, columns, frame)
+    return Trajectory(read_times(table, columns), _in_re(table, columns, table.numbers(columns, fills=True)), frame)

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..converters.text import read_table
+from ..converters.tables import read_table
 from ..errors import InputError
 
 _COLUMNS = ("r_re", "sza_deg", "albedo")
@@ -49,12 +49,11 @@ def read_albedo(path: str | Path) -> Albedo:
     )
     columns = [_plain(table.header).index(name) for name in _COLUMNS]
     found: dict[tuple[float, float], float] = {}
-    for line, cells in table.rows:
-        radius, zenith, factor = (table.number(line, cells[column]) for column in columns)
+    for row, (radius, zenith, factor) in enumerate(table.numbers(columns).tolist()):
         if not (1 <= radius <= 1000 and 0 <= zenith <= 180 and 0.5 <= factor <= 5):
-            raise table.error(line, "r_re must be 1 to 1000, sza_deg 0 to 180, and albedo 0.5 to 5 (1 is no albedo)")
+            raise table.error(row, "r_re must be 1 to 1000, sza_deg 0 to 180, and albedo 0.5 to 5 (1 is no albedo)")
         if found.setdefault((radius, zenith), factor) != factor:
-            raise table.error(line, f"a second albedo for r_re={radius:g}, sza_deg={zenith:g}")
+            raise table.error(row, f"a second albedo for r_re={radius:g}, sza_deg={zenith:g}")
     radii, zeniths = (sorted({pair[k] for pair in found}) for k in (0, 1))
     if len(zeniths) > 1 and zeniths[-1] < 3.2:
         raise InputError(f"{path}: sza_deg ends at {zeniths[-1]:g}; give degrees, not radians")

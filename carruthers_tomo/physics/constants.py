@@ -1,6 +1,7 @@
 """Constants and the extent of the modelled gas."""
 
-RE_KM = 6371.0
+from ..converters.axes import RE_KM as RE_KM
+
 RE_CM = RE_KM * 1e5
 AU_KM = 149_597_870.7
 ESCAPE_KELVIN = 7580.0  # G M m / (k Re), for hydrogen

@@ -44,7 +44,7 @@ def _comparable(job: Job) -> dict[str, Any]:
     }
     for key in map(".".join, AUXILIARY_KEYS):
         values[key] = values[key] and values[key].is_file() and file_digest(values[key])
-    return values | {"the inputs": job.inputs, "the date range": job.limits}
+    return values | {"the inputs": [path.resolve() for path in job.inputs], "the date range": job.limits}
 
 
 def define(

@@ -14,7 +14,7 @@ from .job import Job, read_record
 # Raise this when a change alters the bins: all stored work then becomes stale.
 BINNING_VERSION = 1
 # Raise this when L1C files are read differently. All are read again, but only windows whose data differ are redone.
-READER_VERSION = 4
+READER_VERSION = 5
 SIDECARS = (".png", ".html")
 
 

@@ -16,7 +16,7 @@ from ..converters.times import as_limits
 from ..converters.utc import DAY
 from ..errors import ConfigError, InputError
 from ..observations import Ephemeris, L1CName, bin_file, find_l1c
-from ..observations.discovery import find_versions
+from ..observations.discovery import find_versions, rivals
 from ..products import Product, open_product, write_product
 from ..products.figures import Figures, is_our_figure, save_figure
 from ..products.provenance import Provenance
@@ -86,6 +86,8 @@ def retrieve(
             bin_file(name.path, Path(folder, f"{k}.nc"), config, start, end)
             for k, name in track(enumerate(names), "Reading files", len(names))
         ]
+        for message in rivals((name, file.parent) for name, file in zip(names, files, strict=True)).values():
+            raise InputError(message)
         files = [file for file in files if file.infos]
         provenance = Provenance.of(files, config, _unread(paths, names, start, end))
         write_product(out, dated_by_data(invert_frames(files, settings, start, end)), config, provenance)

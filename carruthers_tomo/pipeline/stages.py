@@ -17,6 +17,7 @@ from ..converters.utc import duration
 from ..errors import BinnedFileError, InputError, TomoError, WriteError
 from ..observations import BinnedFile, Ephemeris, bin_file
 from ..products import Product, write_product
+from ..products.damage import damage_of
 from ..products.figures import Figures, save_figure
 from ..products.provenance import Provenance
 from ..products.report import write_report
@@ -101,7 +102,7 @@ def _binned(path: Path, mark: tuple[int, ...]) -> BinnedFile:
 def _retrieve(job: Job, window: WindowItem) -> dict[str, Any]:
     """Make a window's product, unless it is there, and then its figure and report. Return its entry for the index."""
     config, figure, report = job.config, *(window.product.with_suffix(suffix) for suffix in SIDECARS)
-    if stored_key(window.product) != window.key:
+    if stored_key(window.product) != window.key or damage_of(window.product):
         settings = replace(load_settings(config), cache=cache_in(job.cache, 1e9 * config.pipeline.cache_gb))
         try:
             files = [_binned(path, stamp(path)) for path in window.binned]

@@ -22,7 +22,7 @@ from . import istp
 from .reader import product_paths
 from .stored import COPY_OF, ProductFile
 
-_SECONDS = "seconds since 1970-01-01 00:00:00"  # CDO reads no unit of time that is under a second
+_SECONDS = "sec since 1970-01-01"  # CDO reads no unit of time that is under a second, and ISTP allows 20 characters
 _COMMENT = (
     f"A copy for archiving. The coefficients and their covariance are in the product that {COPY_OF} names. "
     "density_uncertainty leaves out the errors of g and of the absolute calibration, and any bias that the attribute "

@@ -41,7 +41,7 @@ def check_times(summary: xr.Dataset, model: Any) -> None:
 
 def check_hours(hours: np.ndarray, count: int, whole: bool) -> None:
     """Check that the hourly change has all its hours, in order, and `whole` coefficients."""
-    if not whole or len(hours) != count or (np.diff(hours) <= np.timedelta64(0)).any():
+    if not whole or len(hours) != count or (np.diff(hours) <= np.timedelta64(0, "ms")).any():
         raise Altered("its group retrieval/hourly has been cut or joined")
 
 

@@ -14,6 +14,7 @@ import numpy as np
 import xarray as xr
 
 from ..converters.arrays import ANY, RE, as_floats, as_points
+from ..converters.labels import times_of
 from ..converters.paths import as_paths, matches
 from ..converters.times import as_times
 from ..converters.utc import iso
@@ -152,7 +153,8 @@ class Product:
         within: bool = False,
     ) -> Pair:
         """Evaluate each time's points. `evaluate` also gets the GSE points that are asked for."""
-        points, frame = as_points("points", points_re), as_frame(frame)
+        frame, time = as_frame(frame), times_of(points_re) if time is None else time
+        points = as_points("points", points_re, frame=frame)
         flat = points.reshape(-1, 3)
         flat = np.where(np.linalg.norm(flat, axis=1, keepdims=True) > PRODUCT_OUTER_RE + 1e-9, np.nan, flat)
         return self._blend(
@@ -222,7 +224,7 @@ class Product:
         radius, frame = as_floats("radius_re", radius_re, RE), as_frame(frame)
         radius = np.where((radius < 0) | (radius > PRODUCT_OUTER_RE + 1e-9), np.nan, radius)
         if direction is not None:
-            direction = as_floats("direction", direction, ANY)
+            direction = as_points("direction", direction, ANY, frame)
             if np.shape(direction) != (3,) or not 0 < np.linalg.norm(direction) < np.inf:
                 raise ValueError(f"direction must be three finite numbers, not all zero: {direction}")
             return self.density(radius[..., None] * np.divide(direction, np.linalg.norm(direction)), time, frame)
@@ -239,8 +241,9 @@ class Product:
 
         Earth stops no ray.
         """
-        given = np.broadcast_arrays(as_points("starts_re", starts_re), as_points("directions", directions, ANY))
-        flat, frame = [part.reshape(-1, 3) for part in given], as_frame(frame)
+        frame = as_frame(frame)
+        given = np.broadcast_arrays(as_points("starts_re", starts_re, RE, frame), as_points("directions", directions, ANY, frame))
+        flat = [part.reshape(-1, 3) for part in given]
 
         def evaluate(asked: _Asked) -> Pair:
             starts, rays = (to_gse(part[asked.places], asked.times, frame) for part in flat)

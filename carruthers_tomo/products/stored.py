@@ -103,7 +103,7 @@ class ProductFile:
 
     @contextmanager
     def checked(self) -> Iterator[None]:
-        """Within the block, a part of the product that is altered or absent raises `InputError`."""
+        """Within the block, a part of the product that is altered, damaged or absent raises `InputError`."""
         try:
             yield
         except (integrity.Altered, KeyError) as error:
@@ -112,6 +112,10 @@ class ProductFile:
                 f"{self.path}: not a whole carruthers-tomo density product: {cause}. Open it with xarray, or give "
                 "the products that it was made from"
             ) from None
+        except RuntimeError as error:
+            if "NetCDF" not in str(error):
+                raise
+            raise InputError(f"{self.path}: it is damaged ({error}); `run` makes it again") from None
 
     @property
     def format_version(self) -> int:

@@ -17,6 +17,7 @@ from ..observations.trajectory import Trajectory, read_trajectory
 from ..retrieval import QualityFlag
 from ..system.files import atomic, check_writable
 from ..system.progress import log, track
+from .damage import check_whole
 from .reader import Product, open_product
 from .series import SUBSOLAR_RE
 
@@ -31,7 +32,8 @@ def _each_hour(
     """Return some points at each whole hour that the product covers, from `start` to `end`."""
     first, last = product.span
     first, last = first if start is None else max(first, start), last if end is None else min(last, end)
-    hours = np.arange((first + HOUR - np.timedelta64(1, "ms")).astype("M8[h]"), last.astype("M8[h]") + 1)
+    tick = np.timedelta64(1, "ms")
+    hours = np.arange((first + HOUR - tick).astype("M8[h]"), last + tick, HOUR)
     if not len(hours):
         raise InputError(
             f"the products cover {' to '.join(map(iso, product.span))}, and no whole hour that was asked for"
@@ -73,6 +75,14 @@ def _write(product: Product, places: Trajectory, path: Path) -> None:
             print(iso(time), *cells, flag if np.isfinite(numbers[3]) else "", sep=",", file=file)
 
 
+def _check_whole(product: Product, times: np.ndarray) -> None:
+    """Refuse a damaged product among those whose windows reach these times."""
+    first, last = times.min(), times.max()
+    for file in track(product.files, "Checking products", len(product.files)):
+        if (bounds := file.summary["time_bounds"].values).min() <= last and first <= bounds.max():
+            check_whole(file.path)
+
+
 def _point(text: str) -> list[float]:
     """Return the coordinates of a `--point`."""
     with suppress(ValueError):
@@ -112,6 +122,7 @@ def export_series(
     else:
         typed, product = np.array(list(map(_point, points)) or [[*SUBSOLAR_RE]]), open_product(products)
         places = _each_hour(product, typed, frame or "GSE", start, end)
+    _check_whole(product, places.times)
     _write(product, places, out)
     for bias in product.biases:
         log.warning("%s", bias)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..converters.arrays import PLAIN, as_array, as_floats
+from ..converters.labels import in_xyz_order
 
 
 def as_tensor(value: Any, masked: float = math.nan, name: str = "an array") -> Tensor:
@@ -34,8 +35,16 @@ def as_float64(name: str, value: Any, unit: str = PLAIN, may_lack: bool = False)
     return torch.from_numpy(array)
 
 
+def by_component(name: str, value: Any, unit: str) -> Any:
+    """Return Cartesian vectors whose components have names, such as a table's columns, in the order x, y, z."""
+    value, sizes_re = in_xyz_order(name, value, "GSE")
+    if unit == PLAIN and (sizes_re != 1).any():
+        raise ValueError(f"{name} is labelled with a unit, but takes plain numbers. For the physics, lengths are in Re")
+    return value
+
+
 def as_vector(name: str, value: Any, length: int, unit: str = PLAIN) -> Tensor:
-    vector = as_float64(name, value, unit)
+    vector = as_float64(name, by_component(name, value, unit) if length == 3 else value, unit)
     if vector.shape != (length,):
         raise ValueError(f"{name} must hold {length} numbers, but has shape {tuple(vector.shape)}")
     return vector

@@ -9,14 +9,17 @@ import zlib
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from functools import wraps
-from types import FunctionType
+from pathlib import Path
+from types import CodeType, FunctionType
 from typing import Any
 
 import numba
+import numpy as np
 import torch
 from numba.core import caching, serialize
 
 _forked = False  # from a process whose threads had started: OpenMP cannot be used again
+_PACKAGE = __name__.partition(".")[0]
 _ONE_CALLER = threading.Lock()
 
 
@@ -56,6 +59,23 @@ def _takes_several_callers() -> bool:
         return False
 
 
+def _fingerprint(function: Any, seen: frozenset[Any] = frozenset()) -> int:
+    """Return a checksum of what a kernel compiles in: its own file, its constants, and the same of all that it calls.
+
+    Numba itself looks only at the kernel's own file.
+    """
+    codes, parts = [function.__code__], [Path(function.__code__.co_filename).read_bytes()]
+    for code in codes:
+        codes += (each for each in code.co_consts if isinstance(each, CodeType))
+        for value in map(function.__globals__.get, code.co_names):
+            called = getattr(value, "py_func", None) or getattr(value, "_defn", value)  # a kernel or an intrinsic
+            if isinstance(called, FunctionType) and called.__module__.startswith(_PACKAGE) and called not in seen:
+                parts.append(b"%d" % _fingerprint(called, seen | {function, called}))
+            elif isinstance(value, int | float | tuple | np.ndarray):
+                parts.append(value.tobytes() if isinstance(value, np.ndarray) else repr(value).encode())
+    return zlib.crc32(b" ".join(parts))
+
+
 class _Checksummed(caching.CompileResultCacheImpl):
     """Damaged machine code would otherwise be run."""
 
@@ -74,6 +94,9 @@ class _ForgivingCache(caching.FunctionCache):
     """Numba's cache, which compiles again where it cannot load and goes on where it cannot save."""
 
     _impl_class = _Checksummed
+
+    def _index_key(self, signature: Any, codegen: Any) -> Any:
+        return super()._index_key(signature, codegen), _fingerprint(self._py_func)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:

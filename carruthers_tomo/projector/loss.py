@@ -25,6 +25,16 @@ def _both(mask: Any, other: Any) -> Any:
     return mask if other is None else as_tensor(mask, False) * as_tensor(other, False)
 
 
+def _differences(f: Forward, x: Tensor, axis: int, order: int = 1) -> Tensor:
+    """Return the differences along an axis. Where the grid's azimuth makes a whole turn, its ends are neighbours."""
+    edges = getattr(getattr(f, "grid", None), "a_b", None)
+    if axis % x.ndim < x.ndim - 1 or edges is None or not math.isclose(edges[-1] - edges[0], 2 * math.pi):
+        return x.diff(order, axis)
+    for _ in range(order):
+        x = x.roll(-1, -1) - x
+    return x
+
+
 class Loss:
     """A term of the objective. Subclasses define `compute(f, y, x, c)`: operator, measurements, object, coefficients.
 
@@ -175,7 +185,7 @@ class TikhonovRegularizer(Loss):
         self.order, self.axis = order, axis
 
     def compute(self, f: Forward, y: Tensor, x: Tensor, c: Tensor) -> Tensor:
-        return self._masked(x).diff(self.order, self.axis).square().mean()
+        return _differences(f, self._masked(x), self.axis, self.order).square().mean()
 
 
 class TVRegularizer(Loss):
@@ -183,7 +193,7 @@ class TVRegularizer(Loss):
 
     def compute(self, f: Forward, y: Tensor, x: Tensor, c: Tensor) -> Tensor:
         x = self._masked(x)
-        return sum((x.diff(dim=axis).abs().mean() for axis in (-3, -2, -1) if x.shape[axis] > 1), x.new_zeros(()))
+        return sum((_differences(f, x, axis).abs().mean() for axis in (-3, -2, -1) if x.shape[axis] > 1), x.new_zeros(()))
 
 
 class CheaterLoss(Loss):

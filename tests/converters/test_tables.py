@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from carruthers_tomo.converters.text import Table
+from carruthers_tomo.converters.tables import Table
 from carruthers_tomo.errors import InputError
 from carruthers_tomo.observations.solar import read_solar_flux
 from carruthers_tomo.physics.albedo import read_albedo
@@ -32,7 +32,7 @@ def write(tmp_path, text, encoding="utf-8"):
         "time (Julian Date),irradiance (W/m^2)\n2461112.0,0.007\n2461113.0,0.008",
         "time (milliseconds since 1970-01-01),irradiance (W/m^2)\n1773316800000,0.007\n1773403200000,0.008",
         "\ufeffSolar Lyman-alpha;\r\n;\r\nTIME;Irradiance (W/m²)\r\n12.03.2026;0,007\r\n;\r\n13.03.2026;0,008\r\n",
-        'Date\tIrradiance\n3/12/2026\t"7,0"\n3/13/2026\t8',
+        'Date\tIrradiance, mW m-2\n3/12/2026\t"7,0"\n3/13/2026\t8',
     ],
 )
 def test_every_spelling_of_the_irradiance_gives_one_g(tmp_path, text):
@@ -54,7 +54,7 @@ NEVER_READ = [
 # For each form, the days on which it can mean only one thing.
 FORMS = {
     **dict.fromkeys(ALWAYS_READ, lambda day: True),
-    **dict.fromkeys(EITHER_ORDER, lambda day: day.day > 12),
+    **dict.fromkeys(EITHER_ORDER, lambda day: day.day > 12 or day.day == day.month),
     **dict.fromkeys(NEVER_READ, lambda day: False),
     "{d.year}{d.month}{d.day}": lambda day: min(day.month, day.day) >= 10,
 }
@@ -108,7 +108,7 @@ def test_the_heading_and_the_other_rows_settle_a_date(tmp_path, heading, cells, 
 )
 def test_digits_are_grouped_only_in_threes(cell, value):
     with nullcontext() if value else pytest.raises(InputError, match="not a number"):
-        assert Table(Path("t"), [], []).number(1, cell) == value
+        assert Table(Path("t"), ["x"], [1], [[cell]]).numbers([0]).item() == value
 
 
 def test_missing_days_are_bridged_but_not_long_gaps(tmp_path):

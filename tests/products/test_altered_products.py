@@ -97,10 +97,11 @@ def test_a_product_that_is_replaced_while_open_is_not_mixed_in(series, tmp_path)
 def test_the_archive_copy_has_one_unit_for_each_variable_and_warns_of_a_second_making(product_path, tmp_path, caplog):
     (path,) = write_archive(product_path, tmp_path / "out")
     with netCDF4.Dataset(path) as copy:
-        assert copy["time"].units.startswith("seconds since")
+        assert copy["time"].units.startswith("sec since")
         assert copy["time"].units == copy["time_bounds"].UNITS
         units = [(each.units, each.UNITS) for each in copy.variables.values() if hasattr(each, "units")]
         assert len(units) > 25
+        assert max(len(each.UNITS) for each in copy.variables.values()) <= 20
         assert all(cf == (istp.strip() or "1") for cf, istp in units)
     write_archive(product_path, tmp_path / "out")
     assert not caplog.text

@@ -14,7 +14,7 @@ from ...config import Config
 from ...converters.utc import DAY, duration
 from ...errors import InputError
 from ...observations import BinnedFile, Ephemeris, L1CName
-from ...observations.discovery import find_versions
+from ...observations.discovery import find_versions, rivals
 from ...products.settings import fits_instrument
 from ...system.files import digest, stamp
 from ..items import BINNING_VERSION, READER_VERSION, FileItem, with_failure
@@ -62,7 +62,12 @@ def plan_files(job: Job, arriving: Set[Path] = frozenset(), index: Index | None 
             return with_failure(job, item)
 
         names = (name for name in find_versions(job.inputs) if name.may_hold(*wanted))
-        return [item for _, own in groupby(names, lambda name: name.slot) for item in _newest_good(list(own), planned)]
+        items = [item for _, own in groupby(names, lambda name: name.slot) for item in _newest_good(list(own), planned)]
+    why = rivals((item.name, item.binned.parent) for item in items if item.binned)
+    return [
+        replace(item, state="failed", reason=why[item.name.path], binned=None) if item.name.path in why else item
+        for item in items
+    ]
 
 
 def _format_needed(config: Config, camera: str) -> int:

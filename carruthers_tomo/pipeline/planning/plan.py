@@ -56,7 +56,7 @@ class Plan:
     @property
     def failures(self) -> list[str]:
         failed = (item for item in self.items if item.state == "failed" and not getattr(item, "losses", ()))
-        return [item.reason for item in failed] + [self.loss] * bool(self.loss)
+        return list(dict.fromkeys(item.reason for item in failed)) + [self.loss] * bool(self.loss)
 
     def summary(self) -> str:
         """Return the count of files and windows in each state, as a line of text."""

@@ -43,7 +43,9 @@ class Planner:
     def make_room(self) -> None:
         """Move outdated products away, before the windows are retrieved."""
         plan = self.plan
-        self.inventory.remember(plan.windows)
+        (inventory := self.inventory).remember(plan.windows)
+        for damage in inventory.damaged:
+            log.warning("%s. If its window is made again, it is kept in %s", damage, self.job.replaced)
         if plan.outdated or any(window.runnable for window in plan.windows):
             (self.job.home / "report.html").unlink(missing_ok=True)
         if plan.outdated:

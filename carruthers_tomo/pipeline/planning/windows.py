@@ -130,7 +130,9 @@ def plan_windows(job: Job, files: list[FileItem], index: Index | None = None) ->
 def judge_window(job: Job, window: WindowItem, index: Index) -> WindowItem:
     """Return the state of a window that has frames and waits for no file."""
     key = index.work_key(window.product)
-    if key != window.key:
+    if damage := index.damage(window.product):
+        state, reason = "stale", damage
+    elif key != window.key:
         state, reason = ("stale", "its inputs or settings changed") if key else ("due", "no product yet")
     elif not all(window.product.with_suffix(suffix).exists() for suffix in SIDECARS):
         state, reason = "due", "its figure or report is missing"

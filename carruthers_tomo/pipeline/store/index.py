@@ -18,6 +18,7 @@ import numpy as np
 from ... import __version__
 from ...errors import InputError, WriteError
 from ...observations import BinnedFile
+from ...products.damage import damage_of
 from ...products.series import Outline
 from ...products.settings import stored_signature
 from ...products.stored import ProductFile
@@ -71,7 +72,7 @@ class ProductEntry:
 def entry_of(file: ProductFile) -> dict[str, Any]:
     """Return all that the index keeps of a product. The worker that has it open reads it, so that the run need not."""
     mark, entry = list(stamp(file.path)), ProductEntry.of(file)
-    return {"stamp": mark, "work_key": entry.key, "entry": asdict(entry), "outline": asdict(Outline.of(file))}
+    return {"stamp": mark, "damage": "", "work_key": entry.key, "entry": asdict(entry), "outline": asdict(Outline.of(file))}
 
 
 class Index:
@@ -107,8 +108,14 @@ class Index:
             self._binned[key] = BinnedFile(path, self._recall(path, "header", lambda: BinnedFile(path).header))
         return self._binned[key]
 
+    def damage(self, product: Path) -> str:
+        """Return why a product cannot be read whole, or "". It is read again only if it has changed."""
+        with suppress(OSError):
+            return self._recall(product, "damage", lambda: damage_of(product)) or ""
+        return ""
+
     def work_key(self, product: Path) -> str | None:
-        return self._recall(product, "work_key", lambda: stored_key(product))
+        return None if self.damage(product) else self._recall(product, "work_key", lambda: stored_key(product))
 
     def product(self, product: Path) -> ProductEntry | None:
         """Return a product's entry, or None for a file that no run made, or that cannot be read."""

@@ -23,7 +23,7 @@ _OURS = re.compile(r"\d{8}T\d{6}")
 def new_replaced_folder(job: Job) -> Path:
     """Return a folder named after the UTC time. It is made when something is put in it."""
     now = np.datetime64("now", "s")
-    return next(path for k in count() if not (path := job.replaced / compact(now + k)).exists())
+    return next(path for k in count() if not (path := job.replaced / compact(now + np.timedelta64(k, "s"))).exists())
 
 
 def _move_sidecars(product: Path, folder: Path) -> None:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ...converters.arrays import ANY, PLAIN
-from .._checks import as_float64, as_tensor, as_unit
+from .._checks import as_float64, as_tensor, as_unit, by_component
 
 
 class ViewGeom:
@@ -146,7 +146,7 @@ def is_missing(starts: Tensor, rays: Tensor) -> Tensor | None:
 
 def _as_starts(value: Any, name: str = "ray_starts", unit: str = PLAIN) -> Tensor:
     """Return vectors (..., 3), which may be NaN for a ray that is missing."""
-    vectors = as_float64(name, value, unit, may_lack=True)
+    vectors = as_float64(name, by_component(name, value, unit), unit, may_lack=True)
     if vectors.shape[-1:] != (3,):
         raise ValueError(f"{name} must have shape (..., 3), not {tuple(vectors.shape)}")
     return vectors

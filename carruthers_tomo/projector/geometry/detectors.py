@@ -31,7 +31,12 @@ class _Detector(ViewGeom):
         self.updir = as_unit("updir", as_vector("updir", updir, 3, ANY))
         if torch.linalg.cross(self.lookdir, self.updir).norm() < 1e-12:
             raise ValueError("updir must not be parallel to lookdir")
+        self.updir = self._upright(self.updir)
         self.mask = mask
+
+    def _upright(self, updir: Tensor) -> Tensor:
+        """Return the part of a direction that lies across the boresight, as a unit vector."""
+        return as_unit("updir", updir - (updir @ self.lookdir) * self.lookdir)
 
     def _offsets(self, rows: slice) -> tuple[np.ndarray, np.ndarray]:
         """Return each pixel's coordinates along the two detector axes, broadcastable to (rows, columns)."""
@@ -88,7 +93,7 @@ class ConeRectGeom(_Cone):
         shape: pixels along the two axes.
         pos: the vertex.
         lookdir: the boresight; toward the origin by default.
-        updir: the direction of the second axis; `lookdir x Z` by default.
+        updir: the second axis is its part across `lookdir`; `lookdir x Z` by default.
         fov: degrees between the first and last pixel centres of each axis.
     """
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...converters.arrays import PER_SECOND, RAYLEIGH, as_floats
+from ...converters.labels import aligned
 from ...converters.times import as_times
 from ...observations.detector import Detector
 from ...projector import ViewGeom, ViewGeomCollection
@@ -36,6 +37,7 @@ def from_rays(
     """
     geoms = list(geom) if isinstance(geom, ViewGeomCollection) else [geom]
     shape = (len(geoms), *geoms[0].shape)
+    variance, g_factor = aligned(variance, radiance), aligned(g_factor, radiance)
     radiance = as_floats("radiance", radiance, RAYLEIGH)
     if radiance.shape != tuple(geom.shape):
         raise ValueError(f"radiance has shape {radiance.shape}, but the geometry has shape {tuple(geom.shape)}")
