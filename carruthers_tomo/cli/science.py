@@ -69,7 +69,9 @@ def simulate(
     end: End = None,
     days: Annotated[float, Option(help="From the first view to the last, without --end.")] = 14,
     views: Annotated[int, Option(help="Frames of each camera.")] = 10,
-    model: Annotated[str, Option(help="solar_max, solar_min, geotail, fine_structure, chamberlain or kinetic.")] = "solar_max",
+    model: Annotated[
+        str, Option(help="solar_max, solar_min, geotail, fine_structure, chamberlain or kinetic.")
+    ] = "solar_max",
     shrink: Annotated[int, Option(help="Divide the image size by this.")] = 1,
     release: Annotated[int, Option(help="The archive release to imitate, 1 or 2.")] = 2,
     storm: Annotated[float, Option(help="Peak of a 12-hour enhancement in the middle, such as 0.3.")] = 0,

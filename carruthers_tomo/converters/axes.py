@@ -18,7 +18,8 @@ _SPELLINGS = {
     r"([xyz])(gse|gsm|sm|km|re|pos)": r"\1 \2",
     r"(gse|gsm|sm|pos|r)([xyz])": r"\1 \2",
 }
-_IDLE = set("pos position r sc spacecraft sat satellite xyz component coord coords coordinate coordinates in axis location cartesian frame system".split())
+_IDLE = {"pos", "position", "location", "r", "xyz", "component", "axis", "cartesian", "in"}
+_IDLE |= {"sc", "spacecraft", "sat", "satellite", "coord", "coords", "coordinate", "coordinates", "frame", "system"}
 
 
 class Axis(NamedTuple):

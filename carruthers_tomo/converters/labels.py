@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ _FRAME_KEYS = ("frame", "coordinate_system", "coord_sys", "reference_frame")
 def _attributes(value: Any, keys: tuple[str, ...]) -> list[str]:
     """Return the texts that an array or a NetCDF variable has under some names, in any case."""
     attributes = value.__dict__ if hasattr(type(value), "ncattrs") else getattr(value, "attrs", None)
-    pairs = attributes.items() if hasattr(attributes, "items") else ()
+    pairs = attributes.items() if isinstance(attributes, Mapping) else ()
     return [str(text).strip() for key, text in pairs if str(key).lower() in keys and str(text).strip()]
 
 
@@ -47,7 +48,9 @@ def labelled_unit(name: str, value: Any, wanted: str) -> Any:
 def _components(value: Any) -> tuple[Any, list[Any]]:
     """Return the value with its labelled components last, and their labels."""
     if hasattr(type(value), "dims"):
-        named = (c for c in value.coords.values() if c.shape == (3,) and all(isinstance(k, str) for k in c.values.tolist()))
+        named = (
+            c for c in value.coords.values() if c.shape == (3,) and all(isinstance(k, str) for k in c.values.tolist())
+        )
         found = sorted(named, key=lambda c: (bool(axis_of(c.values[0]).name), c.dims[0] == value.dims[-1]))
         if found and (axis_of(found[-1].values[0]).name or found[-1].dims[0] == value.dims[-1]):
             return value.transpose(..., found[-1].dims[0]), found[-1].values.tolist()
@@ -69,10 +72,12 @@ def in_xyz_order(name: str, value: Any, frame: str) -> tuple[Any, np.ndarray]:
         raise ValueError(f"{name} is labelled as {other}, but the frame is {frame}: convert it, or give frame=")
     if not axes:
         return value, np.ones(3)
-    order, sizes = np.argsort([axis.name for axis in axes]), {axis.size_re for axis in axes} - {None}
+    order, sizes = np.argsort([axis.name for axis in axes]), {axis.size_re for axis in axes if axis.size_re}
     if len(sizes) > 1 or (sizes - {1.0} and (_attributes(value, _UNIT_KEYS) or hasattr(value, "unit"))):
         raise ValueError(f"{name} states its unit more than once: give x, y and z one unit")
-    return value.take(order, axis=value.ndim - 1) if hasattr(value, "take") else value[..., order], np.full(3, max(sizes, default=1.0))
+    return value.take(order, axis=value.ndim - 1) if hasattr(value, "take") else value[..., order], np.full(
+        3, max(sizes, default=1.0)
+    )
 
 
 def aligned(value: Any, like: Any) -> Any:

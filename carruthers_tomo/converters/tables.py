@@ -46,19 +46,32 @@ class Table:
 
     def of(self, rows: np.ndarray) -> Table:
         """Return the table of some of its rows."""
-        lines, *columns = ([each[k] for k in rows] for each in (self.lines, *self.columns))
-        return replace(self, lines=lines, columns=columns)
+        columns = [[cells[k] for k in rows] for cells in self.columns]
+        return replace(self, lines=[self.lines[k] for k in rows], columns=columns)
 
     def stated(self, key: str) -> list[str]:
         """Return what its notes give after a word that this pattern matches, and what a column so headed holds."""
-        said = re.findall(rf"(?im)(?<![a-z])(?:{key})[\"']?\s*(?:[:=,;\t|]|\b(?:is|are|of)\b)[\s\"']*([^;,|\t\n\"]+)", self.notes)
-        own = (cells for name, cells in zip(self.header, self.columns, strict=True) if re.search(rf"(^|[\W_])({key})$", name))
-        return list(dict.fromkeys(filter(None, (text.strip(" .") for text in [*said, *(c for each in own for c in each)]))))
+        said = re.findall(
+            rf"(?im)(?<![a-z])(?:{key})[\"']?\s*(?:[:=,;\t|]|\b(?:is|are|of)\b)[\s\"']*([^;,|\t\n\"]+)", self.notes
+        )
+        own = (
+            cells
+            for name, cells in zip(self.header, self.columns, strict=True)
+            if re.search(rf"(^|[\W_])({key})$", name)
+        )
+        return list(
+            dict.fromkeys(filter(None, (text.strip(" .") for text in [*said, *(c for each in own for c in each)])))
+        )
 
     @property
     def remarks(self) -> str:
         """Its notes, and the words in its cells."""
-        words = {cell for cells in self.columns for cell in set(cells) if cell[:1].isalpha() and not re.search(r"\d:\d", cell[4:])}
+        words = {
+            cell
+            for cells in self.columns
+            for cell in set(cells)
+            if cell[:1].isalpha() and not re.search(r"\d:\d", cell[4:])
+        }
         return "\n".join([self.notes, *sorted(words)])
 
     def numbers(self, columns: Sequence[int], fills: bool = False) -> np.ndarray:
@@ -72,7 +85,9 @@ class Table:
         points = {match["point"] or {",": ".", ".": ","}.get(match["group"]) for match in plain} - {None}
         values = dict.fromkeys(_MISSING, np.nan)
         for text, match in parsed.items():
-            problem = "" if match and re.search(r"\d", match["whole"] + (match["fraction"] or "")) else "is not a number"
+            problem = (
+                "" if match and re.search(r"\d", match["whole"] + (match["fraction"] or "")) else "is not a number"
+            )
             either = bool(_EITHER.fullmatch(text))
             if either and "," in text and len(points) != 1 and self.separator != ";":
                 problem = "could have a decimal comma or a comma between thousands; write it with a point, or no mark"
@@ -89,7 +104,11 @@ class Table:
         said = " ".join(self.stated(r"(?:fill|missing)[ _]?(?:val(?:ue)?s?|data)?"))
         own = [float(number) for number in re.findall(r"-?\d+\.?\d*(?:[eE][+-]?\d+)?", said)]
         usual = np.isin(values, [each for each in np.unique(values).tolist() if _FILL.fullmatch(str(each))])
-        return np.isin(values, own) | (abs(values) > 1e20) | (usual & ((abs(values) > _SMALL_FILL) | usual.all(1, keepdims=True)))
+        return (
+            np.isin(values, own)
+            | (abs(values) > 1e20)
+            | (usual & ((abs(values) > _SMALL_FILL) | usual.all(1, keepdims=True)))
+        )
 
 
 def _separator(line: str) -> str | None:
@@ -141,9 +160,13 @@ def read_table(path: Path, is_header: Test, wanted: str, is_data: Test = lambda 
         if _COMMENT.match(cells[0]):
             notes.append(lines[number - 1])
         elif any(cells[len(header) :]):
-            raise InputError(f"{path}, line {number}: more cells than the header has; quote decimal commas, or separate by ';'")
+            raise InputError(
+                f"{path}, line {number}: more cells than the header has; quote decimal commas, or separate by ';'"
+            )
         elif not rows and not any(re.match(r"'?[-+−.,]?\d", cell) for cell in cells):  # a row of units
-            header = [f"{name} {unit}".strip() for name, unit in zip(header, _names(cells) + [""] * len(header), strict=False)]
+            header = [
+                f"{name} {unit}".strip() for name, unit in zip(header, _names(cells) + [""] * len(header), strict=False)
+            ]
         elif cells[0][:1].isdigit() or _names(cells) != header[: len(cells)]:  # joined files repeat their header
             rows.append((number, cells + [""] * (len(header) - len(cells))))
     if not rows:

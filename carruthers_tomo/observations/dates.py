@@ -11,7 +11,8 @@ from ..converters.tables import Table
 
 _GAP = r"[\s/._,-]+"
 _PARTS = re.compile(
-    rf"(?P<date>\d{{4}}[ /:_-]\d{{3}}|\w+{_GAP}\w+{_GAP}\d+(?:st|nd|rd|th)?|\d{{8}})(?:(?:[t_:]|,?\s+)(?P<clock>\d.*)|\s*(?P<z>z|utc))?"
+    rf"(?P<date>\d{{4}}[ /:_-]\d{{3}}|\w+{_GAP}\w+{_GAP}\d+(?:st|nd|rd|th)?|\d{{8}})"
+    r"(?:(?:[t_:]|,?\s+)(?P<clock>\d.*)|\s*(?P<z>z|utc))?"
 )
 _PACKED = re.compile(r"((?:19|20)\d{6})(\d{4}|\d{6})")
 _FORMATS = ("%Y-%m-%d", "%Y-%j", "%Y%m%d", "%Y-%b-%d", "%d-%b-%Y", "%b-%d-%Y")
@@ -30,8 +31,13 @@ def _parsed(texts: list[str], form: str) -> np.ndarray:
 def _days(table: Table, dates: list[str], form: str) -> np.ndarray:
     """Return the days that these spell. Whether 01/02/2026 is in February, the heading or another row must settle."""
     unique, back = np.unique(dates, return_inverse=True)
-    plain = [re.sub(r"(?<=\d)(st|nd|rd|th)|(?<=[a-z]{3})[a-z]+", "", re.sub(rf"{_GAP}|:", "-", date)) for date in unique]
-    plain = [date if re.search(r"\d{4}", date) and not date[:-1].isdigit() or len(date) == 8 and date.isdigit() else "" for date in plain]
+    plain = [
+        re.sub(r"(?<=\d)(st|nd|rd|th)|(?<=[a-z]{3})[a-z]+", "", re.sub(rf"{_GAP}|:", "-", date)) for date in unique
+    ]
+    plain = [
+        date if re.search(r"\d{4}", date) and not date[:-1].isdigit() or len(date) == 8 and date.isdigit() else ""
+        for date in plain
+    ]
     days = np.full(len(plain), np.datetime64("NaT", "ms"))
     for each in [_STATED[form]] if form in _STATED else _FORMATS:
         days = np.where(np.isnat(days), _parsed(plain, each), days)
@@ -62,17 +68,25 @@ def _spelled(table: Table, texts: list[str], form: str) -> np.ndarray:
     parts = [_PARTS.fullmatch(re.sub(rf"^{_PACKED.pattern}$", r"\1 \2", text)) for text in texts]
     days = _days(table, [part["date"] if part else "" for part in parts], form)
     clocks, back = np.unique([part and part["clock"] or "00:00" for part in parts], return_inverse=True)
-    return days + (_parsed([f"1970-01-01T{_clock(clock)}" for clock in clocks], "ISO8601") - np.datetime64(0, "ms"))[back]
+    return (
+        days + (_parsed([f"1970-01-01T{_clock(clock)}" for clock in clocks], "ISO8601") - np.datetime64(0, "ms"))[back]
+    )
 
 
 def _counted(table: Table, column: int, heading: str, form: str) -> np.ndarray:
     """Return the times of a column of plain numbers. Without a heading that says, their size must leave no doubt."""
     values, texts = table.numbers([column])[:, 0], table.columns[column]
     if rounded := [k for k, text in enumerate(texts) if re.fullmatch(r"\d([.,]\d{1,5})?[eE]\+?1\d", text)]:
-        raise table.error(rounded[0], f"a spreadsheet has rounded the time {texts[rounded[0]]!r}; download the file again")
+        raise table.error(
+            rounded[0], f"a spreadsheet has rounded the time {texts[rounded[0]]!r}; download the file again"
+        )
     wholes = [f"{value // 1:.0f}" for value in values]
     # 1922026 may be 19 February 2026, or the 26th day of 1922. From row to row, the year changes least.
-    if not re.search("yyyy|julian|jd|since|after", heading) and all(re.fullmatch(r"\d{2,4}(19|20)\d\d", each) for each in wholes) and len({each[-4:] for each in wholes}) <= len({each[:-4] for each in wholes}):
+    if (
+        not re.search("yyyy|julian|jd|since|after", heading)
+        and all(re.fullmatch(r"\d{2,4}(19|20)\d\d", each) for each in wholes)
+        and len({each[-4:] for each in wholes}) <= len({each[:-4] for each in wholes})
+    ):
         raise table.error(0, f"{texts[0]!r} could begin or end with its year; write dates as 2026-03-15")
     origin, seconds = np.array([0], "M8[ms]"), np.full(len(values), np.nan)
     if since := SINCE.search(heading):
@@ -102,5 +116,7 @@ def read_dates(table: Table, column: int, texts: list[str]) -> tuple[np.ndarray,
     if is_counted and np.isnat(times).any():
         times = _counted(table, column, heading, form)
     for row in np.flatnonzero(~((times > np.datetime64("1900")) & (times < np.datetime64("2200"))))[:1]:
-        raise table.error(row, f"{texts[row]!r} is not a date under the heading {heading!r}; write it as 2026-03-15T06:00")
+        raise table.error(
+            row, f"{texts[row]!r} is not a date under the heading {heading!r}; write it as 2026-03-15T06:00"
+        )
     return times, np.array([bool(_ZONED.search(text)) and (":" in text or text[-1].isalpha()) for text in texts])

@@ -26,7 +26,11 @@ _NOT_FLUX = re.compile(r"uncert|unc\b|err|sigma|std|precision|accuracy|flag|type
 _IDLE = re.compile(
     r"\b(irradiance|flux|ly\W?(man)?\W?(alpha|a|α)?|solar|composite|daily|mean|average|value|line|h\W?i?|in|at|1\W?au|121[.,]\d+\W?nm)\b"
 )
-_ENERGY = {r"w(atts?)?(/|per)?m-?2": 1.0, r"m(illi)?w(atts?)?(/|per)?m-?2": 1e-3, r"ergs?/?(cm-?2/?s(-1)?|s(-1)?/?cm-?2)": 1e-3}
+_ENERGY = {
+    r"w(atts?)?(/|per)?m-?2": 1.0,
+    r"m(illi)?w(atts?)?(/|per)?m-?2": 1e-3,
+    r"ergs?/?(cm-?2/?s(-1)?|s(-1)?/?cm-?2)": 1e-3,
+}
 _NOT_OURS = re.compile(r"(/|per) ?nm|nm\W*-1|(at|true)\W(the )?earth|(not |un)(adjusted|corrected)", re.IGNORECASE)
 _ADVICE = "give the whole line at 1 AU, headed as 'irradiance (W/m^2)', or with mW/m^2 or 1e11 photons/cm^2/s"
 
@@ -90,7 +94,7 @@ def _is_record(cells: list[str]) -> bool:
 def _headed(table: Table) -> Table:
     """Name the columns of a HAPI file. LISIRD's is in W/m^2, and only the irradiance has the size of one."""
     values = table.numbers(range(1, len(table.header)))
-    fits = ((values >= _PHYSICAL_W_M2[0]) & (values <= _PHYSICAL_W_M2[1])).any(0)
+    fits = np.array([((each >= _PHYSICAL_W_M2[0]) & (each <= _PHYSICAL_W_M2[1])).any() for each in values.T])
     if fits.sum() != 1:
         raise InputError(
             f"{table.path}: it has no header, and {fits.sum()} columns that could be the irradiance in W/m2: "
@@ -107,7 +111,11 @@ def _watts_per_unit(table: Table, text: str) -> float | None:
     for spelling, size in _ENERGY.items():
         if re.fullmatch(spelling, re.sub(r"[\s^*·.(){}]", "", unit)):
             return size
-    if "ph" in unit and "sr" not in unit and (rayleighs := in_rayleighs(unit + ")" * (unit.count("(") - unit.count(")")))):
+    if (
+        "ph" in unit
+        and "sr" not in unit
+        and (rayleighs := in_rayleighs(unit + ")" * (unit.count("(") - unit.count(")"))))
+    ):
         return rayleighs * 1e10 * _PHOTON_JOULES
     raise InputError(f"{table.path}: the unit {unit!r} in {text!r} is not understood; {_ADVICE}")
 

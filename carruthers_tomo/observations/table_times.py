@@ -23,8 +23,9 @@ _GPS_BEHIND_TAI = np.timedelta64(19, "s")
 _OFFSET = re.compile(r"(?:utc|gmt|ut|^)\s*([-+−])\s*(\d\d?)(?::?(\d\d))?(?![\d.])\s*h?")
 # In free text these name a clock, unless they follow a time of day, such as that of the download.
 _NAMED = re.compile(
-    r"(?<!:\d\d )(?<![AP]M )\b((?:UTC|GMT) ?[-+−] ?\d[\d:]*|UTC|TT|TD[TB]|TAI|TC[BG]|GPS(?= (?i:time|sec))|(?:A[CEW]|NZ|AK|[ABCEHIJKMP])[SD]T"
-    r"|[CEW]ES?T|MSK|(?i:(?:local|standard|daylight|summer|eastern|central|mountain|pacific|ephemeris|terrestrial) time))\b"
+    r"(?<!:\d\d )(?<![AP]M )\b((?:UTC|GMT) ?[-+−] ?\d[\d:]*|UTC|TT|TD[TB]|TAI|TC[BG]|GPS(?= (?i:time|sec))"
+    r"|(?:A[CEW]|NZ|AK|[ABCEHIJKMP])[SD]T|[CEW]ES?T|MSK"
+    r"|(?i:(?:local|standard|daylight|summer|eastern|central|mountain|pacific|ephemeris|terrestrial) time))\b"
 )
 _ADVICE = "give the times in UTC, or with an offset, as in 'time (UTC+9)'"
 
@@ -40,7 +41,7 @@ def time_columns(names: list[str]) -> list[int]:
 def _clock_of(table: Table, text: str) -> set[_Clock]:
     """Return the clocks that a heading or a statement names. All its words must be understood."""
     plain = SINCE.sub(lambda since: " ".join(re.findall(r"[a-z]{2,}$", since[2].strip())), text.lower())
-    found = set()
+    found: set[_Clock] = set()
     if offset := _OFFSET.search(plain):
         minutes = 60 * int(offset[2]) + int(offset[3] or 0)
         found.add(("utc", np.timedelta64(minutes if offset[1] == "+" else -minutes, "m")))
@@ -78,7 +79,9 @@ def _time_of_day(table: Table, date: int, taken: list[int]) -> tuple[list[int], 
         elif len(sizes) == 1:
             seconds = seconds + sizes[0] * table.numbers([k])[:, 0]
         elif k in time_columns(table.header):
-            raise InputError(f"{table.path}: {name!r} is a second time, or one of no stated unit; write it as 03:30, or keep one")
+            raise InputError(
+                f"{table.path}: {name!r} is a second time, or one of no stated unit; write it as 03:30, or keep one"
+            )
         else:
             continue
         used.append(k)

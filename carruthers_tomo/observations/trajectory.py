@@ -18,10 +18,14 @@ _MOST_RE = 1000.0  # without a unit, larger distances are in km: in Re they woul
 _ADVICE = f"head the columns as in 'x_gsm (km)', with a frame of {', '.join(FRAMES)} and a unit of Re, km or m"
 # A title is free text, so its words cannot all be understood. These show that it speaks of another frame or unit.
 _OTHER_FRAME = re.compile(
-    r"\b((?:m?j|eme|gei|eci|b|m)(?:2000|2k|1950|50)\w*|(?:[igb]cr[fs]|itr[fs]|iau|wgs|hee|gse(?=q))\w*|eclipj2000|ge[io]|gci|ec[ir]|ecef"
-    r"|[tm]od|teme|gm|mag|hae|hci|hgi|rtn|agsm|agse|[sml]s[eo]|inertial|fixed|equatorial|geographic|geodetic|heliocentric|of date)\b"
+    r"\b((?:m?j|eme|gei|eci|b|m)(?:2000|2k|1950|50)\w*|(?:[igb]cr[fs]|itr[fs]|iau|wgs|hee|gse(?=q))\w*"
+    r"|eclipj2000|ge[io]|gci|ec[ir]|ecef|[tm]od|teme|gm|mag|hae|hci|hgi|rtn|agsm|agse|[sml]s[eo]"
+    r"|inertial|fixed|equatorial|geographic|geodetic|heliocentric|of date)\b"
 )
-_OTHER_UNIT = re.compile(r"\b(au|miles?|nmi|feet|ft|cm|r[sj]|(?:solar|lunar) radii|(?:in|of|x) (?:\d[\de ]*|thousands? of |millions? of )(?:km|m|re))\b")
+_OTHER_UNIT = re.compile(
+    r"\b(au|miles?|nmi|feet|ft|cm|r[sj]|(?:solar|lunar) radii"
+    r"|(?:in|of|x) (?:\d[\de ]*|thousands? of |millions? of )(?:km|m|re))\b"
+)
 
 
 @dataclass(frozen=True)
@@ -41,7 +45,7 @@ def _understood(table: Table, text: str) -> Axis:
 
 
 def _place_columns(table: Table, frame: str | None) -> list[int]:
-    """Return the columns of x, y and z: of those whose headings are understood, the ones in the frame that is wanted."""
+    """Return the columns of x, y and z whose headings are understood, and are in the frame that is wanted."""
     axes = {k: axis_of(name) for k, name in enumerate(table.header)}
     frames = {axis.frame for axis in axes.values() if axis.name and not axis.unknown}
     wanted = frame if frame in frames else next((each for each in FRAMES if each in frames), "")

@@ -21,9 +21,9 @@ from ..observations.kernels import list_kernels
 from ..observations.spice import BUILT_IN_KERNELS
 from ..physics.constants import NOMINAL_G_FACTOR
 from ..retrieval import Retrieval
+from ..retrieval.results.quality import large_faults_sentence
 from ..system.files import file_digest
 from . import istp
-from ..retrieval.results.quality import large_faults_sentence
 from .bias import corrections
 from .storms import SUN_OR_GAS
 

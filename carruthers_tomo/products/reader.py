@@ -242,7 +242,9 @@ class Product:
         Earth stops no ray.
         """
         frame = as_frame(frame)
-        given = np.broadcast_arrays(as_points("starts_re", starts_re, RE, frame), as_points("directions", directions, ANY, frame))
+        given = np.broadcast_arrays(
+            as_points("starts_re", starts_re, RE, frame), as_points("directions", directions, ANY, frame)
+        )
         flat = [part.reshape(-1, 3) for part in given]
 
         def evaluate(asked: _Asked) -> Pair:

@@ -193,7 +193,9 @@ class TVRegularizer(Loss):
 
     def compute(self, f: Forward, y: Tensor, x: Tensor, c: Tensor) -> Tensor:
         x = self._masked(x)
-        return sum((_differences(f, x, axis).abs().mean() for axis in (-3, -2, -1) if x.shape[axis] > 1), x.new_zeros(()))
+        return sum(
+            (_differences(f, x, axis).abs().mean() for axis in (-3, -2, -1) if x.shape[axis] > 1), x.new_zeros(())
+        )
 
 
 class CheaterLoss(Loss):

@@ -32,7 +32,9 @@ class InnerScore:
     exobase: dict[str, tuple[float, float]]  # each value's error and its 1 sigma, as fractions of the truth
 
     @classmethod
-    def of(cls, result: Retrieval, truth: Density, exobase_kelvin: float, escape_speed: float | None = None) -> InnerScore | None:
+    def of(
+        cls, result: Retrieval, truth: Density, exobase_kelvin: float, escape_speed: float | None = None
+    ) -> InnerScore | None:
         """Return the score, or None if the retrieval has no inner gas.
 
         Only a gas of test atoms has an `escape_speed`, and with it a whole escape flux.

@@ -26,8 +26,8 @@ from ..retrieval.paper import PaperProblem, product_grid
 from ..system.files import write_text
 from ..system.progress import log, track
 from .camera import Camera
-from .experiments import Experiment, Score, observe, on_grid
 from .exosphere import FlownGas
+from .experiments import Experiment, Score, observe, on_grid
 from .inner_score import InnerScore, exobase_rows
 from .orbit import PERIOD_DAYS, SWING_END
 from .truths import TRUTHS, completed, enhanced, make_truth, stormy

@@ -46,7 +46,13 @@ def test_points_with_other_labels_are_refused(given):
 
 @pytest.mark.parametrize(
     ("units", "wanted", "size"),
-    [("kR", RAYLEIGH, 1e3), ("1e10 m-2 s-1", RAYLEIGH, 1), ("kR^2", "R2", 1e6), ("m-3", PER_CM3, 1e-6), ("/cm3", PER_CM3, 1)],
+    [
+        ("kR", RAYLEIGH, 1e3),
+        ("1e10 m-2 s-1", RAYLEIGH, 1),
+        ("kR^2", "R2", 1e6),
+        ("m-3", PER_CM3, 1e-6),
+        ("/cm3", PER_CM3, 1),
+    ],
 )
 def test_a_units_attribute_is_converted(units, wanted, size):
     assert as_floats("it", xr.DataArray([2.0], attrs={"units": units}), wanted) == pytest.approx([2 * size])

@@ -146,6 +146,10 @@ def test_a_wrong_digit_is_refused_where_it_is_used(saved, wrong, digit):
 def test_short_texts_are_decoded_rightly(saved, encoding):
     rng = np.random.default_rng(0)
     for _ in range(100):
-        rows = "".join(f"2026-03-{day:02};{rng.random():.{rng.integers(1, 6)}f}\n" for day in range(1, rng.integers(2, 9)))
-        text = rng.choice(["", "# München\n", "Données à 1 AU, ±5 %\n", "Irradiance (W/m²) – µ\n"]) + "time;flux\n" + rows
+        rows = "".join(
+            f"2026-03-{day:02};{rng.random():.{rng.integers(1, 6)}f}\n" for day in range(1, rng.integers(2, 9))
+        )
+        text = (
+            rng.choice(["", "# München\n", "Données à 1 AU, ±5 %\n", "Irradiance (W/m²) – µ\n"]) + "time;flux\n" + rows
+        )
         assert read_text(saved(text, encoding)) == text

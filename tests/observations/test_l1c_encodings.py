@@ -12,11 +12,11 @@ import pytest
 import xarray as xr
 from conftest import START, quick
 
+from carruthers_tomo.converters.units import in_rayleighs
 from carruthers_tomo.converters.utc import HOUR
 from carruthers_tomo.errors import InputError
 from carruthers_tomo.observations import L1CFile, bin_file, find_l1c
 from carruthers_tomo.observations.packing import Packing
-from carruthers_tomo.converters.units import in_rayleighs
 from carruthers_tomo.pipeline.planning.arrival import still_arriving
 from carruthers_tomo.pipeline.stages import is_passing
 from carruthers_tomo.retrieval import retrieve_frames

@@ -72,7 +72,13 @@ class ProductEntry:
 def entry_of(file: ProductFile) -> dict[str, Any]:
     """Return all that the index keeps of a product. The worker that has it open reads it, so that the run need not."""
     mark, entry = list(stamp(file.path)), ProductEntry.of(file)
-    return {"stamp": mark, "damage": "", "work_key": entry.key, "entry": asdict(entry), "outline": asdict(Outline.of(file))}
+    return {
+        "stamp": mark,
+        "damage": "",
+        "work_key": entry.key,
+        "entry": asdict(entry),
+        "outline": asdict(Outline.of(file)),
+    }
 
 
 class Index:

@@ -46,7 +46,9 @@ class Inventory:
         self._products = {
             path: entry for path in sorted(job.products.glob("[!.]*.nc")) if (entry := index.product(path))
         }
-        self.damaged = [f"{path}: {why}" for path in sorted(job.products.glob("[!.]*.nc")) if (why := index.damage(path))]
+        self.damaged = [
+            f"{path}: {why}" for path in sorted(job.products.glob("[!.]*.nc")) if (why := index.damage(path))
+        ]
         self._records: dict[str, dict[str, Any]] = {}
         with suppress(InputError, KeyError):  # without it, accepted losses are only reported again
             self._records = (read_record(self._path) or {})["products"]

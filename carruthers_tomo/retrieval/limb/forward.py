@@ -126,7 +126,9 @@ class LimbScene:
         """Return the largest rms difference of ln(density) on a sphere, or its like for the other unknowns."""
         ours, theirs = (torch.cat([each.gas.motion[:-1], each.gas.thermosphere]) for each in (self, other))
         on_spheres = self.step_to(other).square().mean(1).sqrt()
-        return float(torch.cat([on_spheres, (ours - theirs).abs() * ours.new_tensor([2, 0.5, 0.2, 0.1, 0.1, 0.2])]).max())
+        return float(
+            torch.cat([on_spheres, (ours - theirs).abs() * ours.new_tensor([2, 0.5, 0.2, 0.1, 0.1, 0.2])]).max()
+        )
 
     @cached_property
     def departure(self) -> tuple[Tensor, Tensor]:

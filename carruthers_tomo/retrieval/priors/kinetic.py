@@ -92,7 +92,7 @@ class KineticPrior:
         return self.precision_parts(chosen).whole()
 
     def _split(self, chosen: Widths, mean: Tensor, factor: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the amplitudes and the generic part of a posterior. Each is a column for its mean, and then a factor."""
+        """Return the amplitudes and the generic part of a posterior, each as a column of means and then a factor."""
         own, by_modes = (each.to(factor) for each in self._given_gas(self._generic.precision(self._of_generic(chosen))))
         left = torch.column_stack([mean.to(factor), factor, factor.new_zeros(len(factor), len(own))])
         left -= self._mean.to(factor) @ left[self._monopole]
@@ -101,7 +101,7 @@ class KineticPrior:
         return amplitudes, left.addmm_(self._modes.to(factor), amplitudes, alpha=-1)
 
     def departures(self, chosen: Widths, mean: Tensor, factor: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the amounts of the motion's departures that go with a posterior of the gas, and their error's factor."""
+        """Return the motion's departures that go with a posterior of the gas, and a factor of their covariance."""
         known = climatology()
         by_mode = torch.from_numpy(np.vstack([_LIKENESS * known.motion, known.motion_by_mode])).T
         tied = _TIED**0.5 * by_mode @ self._split(chosen, mean, factor)[0].double()

@@ -89,7 +89,7 @@ class InnerEstimate:
 
 
 class Measured(NamedTuple):
-    """A retrieved number with its errors. It errs by a factor, so `sigma` is how far 1 sigma of its logarithm raises it."""
+    """A retrieved number that errs by a factor. So `sigma` is how far 1 sigma of its logarithm raises it."""
 
     value: float
     sigma: float

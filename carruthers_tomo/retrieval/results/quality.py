@@ -45,7 +45,7 @@ _MEANINGS = {
     QualityFlag.LOW_ANGULAR_COVERAGE: (
         f"The view turned by less than {MIN_COVERAGE_DEG:g} degrees, so structure along it comes mostly from the prior."
     ),
-    QualityFlag.NOMINAL_G: "A nominal g was used, so the uncertainty holds the range of the Sun. Set physics.solar_flux.",
+    QualityFlag.NOMINAL_G: "A nominal g was used, so the uncertainty holds the Sun's range. Set physics.solar_flux.",
     QualityFlag.MISSING_INPUT: "An input file for this window could not be read, and its frames are missing.",
     QualityFlag.OUTSIDE_TRANSFER_RANGE: (
         "The radiative transfer is used outside the range in which it was checked: {:g} to {:g} times the "

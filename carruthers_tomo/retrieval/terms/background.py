@@ -46,4 +46,6 @@ class FrameBackground(InstrumentTerm):
         return Derivatives(np.empty((len(image.radiance), 0)), np.ones((len(image.radiance), 1)))
 
     def view_reports(self) -> Iterator[Report]:
-        yield Report(self.name, "The frame's own addition to its camera's background, in Rayleighs", RAYLEIGH, np.ones(1))
+        yield Report(
+            self.name, "The frame's own addition to its camera's background, in Rayleighs", RAYLEIGH, np.ones(1)
+        )

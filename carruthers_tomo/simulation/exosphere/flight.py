@@ -100,7 +100,7 @@ def _directions(sunward: np.ndarray, turn_rad: np.ndarray) -> np.ndarray:
 
 
 def _from_exobase(conditions: Conditions, quantiles: np.ndarray) -> np.ndarray:
-    """Return the starts of a Maxwellian's flux. Most are drawn near the speed of escape, as those fill the outer gas."""
+    """Return the starts of a Maxwellian's flux. Most are near the speed of escape, as those fill the outer gas."""
     up = _directions(2 * quantiles[1] - 1, 2 * np.pi * quantiles[2])
     warmest = np.array([math.cos(conditions.warmest_rad), math.sin(conditions.warmest_rad), 0])
     warmth = 1 + conditions.day_excess * up @ warmest
