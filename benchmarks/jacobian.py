@@ -26,7 +26,7 @@ PLACES_RE = {"middle": (190.0, 5.0, -22.0), "end": (214.0, -112.0, 4.0)}  # of t
 _BASIS = Basis((16, 16, 16, 8, 8, 8, 4, 4, 4), 2.75, 820.0)  # its power law is the solar maximum's
 _STEP = 1e-3
 _TIME = np.datetime64("2026-03-20", "ms")
-MOTION = ("exobase", "satellites", "hot atoms")
+MOTION = ("exobase", "satellites", "departure 1", "departure 2", "departure 3", "hot atoms")
 INSTRUMENT = (
     *("pointing", "own pointing", "blur", "sky", "gain", "background"),
     *("readout", "own readout", "flat", "own frame_gain"),
@@ -112,7 +112,7 @@ class Differences:
         model, state, step = self._model, self._state, self._step(kind, np.random.default_rng(seed))
         if kind in MOTION:  # the model holds these, so the end ahead is another model's
             values = step.static[model.layout[model.gas.motion]]
-            ends = [self._radiances(state, moved(self._medium, (2 * _STEP * values).tolist())), self._radiances(state)]
+            ends = [self._radiances(state, moved(self._medium, (2 * _STEP * values[:-1]).tolist())), self._radiances(state)]
         else:
             ahead = StateVector(state.static + step.static, state.per_view + step.per_view)
             ends = [self._radiances(state.toward(ahead, share)) for share in (_STEP, -_STEP)]

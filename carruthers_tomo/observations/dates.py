@@ -41,6 +41,8 @@ def _days(table: Table, dates: list[str], form: str) -> np.ndarray:
     days = np.full(len(plain), np.datetime64("NaT", "ms"))
     for each in [_STATED[form]] if form in _STATED else _FORMATS:
         days = np.where(np.isnat(days), _parsed(plain, each), days)
+    overrun = [date.endswith("-366") and date[:4] != str(day)[:4] for date, day in zip(plain, days, strict=True)]
+    days[overrun] = np.datetime64("NaT", "ms")  # pandas carries the 366th day of a common year into the next
     readings = np.array([_parsed(plain, _ORDERS[each]) for each in ([form] if form in _ORDERS else _ORDERS)])
     if (year_last := ~np.isnat(readings).all(0)).any():
         whole = [each for each in readings[:, year_last] if not np.isnat(each).any()]

@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from ..converters.paths import as_path
-from ..converters.utc import compact, milliseconds
+from ..converters.utc import compact
 from ..errors import ConfigError, InputError
 from ..system.files import atomic
 from ..system.locks import open_netcdf
@@ -23,6 +23,7 @@ from .reader import product_paths
 from .stored import COPY_OF, ProductFile
 
 _SECONDS = "sec since 1970-01-01"  # CDO reads no unit of time that is under a second, and ISTP allows 20 characters
+_EPOCH = np.datetime64("1970-01-01", "ms")
 _COMMENT = (
     f"A copy for archiving. The coefficients and their covariance are in the product that {COPY_OF} names. "
     "density_uncertainty leaves out the errors of g and of the absolute calibration, and any bias that the attribute "
@@ -65,9 +66,9 @@ def _copy_variable(source: Any, copy: Any, summary: xr.Dataset) -> None:
     own.pop("_FillValue", None)
     if "comment" in own:  # a global attribute has that name, which would bar a conversion to CDF
         own["VAR_NOTES"] = own.pop("comment")
-    is_time = name in ("time", "time_bounds")
+    is_time = summary[name].dtype.kind == "M" if name in summary.variables else False
     dtype = np.dtype(float) if is_time else source.dtype
-    own |= {"units": _SECONDS} if name == "time" else {}
+    own |= {"units": _SECONDS} if is_time and name != "time_bounds" else {}
     own |= istp.variable_attributes(name, axes, dtype, own)
     own["UNITS"] = _SECONDS if is_time else " " if own.get("units", "1") == "1" else own["units"]
     own |= {"FORMAT": "F14.3", "VALIDMAX": own["VALIDMAX"] / 1e3} if is_time else {}
@@ -77,7 +78,7 @@ def _copy_variable(source: Any, copy: Any, summary: xr.Dataset) -> None:
     target = copy.createVariable(name, dtype, axes, "zlib", complevel=3, fill_value=fill, chunksizes=chunks)
     target.setncatts(own)
     for part in range(len(source)) if chunks else [slice(None)]:
-        values = milliseconds(summary[name]) / 1e3 if is_time else source[part]
+        values = (summary[name].values - _EPOCH) / np.timedelta64(1, "s") if is_time else source[part]
         target[part] = values if fill is None else np.where(np.isnan(values), fill, values)
 
 

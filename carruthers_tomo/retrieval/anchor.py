@@ -23,6 +23,7 @@ from .priors import Widths
 from .settings import Settings
 from .terms.base import InstrumentTerm
 from .terms.instrument import instrument_terms
+from .terms.motion import STEPS, moved, possible
 
 _BLOCK_DAYS = (2, 15)  # shorter windows have little to share, and in longer ones the view turns too far
 _FEWEST_VIEWS = 2  # of each camera in the block
@@ -81,10 +82,22 @@ def _instrument(views: list[View], span: np.ndarray | None, settings: Settings) 
 def _fit(views: list[View], span: np.ndarray | None, settings: Settings, key: str) -> Anchor:
     """Return the anchor of these views, with terms that also serve others in a `span` of time."""
     calm = first_guess(views, _instrument(views, span, settings), settings)
-    point = LinearisationPoint(calm.model.at(calm.end.state.static), key, settings.cache)
-    widths: Widths = {prior: prior.widths(calm.end.problem.widths) for prior in calm.model.priors}
     limb = fit_limb(calm, settings.medium, tolerance=GUESS_SIGMAS) if settings.config.fits_inner else None
+    model, static = calm.model, calm.end.state.static
+    if model.gas.motion.size:  # the light is far from linear in the motion, so windows hold the one that was found
+        static = (limb if isinstance(limb, LimbFit) else calm).posterior.mean.clone()
+        steps = static[model.layout[model.gas.motion]][: len(STEPS)]
+        steps[:] = steps.new_tensor(possible(settings.medium, steps.tolist()))
+        model = _moving(settings, steps.tolist()).model(model.gas.basis, model.instrument)
+    point = LinearisationPoint(model.at(static), key, settings.cache)
+    pairs = zip(model.priors, calm.model.priors, strict=True)
+    widths: Widths = {prior: fitted.widths(calm.end.problem.widths) for prior, fitted in pairs}
     return Anchor(point, widths, LimbStart(limb.point, point) if isinstance(limb, LimbFit) else None)
+
+
+def _moving(settings: Settings, steps: list[float]) -> Settings:
+    """Return the settings with the motion after these steps, if there are any."""
+    return replace(settings, medium=moved(settings.medium, steps)) if steps else settings
 
 
 def _arrays(anchor: Anchor) -> Arrays:
@@ -93,6 +106,7 @@ def _arrays(anchor: Anchor) -> Arrays:
     basis = scene.model.gas.basis
     return {
         "power_law": np.array([basis.exponent, basis.scale]),
+        "motion": scene.static[scene.model.layout[scene.model.gas.motion]][: len(STEPS)].numpy(),
         "static": scene.static.numpy(),
         **{f"prior{k}": anchor.widths[prior].numpy() for k, prior in enumerate(scene.model.priors)},
         **(anchor.limb.arrays() if anchor.limb else {}),
@@ -102,7 +116,7 @@ def _arrays(anchor: Anchor) -> Arrays:
 def _loaded(views: list[View], span: np.ndarray, settings: Settings, key: str, arrays: Arrays) -> Anchor:
     """Return the anchor that `_fit` gave for these arguments."""
     basis = full_basis(settings.config.retrieval.max_degree, *arrays["power_law"].tolist())
-    model = settings.model(basis, _instrument(views, span, settings))
+    model = _moving(settings, arrays["motion"].tolist()).model(basis, _instrument(views, span, settings))
     point = LinearisationPoint(model.at(torch.tensor(arrays["static"])), key, settings.cache)
     widths: Widths = {prior: torch.tensor(arrays[f"prior{k}"]) for k, prior in enumerate(model.priors)}
     return Anchor(point, widths, LimbStart.load(arrays, point, settings.medium))

@@ -39,7 +39,8 @@ def test_gse_agrees_with_erfa_and_the_simulated_orbit_circles_l1():
         ours = ephemeris.sky(times).gcrs_to_gse
     np.testing.assert_allclose(ours, np.stack([sunward, dusk, np.cross(sunward, dusk)], 1), atol=1e-6)
     x, y, z = halo_position_re(times).T
-    assert 180 < x.min() < 235 < x.max() < 260
+    assert 180 < x.min() < 235 < x.max()
+    assert 260 < np.linalg.norm([x, y, z], axis=0).max() < 275  # as far as the flown orbit reaches
     assert 25 < np.degrees(np.arctan2(y, x)).max() < 30
     assert np.ptp(z) > 40
 

@@ -36,7 +36,7 @@ def assert_istp(dataset):
     assert all(dataset.getncattr(name).strip() for name in REQUIRED.split())
     assert dataset.dimensions["time"].isunlimited()
     dataset.set_auto_mask(False)
-    step = {"milliseconds": "M8[ms]", "seconds": "M8[s]"}[dataset["time"].units.split()[0]]
+    step = {"milliseconds": "M8[ms]", "sec": "M8[s]"}[dataset["time"].units.split()[0]]
     limits = dataset["time_bounds"][:].ravel()[[0, -1]].astype(int).astype(step).astype("M8[s]")
     assert [dataset.Date_Start, dataset.Date_End] == limits.astype(str).tolist()
     for name, each in dataset.variables.items():
@@ -74,7 +74,7 @@ def test_the_first_releases_attributes_and_types_stay(product_path):
     old, new = (xr.load_dataset(path) for path in (FORMAT1 / "quiet.nc", product_path))
     assert old.attrs.keys() - {"max_position_difference_km"} <= new.attrs.keys()
     for name, each in old.variables.items():
-        assert each.attrs.keys() <= new[name].attrs.keys()
+        assert each.attrs.keys() - {"units_metadata"} <= new[name].attrs.keys()
         assert each.dtype == new[name].dtype
 
 

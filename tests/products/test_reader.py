@@ -35,7 +35,7 @@ def test_the_layout_and_provenance(product_path, archive, tmp_path):
     assert product.density.units == "cm-3"
     assert product.time.values == [START + 3 * DAY]
     assert 0 <= product.data_fraction.min() < product.data_fraction.max() <= 1
-    assert (product.format_version, product.software_version, product.Data_version) == (1, __version__, "1.0")
+    assert (product.format_version, product.software_version, product.Data_version) == (2, __version__, "1.0")
     assert sorted(p["name"] for p in json.loads(product.input_files)) == sorted(p.name for p in archive.glob("*.nc"))
     (tmp_path / "again.toml").write_text(product.configuration)
     assert load_config(tmp_path / "again.toml") == quick()
@@ -150,7 +150,7 @@ def test_other_and_newer_files_are_refused(archive, product_path, tmp_path):
     with pytest.raises(InputError, match="not a whole"):
         open_product(next(archive.glob("*.nc")))
     with netCDF4.Dataset(shutil.copy(product_path, tmp_path), "a") as newer:
-        newer.format_version = 2
+        newer.format_version = 3
     with pytest.raises(InputError, match="needs a newer"):
         open_product(tmp_path)
 

@@ -4,7 +4,7 @@ import tomosphero
 import torch
 
 import carruthers_tomo as ours
-from carruthers_tomo import ConeCircGeom, ConeRectGeom, Operator, SphericalGrid, ViewGeom, ZippedGeom
+from carruthers_tomo import ConeCircGeom, ConeRectGeom, Operator, SphericalGrid, ViewGeom, ZippedGeom, compat
 
 POSES = [{"pos": (5, 0, 0)}, {"pos": (3, -2, 4), "lookdir": (-1, 1, -2)}, {"pos": (3, 1, 4), "updir": (0, 0, 2)}]
 
@@ -22,9 +22,19 @@ POSES = [{"pos": (5, 0, 0)}, {"pos": (3, -2, 4), "lookdir": (-1, 1, -2)}, {"pos"
     ],
 )
 def test_same_arguments_give_the_peers_rays(kind, extra, shape, pose):
-    mine, theirs = (getattr(library, kind)(shape, **pose, **extra) for library in (ours, tomosphero))
+    package = compat if "updir" in pose else ours  # that one leans
+    mine, theirs = (getattr(library, kind)(shape, **pose, **extra) for library in (package, tomosphero))
     torch.testing.assert_close(mine.rays, theirs.rays, atol=1e-6, rtol=0)  # the peer works partly in float32
     torch.testing.assert_close(mine.ray_starts, theirs.ray_starts, atol=1e-6, rtol=0)
+
+
+@pytest.mark.parametrize("lean", [0, 0.3, -2, 30])
+def test_a_leaning_updir_keeps_the_field_of_view(lean):
+    rays = ConeRectGeom((3, 3), (5, 0, 0), updir=(lean, 0, 1), fov=(20, 40)).rays
+    assert float((rays[0, 1] @ rays[2, 1]).acos().rad2deg()) == pytest.approx(20)
+    assert float((rays[1, 0] @ rays[1, 2]).acos().rad2deg()) == pytest.approx(40)
+    starts = ours.ParallelGeom((2, 2), (5, 0, 0), updir=(lean, 0, 1), size=(2, 3)).ray_starts
+    np.testing.assert_allclose(starts[..., 0], 5)
 
 
 @pytest.mark.parametrize(

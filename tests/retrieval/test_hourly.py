@@ -25,7 +25,7 @@ from carruthers_tomo.simulation import Simulation, make_truth, simulate
 from carruthers_tomo.simulation.experiments import observe
 from carruthers_tomo.simulation.truths import stormy
 
-TRUTH, FIRST = make_truth("solar_max"), np.datetime64("2026-04-01", "ms")
+TRUTH, FIRST = make_truth("solar_max"), np.datetime64("2026-07-01", "ms")
 POINTS = probe_points()[probe_points().norm(dim=1) < 10]
 PEAK, DUSK = FIRST + 6 * DAY + 16 * HOUR, np.array([0, 0.8, 0])
 OLD = DATA / "format1"
@@ -200,7 +200,9 @@ def test_a_day_when_one_camera_reads_high_is_no_storm(tmp_path):
         return 1.2 if camera == "WFI" and 3 <= (time - FIRST) / DAY < 4 else 1.0
 
     result, product = published(tmp_path / "p.nc", binned(tmp_path, gas(), every(6, 8), brightness))
-    assert [frame.info.camera for frame in result.frames if frame.left_out] == ["WFI"] * 4
+    assert [words.split(" at ")[0] for words in result.large_faults] == [
+        f"WFI's gain, which stepped by {step}" for step in ("+20%", "-17%")
+    ]
     assert not product.storms
     assert np.median(misses(product, gas(), FIRST + 84 * HOUR)[0]) < 0.03
 
@@ -297,9 +299,9 @@ def test_the_series_at_points(disturbed, cli, tmp_path):
         "--frame",
         "sm",
         "--start",
-        "2026-04-07T10:30",
+        "2026-07-07T10:30",
         "--end",
-        "2026-04-08",
+        "2026-07-08",
     )
     status, _, warned = cli("series", product.files[0].path, "--out", out, *words)
     header, times, values = table(out)
@@ -312,15 +314,15 @@ def test_the_series_at_points(disturbed, cli, tmp_path):
 
 
 TRAJECTORIES = {
-    "plain": ("time,x,y,z\n2026-04-07T16:20,4,-3,1\n2026-04-02T01:00,0,6,0", "GSE"),
-    "km, unsaid": ("UTC,X,Y,Z\n2026-04-07 16:20,25484,-19113,6371\n2026-04-02 01:00,0,38226,0", "GSE"),
+    "plain": ("time,x,y,z\n2026-07-07T16:20,4,-3,1\n2026-07-02T01:00,0,6,0", "GSE"),
+    "km, unsaid": ("UTC,X,Y,Z\n2026-07-07 16:20,25484,-19113,6371\n2026-07-02 01:00,0,38226,0", "GSE"),
     "a spreadsheet": (
-        "Orbit\n\nDate;Time;Z GSM [Re];X GSM [Re];Y GSM [Re]\n2026-04-07;16:20;1,0;4;-3\n2026-04-02;1:00;0;0;6",
+        "Orbit\n\nDate;Time;Z GSM [Re];X GSM [Re];Y GSM [Re]\n2026-07-07;16:20;1,0;4;-3\n2026-07-02;1:00;0;0;6",
         "GSM",
     ),
     "with velocities": (
         "EPOCH,X_SM_(@_x_component_)_km,YSM km,SM_Z (km),vx (km/s),X_GEO (km)\n"
-        "2026-04-07T16:20:00.000Z,25484,-19113,6371,1,9\n2026-04-02T01:00:00.000Z,0,38226,0,1,9",
+        "2026-07-07T16:20:00.000Z,25484,-19113,6371,1,9\n2026-07-02T01:00:00.000Z,0,38226,0,1,9",
         "SM",
     ),
 }
@@ -334,7 +336,7 @@ def test_the_series_along_a_trajectory(disturbed, cli, tmp_path, name):
         "series", product.files[0].path, "--out", tmp_path / "s.csv", "--trajectory", tmp_path / "orbit.csv"
     )[0]
     header, times, values = table(tmp_path / "s.csv")
-    points, expected = [[4, -3, 1], [0, 6, 0]], np.array(["2026-04-07T16:20", "2026-04-02T01:00"], "M8[ms]")
+    points, expected = [[4, -3, 1], [0, 6, 0]], np.array(["2026-07-07T16:20", "2026-07-02T01:00"], "M8[ms]")
     assert header[1] == f"x_{frame.lower()}_re"
     assert (times == expected).all()
     assert (values[:, :3] == points).all()
@@ -344,15 +346,15 @@ def test_the_series_along_a_trajectory(disturbed, cli, tmp_path, name):
 @pytest.mark.parametrize(
     ("text", "words", "cause"),
     [
-        ("time,x_geo,y_geo,z_geo\n2026-04-03,4,0,0", (), "gives the frame GEO"),
-        ("time,x_gsm,y_gsm,z_gsm\n2026-04-03,4,0,0", ("--frame", "gse"), "GSM, not GSE as asked"),
-        ("time,x,y,z\n2026-04-03,4,0,0", ("--frame", "geo"), "--frame must be one of GSE, GSM, SM"),
-        ("time,x,y,z\n2026-04-03,4,0,0", ("--point", "1,2,3"), "not both"),
-        ("time,x,y\n2026-04-03,4,0", (), "columns x, y and z"),
-        ("time,x,y,z\n2026-04-03,4,zero,0", (), "line 2: 'zero' is not a number"),
-        ("time,x,y,z\n2026-04-03,3e7,0,0", (), "give the unit"),
+        ("time,x_geo,y_geo,z_geo\n2026-07-03,4,0,0", (), "says 'geo', which is not understood"),
+        ("time,x_gsm,y_gsm,z_gsm\n2026-07-03,4,0,0", ("--frame", "gse"), "it and --frame give the frames GSE and GSM"),
+        ("time,x,y,z\n2026-07-03,4,0,0", ("--frame", "geo"), "--frame must be one of GSE, GSM, SM"),
+        ("time,x,y,z\n2026-07-03,4,0,0", ("--point", "1,2,3"), "not both"),
+        ("time,x,y\n2026-07-03,4,0", (), "columns x, y and z"),
+        ("time,x,y,z\n2026-07-03,4,zero,0", (), "line 2: 'zero' is not a number"),
+        ("time,x,y,z\n2026-07-03,3e7,0,0", (), "the unit of its distances is in doubt"),
         ("time,x,y,z\n2025-04-03,4,0,0", (), "no row has a density"),
-        ("time,x,y,z\n2026-04-03,4,0,0", ("--out", "ORBIT"), "not a series of ours"),
+        ("time,x,y,z\n2026-07-03,4,0,0", ("--out", "ORBIT"), "not a series of ours"),
     ],
 )
 def test_a_series_that_cannot_be_made_names_the_cause(disturbed, cli, tmp_path, text, words, cause):
@@ -367,5 +369,5 @@ def test_a_series_that_cannot_be_made_names_the_cause(disturbed, cli, tmp_path, 
 
 def test_frames_without_a_valid_bin_or_a_fault_are_refused_by_their_files_name(tmp_path):
     files = binned(tmp_path, gas(), every(24, 2), lambda camera, time: np.nan if camera == "WFI" else 1.0)
-    with pytest.raises(InputError, match=r"WFI\.binned: the frame of 2026-04-01.* has no valid bin"):
+    with pytest.raises(InputError, match=r"WFI\.binned: the frame of 2026-07-01.* has no valid bin"):
         retrieve_frames(files, quick())

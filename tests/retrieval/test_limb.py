@@ -33,6 +33,7 @@ from carruthers_tomo.retrieval.limb.forward import GasState, LimbScene
 from carruthers_tomo.retrieval.limb.jacobian import Differences, LimbPoint
 from carruthers_tomo.retrieval.limb.prior import first_guess, inner_factor
 from carruthers_tomo.retrieval.retrieve import invert_frames
+from carruthers_tomo.retrieval.terms.motion import STEPS
 from carruthers_tomo.simulation import Simulation, make_truth, simulate
 from carruthers_tomo.simulation.inner_score import InnerScore
 from carruthers_tomo.simulation.truths import with_inner_gas
@@ -135,7 +136,7 @@ def random_gas(seed):
     outer[basis.outer.block(0)[0]] += 1
     bumps = inner_factor(basis) @ torch.randn(basis.size, dtype=torch.float64)
     bumps[: basis.monopole_size] *= 0.03
-    return basis, GasState(outer, first_guess(basis, Medium()) + bumps, outer.new_zeros(3), outer.new_zeros(1))
+    return basis, GasState(outer, first_guess(basis, Medium()) + bumps, outer.new_zeros(len(STEPS)), outer.new_zeros(1))
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -153,7 +154,7 @@ def test_the_limbs_jacobian_matches_finite_differences():
     along = torch.from_numpy(PLACE).expand(len(directions), 3), torch.from_numpy(directions)
     lit, other = LimbScene(basis, Medium(), gas), random_gas(1)[1]
     tangent = LimbPoint(lit, Differences(lit)).along(*along)
-    steps = {"outer": gas.outer, "inner": other.inner - gas.inner, "motion": gas.motion.new_tensor([1, 0, 0])}
+    steps = {"outer": gas.outer, "inner": other.inner - gas.inner, "motion": torch.eye(len(STEPS))[0]}
     for name, step in steps.items():
         moved = gas._replace(**{name: getattr(gas, name) + 1e-3 * step})
         light = LimbPoint(LimbScene(basis, Medium(), moved), None).along(*along, tangent.differences).light
@@ -239,10 +240,12 @@ def test_the_product_answers_from_the_exobase_as_its_inner_grid_does(stored, res
     assert np.isnan(mean[0])
     assert root.r[0] > 3
     assert (mean[2], sigma[2]) == pytest.approx((mean[3], sigma[3]), rel=1e-4)
-    assert (mean[1], sigma[1]) == pytest.approx(
+    assert (mean[1], mean[1] * np.expm1(sigma[1] / mean[1])) == pytest.approx(  # it errs by a factor
         (root.exobase_density.item(), root.exobase_density_uncertainty.item()), rel=1e-5
     )
-    assert root.escape_flux == pytest.approx(jeans_flux(float(root.exobase_density), float(root.exobase_temperature)))
+    thermal = jeans_flux(float(root.exobase_density), float(root.exobase_temperature))
+    assert root.jeans_escape_flux == pytest.approx(thermal)
+    assert 1.1 * thermal < root.escape_flux < 6 * thermal
     scale = [root.exobase_density_relative_scale_uncertainty, *root.inner_relative_scale_uncertainty.values]
     assert (np.diff([*scale, root.relative_scale_uncertainty[0]]) < 0).all()
     assert product.hourly_density([0, 2.0, 0], frame="SM")[0] == pytest.approx(

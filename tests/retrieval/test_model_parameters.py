@@ -54,8 +54,9 @@ def test_sigma_holds_the_shift_that_the_temperature_really_causes(hot):
 
 
 def test_the_error_of_scale_is_what_another_g_causes(hot, tmp_path):
-    data, usual = hot
-    other = replace(data, g_factor=2.06e-3).retrieve(quick(FULL, AT_REST))
+    """The cameras are taken as perfect. Their priors would hide the wrong temperature, each fit to its own degree."""
+    config = quick(FULL, AT_REST, "instrument.fit=false")
+    usual, other = (replace(hot[0], g_factor=g).retrieve(config) for g in (2e-3, 2.06e-3))
     write_product(tmp_path / "p.nc", usual, quick(FULL, "physics.scale_uncertainty=0.03"))
     product = xr.load_dataset(tmp_path / "p.nc").isel(time=0, r=slice(6))
     moved = usual.estimate.shell_mean(product.r)[0] / other.estimate.shell_mean(product.r)[0] - 1

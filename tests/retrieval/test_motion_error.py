@@ -50,7 +50,7 @@ def test_sigma_holds_the_shift_that_the_motion_really_causes(hot):
 def test_each_uncertainty_goes_to_its_own_unknown():
     keys = "exobase_temperature=800", "temperature_uncertainty=80", "satellite_radius_uncertainty=0.3"
     loaded = load_settings(quick(FULL, *(f"physics.{key}" for key in keys)))
-    off = moved(loaded.medium, loaded.parameter_sigmas["motion"])
+    off = moved(loaded.medium, loaded.parameter_sigmas["motion"][:-1])
     found = np.log(off.exobase_kelvin / 800), np.log(off.satellite_radius_re / 3.2), off.hot_share
     assert found == pytest.approx((0.1, 0.3, 0.005))
     assert "opacity" not in loaded.parameter_sigmas
@@ -58,7 +58,7 @@ def test_each_uncertainty_goes_to_its_own_unknown():
 
 def test_the_columns_follow_hot_atoms_into_a_cold_gas():
     """Without the last column, which is for the two errors together, a third of the change is missed."""
-    start, cpu, values = np.array([214.0, -112, 4]), torch.device("cpu"), [-0.17, 0, 0.006]
+    start, cpu, values = np.array([214.0, -112, 4]), torch.device("cpu"), [-0.17, 0, 0, 0, 0, 0.006]
     rays = polar_rays(start, np.geomspace(3.1, 20, 8)[:, None], np.arange(8) * np.pi / 4)
     view = View.select(0, start, rays, np.ones((8, 8)), np.array(1.0), np.array(1.0))
     columns = MotionError(Medium(), cpu, "auto").in_gas(as_gas(TRUTH)).columns(view).numpy()
@@ -66,7 +66,7 @@ def test_the_columns_follow_hot_atoms_into_a_cold_gas():
         radiance(TRUTH, ViewGeom(view.starts, view.rays), 1, m) for m in (Medium(), moved(Medium(), values))
     )
     change = (after - before).numpy()
-    errors = [np.linalg.norm(columns @ [*values, joint] - change) for joint in (values[0] * values[2], 0)]
+    errors = [np.linalg.norm(columns @ [*values, joint] - change) for joint in (values[0] * values[-1], 0)]
     assert errors[0] < 0.15 * np.linalg.norm(change) < errors[1] / 2
 
 

@@ -42,6 +42,6 @@ def test_validate_fails_if_any_requirement_is_missed_too_often(cli, tmp_path, mo
     for misses, bad, expected in cases:
         trials = [trial(*bad)] * misses + [trial(0.4, 0.1, 0.1)] * (20 - misses)
         monkeypatch.setattr(validation, "run_trial", lambda k, *_, trials=trials: trials[k])
-        status, output, _ = cli("validate", "--out", tmp_path)
+        status, output, _ = cli("validate", "--out", tmp_path, "--trials", 20)
         assert status == expected
         assert ("NOT MET" in output) == bool(expected)

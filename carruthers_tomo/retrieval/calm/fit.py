@@ -128,6 +128,6 @@ def conclude(jacobian: Jacobian, end: CalmIterate, parameter_sigmas: Mapping[str
     by_scale = linear.by_parameters[:, : model.gas.opacity.size].sum(1)
     by_scale[model.density] += end.state.static[model.density]
     factor = torch.cat([linear.factor, by_parameters], 1)
-    mean = end.state.static + linear.by_parameters @ expected
+    mean = end.state.static + linear.by_parameters @ (expected - end.state.static[model.gas.parameters])
     posterior = Posterior(mean, factor, by_scale, linear.factor[model.density], by_parameters[model.density])
     return CalmFit(jacobian, end, weights, posterior, _fault_exceeds_prior(model, end))

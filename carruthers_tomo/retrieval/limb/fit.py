@@ -154,8 +154,10 @@ def _conclude(problem: LimbProblem, before: Posterior, end: _LimbIterate) -> Lim
     right = torch.linalg.solve_triangular(
         linear.root + torch.linalg.cholesky(linear.noise), linear.by_modes, upper=False
     )
-    factor = problem.factor - single_product(left, right)
-    gain = product(with_rows, linear.inverse)  # G
+    held, of_held = problem.factor[:, ~problem.is_fitted], linear.by_modes[:, ~problem.is_fitted]
+    forgone = held @ torch.linalg.qr(torch.linalg.solve_triangular(linear.root, of_held, upper=False)).R.T
+    factor = torch.cat([problem.factor - single_product(left, right), forgone], 1)
+    gain = product(with_rows - held @ of_held.T, linear.inverse)  # G
     by_scale = torch.cat([before.by_scale, state.new_zeros(len(state) - static)])
     brighter = torch.cat([linear.light, state.new_zeros(len(LAW_RE))])
     by_scale += gain @ (brighter - linear.jacobian @ by_scale)

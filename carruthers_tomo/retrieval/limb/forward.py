@@ -7,11 +7,9 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ...config.schema import EXOBASE_KELVIN
 from ...physics import Medium
 from ...physics.constants import INNER_RE
 from ...physics.nodes import Nodes, sphere_rule, spokes
@@ -20,7 +18,7 @@ from ...physics.transfer.kinetic import KineticLight
 from ...physics.transfer.limb import LimbTransfer
 from ..density.design import Design
 from ..density.inner import InnerBasis
-from ..terms.motion import moved
+from ..terms.motion import moved, possible
 from ..terms.response import DIFFUSE_BASIS
 from ..terms.transfer import DiffuseError
 from .prior import LAW_RE, law_by_motion, log_law
@@ -50,11 +48,8 @@ class LimbScene:
 
     @cached_property
     def medium(self) -> Medium:
-        """The motion, but for its hot share: that may fall below zero, and is left to a linear response."""
-        stated, (warmer, wider, *departures, _) = self.stated, self.gas.motion.tolist()
-        warmer = np.clip(warmer, *np.log(np.divide(EXOBASE_KELVIN, stated.exobase_kelvin)))
-        wider = np.clip(wider, *np.log(np.divide((0.6, 100), stated.satellite_radius_re)))
-        return moved(stated, (warmer, wider, *departures, 0.0))
+        """The stated medium, with this state's motion."""
+        return moved(self.stated, possible(self.stated, self.gas.motion.tolist()))
 
     @property
     def thermosphere(self) -> float:
@@ -135,7 +130,7 @@ class LimbScene:
         """ln(the mean density on each of `LAW_RE`) less the law's, and its derivatives but for the thermosphere's."""
         (density, rows), by_motion = self.on_spheres(LAW_RE), law_by_motion(self.medium)
         mean = density @ SHARES
-        departure = mean.log() - log_law(self.medium) - by_motion[:, -1] * self.gas.motion[-1]
+        departure = mean.log() - log_law(self.medium)
         return departure, torch.cat([SHARES @ rows / mean[:, None], -by_motion], 1)
 
     @cached_property

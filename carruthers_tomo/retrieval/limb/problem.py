@@ -16,7 +16,7 @@ from ...physics import Medium
 from ..algebra import product, single_product
 from ..calm import CalmFit
 from ..density.inner import InnerBasis
-from ..terms.motion import STEPS
+from ..terms.motion import HOT, STEPS
 from .errors import Errors
 from .forward import GasState, LimbScene
 from .jacobian import LimbJacobian
@@ -103,8 +103,11 @@ class LimbProblem:
         self.factor = torch.block_diag(outer.factor, inner_factor(self.basis), thermosphere)
         self.single_factor = self.factor.float()
         places = torch.arange(len(self.a_priori))
-        motion = places[model.layout[model.gas.motion]][: len(STEPS)]
-        self.places = GasState(places[model.density], places[self.static : -1], motion, places[-1:])
+        motion = places[model.layout[model.gas.motion]]
+        self.places = GasState(places[model.density], places[self.static : -1], motion[: len(STEPS)], places[-1:])
+        # The light is far from linear in the hot share, which would take up the transfer's own error by turning
+        # negative. So its modes count as errors, and are not fitted (Schmidt 1966).
+        self.is_fitted = ~self.factor[motion[HOT]].any(0)
         last, diffuse = calm.end.problem, model.gas.diffuse
         self._by_core = last.posterior.factor[model.layout[diffuse]].T @ last.precisions.static[diffuse]
 
@@ -119,7 +122,7 @@ class LimbProblem:
     def innovation(self, scene: LimbScene, along_rays: LimbJacobian, errors: Errors) -> Innovation:
         """Return the linear problem about a gas, given its Jacobian along the rays."""
         rays = self.rays
-        light = rays.gain * along_rays.light * (along_rays.by_gas[:, -2] * scene.gas.motion[-1]).exp()
+        light = rays.gain * along_rays.light
         departure, by_gas = scene.departure
         jacobian = light.new_zeros(len(rays) + len(LAW_RE), len(self.a_priori))
         jacobian[: len(rays), : self.static] = rays.by_static
@@ -134,4 +137,5 @@ class LimbProblem:
 
     def answer(self, innovation: Innovation) -> Tensor:
         """Return the state that solves a linear problem."""
-        return self.a_priori + self.factor @ (innovation.prior_modes + innovation.weighted @ innovation.by_modes)
+        modes = innovation.prior_modes + innovation.weighted @ innovation.by_modes * self.is_fitted
+        return self.a_priori + self.factor @ modes

@@ -71,6 +71,6 @@ def sample_limbs(calm: CalmFit) -> LimbRays | None:
     views = views[1:-1] if len(views) > _FEW_VIEWS else views
     views = [views[k] for k in np.unique(np.linspace(0, len(views) - 1, _MOST_VIEWS).round().astype(int))]
     count = _RAYS >> round(math.log2(len(views)))
-    scene = calm.model.at(calm.end.state.static)
+    scene = calm.model.at(calm.posterior.mean)
     parts = [_sampled(view, count, scene, calm.end.state.per_view[view.number].numpy()) for view in views]
     return LimbRays(**{name: torch.from_numpy(np.concatenate([part[name] for part in parts])) for name in parts[0]})

@@ -17,6 +17,7 @@ _SIDE, _FEWEST = 8, 3  # frames on each side of a step
 _LEAST = 0.02  # a smaller step is left to each frame's own gain
 _SIGMAS = 5.0
 _MOST_STEPS = 8
+_AT_ONCE = 1 / 24  # of a day: the gas changes little in that time
 
 
 def contrast(frame: BinnedFrame) -> float:
@@ -51,25 +52,28 @@ def _step(own: np.ndarray, other: np.ndarray) -> tuple[int, float] | None:
     return (gap + 1, float(jumps[gap])) if sharpness[gap] > 1 / 3 else None
 
 
+def _is_between(days: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Return which frames have one of the other camera's at their time, or within a day on each side."""
+    padded = np.concatenate([[-np.inf], others, [np.inf]])
+    before, after = padded[np.searchsorted(others, days + _AT_ONCE)], padded[np.searchsorted(others, days - _AT_ONCE) + 1]
+    return (days - before <= 1) & (after - days <= 1)
+
+
 def stepped_gains(infos: Sequence[FrameInfo], contrasts: np.ndarray) -> np.ndarray:
     """Return each frame's gain from its camera's steps, given frames in time order and their contrasts over g.
 
-    No image tells which side of a step is right, so a camera's highest and lowest gain lie as far from 1.
+    No image tells which side of a step is right, so a camera's first and last gain lie as far from 1.
     """
-    times, cameras = np.array([info.time for info in infos]), np.array([info.camera for info in infos])
+    days = np.array([(info.time - infos[0].time) / DAY for info in infos])
+    cameras = np.array([info.camera for info in infos])
     log_gain, known = np.zeros(len(infos)), np.isfinite(contrasts)
     for camera in np.unique(cameras):
         own, others = (np.flatnonzero(known & ((cameras == camera) == same)) for same in (True, False))
-        if not (len(own) and len(others)):
-            continue
-        place = np.interp(times[own].astype(float), times[others].astype(float), np.arange(len(others)))
-        nearest = others[place.round().astype(int)]
-        own, nearest = (each[abs(times[own] - times[nearest]) <= DAY / 2] for each in (own, nearest))
-        for _ in range(_MOST_STEPS):
+        own = own[_is_between(days[own], days[others])]
+        for _ in range(_MOST_STEPS if len(own) else 0):
             levels = np.log(contrasts) - log_gain
-            if not (step := _step(levels[own], levels[nearest])):
+            if not (step := _step(levels[own], np.interp(days[own], days[others], levels[others]))):
                 break
-            log_gain[(cameras == camera) & (times >= times[own[step[0]]])] += step[1]
-        gains = log_gain[cameras == camera]
-        log_gain[cameras == camera] -= (gains.min() + gains.max()) / 2
+            log_gain[(cameras == camera) & (days >= days[own[step[0]]])] += step[1]
+        log_gain[cameras == camera] -= log_gain[cameras == camera][[0, -1]].mean()
     return np.exp(log_gain)

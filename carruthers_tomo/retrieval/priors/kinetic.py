@@ -24,9 +24,9 @@ from ..density.basis import Basis
 from .profiles import Bounds, Profiles
 from .protocol import PosteriorSums, Widths
 
-# The first mode is this share of the ensemble's mean. Its processes' rates are known only to a factor of two, and
-# Hodges' (1994) and Zoennchen's (2015) gases have far less of its shape, while LAICA's image has more.
-_LIKENESS = 0.4
+# How much of the ensemble's mean shape a gas has, and the 1 sigma of that, which is the first mode. The published gases
+# of Hodges (1994) and Zoennchen et al. (2015) have almost none of it, and LAICA's image (Kameda et al. 2017) has more.
+_LIKENESS, _UNLIKENESS = 0.7, 0.6
 _TIED = 0.5  # of the motion's variance goes with the shape. In the ensemble all does, but it lacks some processes
 
 
@@ -49,7 +49,7 @@ def _shapes(basis: Basis) -> tuple[Tensor, Tensor]:
     listed = Basis((1,) * (MAX_DEGREE + ZONAL + 1), zonal=ZONAL).degree_and_order
     same = (listed[:, None] == basis.degree_and_order).all(2)
     radius = basis.quadrature()[0]
-    fields = np.concatenate([[known.shape, _LIKENESS * known.shape], known.shape_by_mode]) @ same
+    fields = np.concatenate([[_LIKENESS * known.shape, _UNLIKENESS * known.shape], known.shape_by_mode]) @ same
     mean, *modes = torch.from_numpy(CubicSpline(KNOTS, fields, axis=1)(radius.log().numpy()))
     by_monopole = mean[:, :, None] * basis.finest(radius.log())[:, None]
     return basis.fitted(radius, by_monopole), basis.fitted(radius, torch.stack(modes, 2))
@@ -103,10 +103,10 @@ class KineticPrior:
     def departures(self, chosen: Widths, mean: Tensor, factor: Tensor) -> tuple[Tensor, Tensor]:
         """Return the motion's departures that go with a posterior of the gas, and a factor of their covariance."""
         known = climatology()
-        by_mode = torch.from_numpy(np.vstack([_LIKENESS * known.motion, known.motion_by_mode])).T
+        by_mode = torch.from_numpy(np.vstack([_UNLIKENESS * known.motion, known.motion_by_mode])).T
         tied = _TIED**0.5 * by_mode @ self._split(chosen, mean, factor)[0].double()
         covariance = tied[:, 1:] @ tied[:, 1:].T + (1 - _TIED) * by_mode @ by_mode.T
-        return torch.from_numpy(known.motion) + tied[:, 0], torch.linalg.cholesky(covariance)
+        return _LIKENESS * torch.from_numpy(known.motion) + tied[:, 0], torch.linalg.cholesky(covariance)
 
     def moments(self, chosen: Widths, mean: Tensor, factor: Tensor) -> tuple[Tensor, Tensor]:
         generic = self._split(chosen, mean, factor)[1]

@@ -21,7 +21,7 @@ from ..density.basis import Basis
 from .protocol import PosteriorSums, Widths
 
 _LENGTH = 0.5  # l above, in ln r
-_NARROWEST = 3.0  # the most rms over the least, when the residuals are correlated
+_FIRST = 3.0  # the most that a variance starts at, over its least
 _LONGEST_STEP = 4.0
 
 Bounds = tuple[tuple[float, float], ...]  # the least and the most rms of a group, for size, slope and curvature
@@ -80,7 +80,7 @@ class Profiles:
                 orders = index[((torch.arange(len(index)) == len(index) // 2) & (not isotropic)) == symmetric]
                 if len(orders):
                     heaviest, lightest = penalties.new_tensor(bounds(degree, symmetric)).T ** -2
-                    start = (lightest * heaviest).sqrt().maximum(heaviest / _NARROWEST)
+                    start = (lightest * heaviest).sqrt().maximum(heaviest / _FIRST)
                     self._groups.append(_Group(degree, orders, len(orders) * penalties, lightest, heaviest, start))
 
     @property
@@ -107,11 +107,7 @@ class Profiles:
         return mean.outer(mean), matrix
 
     def updated(self, chosen: Widths, sums: PosteriorSums) -> tuple[Tensor, float]:
-        """Take one step toward the evidence's maximum.
-
-        Correlated residuals show structure that the model lacks. The evidence would loosen the prior to chase it, so
-        they narrow the bounds.
-        """
+        """Take one step toward the evidence's maximum."""
         wanted = [
             group.stepped(weights, sums.outer, sums.covariance, sums.copies)
             for group, weights in self._weighted(chosen)
@@ -123,9 +119,8 @@ class Profiles:
         share = torch.stack(shares).amin(0).mul(2).clamp_max(1) if shares else 1.0
         bounded = []
         for group, weights in zip(self._groups, wanted, strict=True):
-            narrowed = (group.lightest * sums.inflation).minimum(group.heaviest / _NARROWEST**2)
-            lightest = narrowed.maximum(group.lightest)
-            bounded.append(weights.minimum(group.heaviest * (share if group.degree > 2 else 1.0)).maximum(lightest))
+            heaviest = group.heaviest * (share if group.degree > 2 else 1.0)
+            bounded.append(weights.minimum(heaviest).maximum(group.lightest))
         new = torch.stack(bounded)
         return new, float((new / self.widths(chosen)).log().abs().max())
 

@@ -20,10 +20,11 @@ _CYCLE = math.log(2) / math.sqrt(12)
 def scale_sigma(measurements: Measurements, settings: Settings, hourly: HourlyFit | None) -> float:
     """Return the 1 sigma of ln(scale) from a camera that no other checks, a step of the gain, and an unknown Sun."""
     first = measurements.cameras[0]
-    gains = [frame.gain for frame in measurements.frames if frame.info.camera == first]
+    gains = [frame.gain for frame in measurements.frames if frame.info.camera == first and frame.was_read]
+    sun = turning_sun(hourly.covering(*measurements.data_span)) if hourly and not measurements.follows_sun else [0.0]
     return math.hypot(
         GAIN_SIGMA * (len(measurements.cameras) == 1 and first in CAMERAS),
-        math.log(max(gains, default=1.0)),
+        math.log(gains[0]) if gains else 0.0,
         _CYCLE * (settings.sunlight.is_nominal and not measurements.g_was_given),
-        float(np.square(turning_sun(hourly)).mean() ** 0.5) if hourly and not measurements.follows_sun else 0.0,
+        float(np.square(sun).mean() ** 0.5),
     )

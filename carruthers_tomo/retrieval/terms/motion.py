@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...config.schema import EXOBASE_KELVIN
 from ...physics import Medium
 from ...physics.climatology import climatology
 from ...physics.constants import INNER_RE, OUTER_RE
@@ -23,11 +24,12 @@ from .base import ModelParameters
 
 # The unknowns are steps of ln(the exobase's temperature) and ln(the satellites' radius), the amounts of the
 # climatology's three departures from Chamberlain's motion, and the share of hot atoms.
-DEPARTURES = slice(2, 5)
+DEPARTURES, HOT = slice(2, 5), slice(5, None)
 # Of each, for its difference. The light's response to hot atoms soon saturates, so their step is a typical one.
 STEPS = (1e-4, 1e-4, 1e-3, 1e-3, 1e-3, 0.005)
 # Hot atoms outnumber the rest far sooner in a cold gas. So a last unknown is the product of those two errors.
 _COLD_AND_HOT = (-0.15, 0.0, 0.0, 0.0, 0.0, STEPS[-1])
+_SATELLITES_RE = 0.6, 100.0
 _SHELLS_RE = np.geomspace(INNER_RE, OUTER_RE, 5)
 _SAMPLE_RAYS = 100  # of a piece of an image: the response is smooth, and is needed only to a few per cent
 
@@ -42,6 +44,13 @@ def moved(medium: Medium, values: Sequence[float]) -> Medium:
         hot_share=medium.hot_share + values[-1],
         departure=as_departure(departure) if departure.any() else (),
     )
+
+
+def possible(medium: Medium, values: Sequence[float]) -> list[float]:
+    """Return the nearest steps that lead to a gas which the transfer can solve."""
+    warmer = np.clip(values[0], *np.log(np.divide(EXOBASE_KELVIN, medium.exobase_kelvin)))
+    wider = np.clip(values[1], *np.log(np.divide(_SATELLITES_RE, medium.satellite_radius_re)))
+    return [warmer, wider, *values[DEPARTURES], values[DEPARTURES.stop]]
 
 
 def motion_sigmas(log_kelvin: float, log_radius: float, hot_share: float) -> list[float]:

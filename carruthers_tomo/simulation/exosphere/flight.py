@@ -79,7 +79,7 @@ def fly(conditions: Conditions, seed: int = 0, atoms: int = 2**18) -> FlownGas:
     for fewer in _HOT_SHARES:
         hot = _from_plasmasphere(conditions, tallies[-1].atoms, _quantiles(atoms // fewer, rng))
         tallies.append(_tally(hot, conditions))
-    return _smoothed(conditions, Tally(*map(sum, zip(*tallies, strict=True))))
+    return _smoothed(conditions, Tally(*(np.sum(each, 0) for each in zip(*tallies, strict=True))))
 
 
 def _quantiles(count: int, rng: np.random.Generator) -> np.ndarray:
