@@ -37,7 +37,7 @@ GUESS_SIGMAS = 1.0  # the tolerance of a fit that is only a start
 def full_basis(max_degree: int, exponent: float, scale: float) -> Basis:
     """Return the basis of a product, about a power law."""
     zonal = max_degree // 2  # a geotail is narrow
-    intervals = tuple(16 if degree <= 2 else 8 if degree <= 5 else 4 for degree in range(max_degree + zonal + 1))
+    intervals = tuple(16 if degree <= 3 else 8 if degree <= 5 else 4 for degree in range(max_degree + zonal + 1))
     return Basis(intervals, exponent, scale, zonal=zonal)
 
 
