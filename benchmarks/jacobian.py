@@ -112,7 +112,10 @@ class Differences:
         model, state, step = self._model, self._state, self._step(kind, np.random.default_rng(seed))
         if kind in MOTION:  # the model holds these, so the end ahead is another model's
             values = step.static[model.layout[model.gas.motion]]
-            ends = [self._radiances(state, moved(self._medium, (2 * _STEP * values[:-1]).tolist())), self._radiances(state)]
+            ends = [
+                self._radiances(state, moved(self._medium, (2 * _STEP * values[:-1]).tolist())),
+                self._radiances(state),
+            ]
         else:
             ahead = StateVector(state.static + step.static, state.per_view + step.per_view)
             ends = [self._radiances(state.toward(ahead, share)) for share in (_STEP, -_STEP)]

@@ -25,7 +25,7 @@ def _truth_and_error(figures: Figures, truth: xr.DataArray) -> Figure:
     """Draw the truth, the retrieval and its error on the three planes."""
     figure, (known, found, wrong) = panels(11, 10.2, 3, 3, right=1.1, top=0.2)
     draw_ratio(known, truth, "Truth / its spherical mean")
-    figures.draw_ratio(found, "Retrieved / its spherical mean")
+    figures.product.plot_slices(found, figures.time, "ratio")
     error = 100 * (figures.fields["density"] / truth - 1)
     draw_planes(wrong, error, truth, "Retrieved / truth − 1 (%)", "black", vmin=-20, vmax=20, cmap="PuOr_r")
     figure.suptitle("The demo's truth, retrieval and error. Contour: 25 cm⁻³. Hatched: mostly from the prior", y=0.99)

@@ -183,7 +183,7 @@ def series(
 
 def export(
     products: Products,
-    form: Annotated[str, Option("--format", metavar="NAME", help="heidi, for that ring-current model's table.")],
+    form: Annotated[str, Option("--format", metavar="NAME", help="heidi, for that model's table; vtk, for ParaView.")],
     out: Annotated[Path, Option(metavar="FILE", help="The file to write.")],
     time: Annotated[
         str | None, Option(metavar="UTC", help="For the gas as it then was. Without it, one product's calm gas.")

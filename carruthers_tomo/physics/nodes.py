@@ -71,13 +71,20 @@ def closest_approach(starts: Tensor, rays: Tensor) -> tuple[Tensor, Tensor]:
     return closest / torch.linalg.vector_norm(closest, dim=1, keepdim=True), impact.clamp_min(1e-7)
 
 
-def over_rays(geom: ViewGeom, work: Callable[[Tensor, Tensor], Tensor], chunk: int = 1024) -> Tensor:
-    """Return (..., *geom.shape) from `work`, which maps starts and directions to (..., ray). Missing rays get NaN."""
+def lowest_radius(starts: Tensor, rays: Tensor) -> Tensor:
+    """Return how near to Earth's centre each unit ray comes, from its start on."""
+    return (starts - (starts * rays).sum(1, keepdim=True).clamp_max(0) * rays).norm(dim=1)
+
+
+def over_rays(geom: ViewGeom, work: Callable[..., Tensor], chunk: int = 1024, *values: Tensor) -> Tensor:
+    """Return (..., *geom.shape) from `work`, which maps starts, directions and any `values` of rays to (..., ray).
+
+    Missing rays get NaN.
+    """
     starts, rays = (part.expand(*geom.shape, 3).reshape(-1, 3) for part in (geom.ray_starts, geom.rays))
     present = (starts + rays).isfinite().all(1)
-    found = torch.cat(
-        [work(*pair) for pair in zip(starts[present].split(chunk), rays[present].split(chunk), strict=True)], -1
-    )
+    parts = (each[present].split(chunk) for each in (starts, rays, *(v.expand(geom.shape).flatten() for v in values)))
+    found = torch.cat([work(*part) for part in zip(*parts, strict=True)], -1)
     result = found.new_full((*found.shape[:-1], len(present)), torch.nan)
     result[..., present] = found
     return result.view((*found.shape[:-1], *geom.shape))
@@ -112,7 +119,8 @@ class ShellTracer:
         self._inner, self._device = float(radii_re[0]), device
         self._backend = choose_backend(SphericalGrid((1, 1, 1), r_b=radii_re), torch.float64, device, backend)
 
-    def __call__(self, starts: Tensor, rays: Tensor) -> Nodes:
+    def __call__(self, starts: Tensor, rays: Tensor, ends: Tensor | None = None) -> Nodes:
+        """Return the nodes of unit rays, which may have `ends` (R, 1), counted from their closest approach."""
         starts, rays = starts.to(self._device), rays.to(self._device)
         segments = self._backend.trace(starts, rays, self._backend.slots(starts, rays, len(rays)), entries=True)
         toward, impact = closest_approach(starts, rays)
@@ -121,6 +129,7 @@ class ShellTracer:
         entry, leave = segments.padded(segments.entry, width), segments.padded(segments.entry + segments.length, width)
         last = leave.gather(1, (counts - 1).clamp_min(0))
         entry = torch.where(torch.arange(width, device=self._device) < counts, entry, last)
+        last = last if ends is None else last.minimum(ends)
         extra = [impact * impact.new_tensor(_NEAR_TANGENT).sinh(), last]
         hollow = bool((impact < self._inner).any())
         if hollow:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cached_property
 from io import BytesIO
 from pathlib import Path
 from typing import Any
@@ -29,16 +28,16 @@ from .axes import (
     legend_above,
     legend_inside,
     panels,
-    plain_numbers,
     radial_axis,
     time_axis,
 )
-from .planes import draw_planes, draw_ratio, hatch_undetermined
+from .planes import draw_planes
+from .plots import DENSITY, mark_storms
 from .reader import Product
 from .series import SERIES_RE, SUBSOLAR_RE, Outline, Series
 
 _SOFTWARE = "carruthers-tomo"
-_DENSITY = "H density (cm⁻³)"
+_DIRECTIONS = {"Sunward": (1, 0, 0), "Tailward": (-1, 0, 0), "Dusk": (0, 1, 0), "North": (0, 0, 1)}
 _RADII = np.geomspace(INNER_RE, PRODUCT_OUTER_RE, 60)
 _CAMERA_STYLE = {"NFI": ("o", "tab:blue"), "WFI": ("s", "tab:orange")}
 
@@ -56,36 +55,24 @@ class Figures:
         self.time = self.series.shown
         self.index = int(np.searchsorted(product.times, self.time))
         self.file, self.step = product.step(self.index)
-        self.fields = self.file.fields(self.step)
-
-    @cached_property
-    def _mean_profile(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.product.profile(_RADII, time=self.time)
-
-    def draw_ratio(self, axes: Any, text: str = "Density / spherical mean") -> None:
-        """Draw the density over its spherical mean on three panels, hatched where it is mostly the prior's."""
-        draw_ratio(axes, self.fields["density"], text)
-        hatch_undetermined(axes, self.fields["data_fraction"])
+        self.fields = product.fields(self.index)
 
     def _draw_profile(self, ax: Any) -> None:
         """Draw the mean density against the radius, beside the published models."""
-        band(ax, _RADII, *self._mean_profile, "Retrieved, ±2σ", color="black")
+        self.product.plot_profiles(ax, self.time)
         grid = SphericalGrid((1, 24, 8))
         weights = grid.e.sin().repeat_interleave(8)
         points = torch.from_numpy(_RADII)[:, None, None] * grid_directions(grid)
         for model, name in (("solar_max", "maximum"), ("solar_min", "minimum")):
             mean = zoennchen2015(points, model) @ weights / weights.sum()
             ax.plot(_RADII, mean.numpy(), "--", linewidth=1, label=f"Zoennchen 2015, solar {name}")
-        radial_axis(ax, "Spherical mean (cm⁻³)")
-        ax.set_yscale("log")
-        plain_numbers(ax.yaxis)
         legend_inside(ax)
 
     def overview(self) -> Figure:
         """Draw the figure that stands beside a product."""
         figure, (axes,) = panels(15, 4, 1, 3, right=5.2, top=0.3, gap=0.7)
         profile = figure.add_axes((0.77, 0.15, 0.22, 0.7))
-        self.draw_ratio(axes)
+        self.product.plot_slices(axes, self.time, "ratio")
         self._draw_profile(profile)
         quality = self.product.quality[self.index]
         flags = f" (flagged: {', '.join(str(flag.name).lower() for flag in quality)})" if quality else ""
@@ -96,15 +83,10 @@ class Figures:
 
     def planes(self) -> Figure:
         """Draw the density, its ratio to the mean, its sigma and the data's share, on the three planes."""
-        figure, (top, ratio, middle, bottom) = panels(12, 14.4, 4, 3, right=1.1)
-        density = self.fields["density"]
-        peak = max(float(density.max()), 10)
-        draw_planes(top, density.clip(peak / 2000), density, _DENSITY, norm=LogNorm(peak / 2000, peak), cmap="viridis")
-        self.draw_ratio(ratio)
-        relative = 100 * self.fields["density_uncertainty"] / density.clip(1e-3)
-        most = min(float(np.quantile(relative.values[::4], 0.999)), 100)
-        draw_planes(middle, relative, density, "1σ (% of the density)", vmin=0, vmax=most, cmap="magma")
-        fraction = self.fields["data_fraction"]
+        figure, (*rows, bottom) = panels(12, 14.4, 4, 3, right=1.1)
+        for axes, quantity in zip(rows, ("density", "ratio", "sigma"), strict=True):
+            self.product.plot_slices(axes, self.time, quantity)
+        density, fraction = self.fields["density"], self.fields["data_fraction"]
         draw_planes(
             bottom, fraction, density, "Share owed to the data (0 to 1)", "black", vmin=0, vmax=1, cmap="cividis"
         )
@@ -114,30 +96,14 @@ class Figures:
         """Draw the spherical mean, and four directions over it."""
         figure, ((mean, directed),) = panels(12, 4, 1, 2)
         self._draw_profile(mean)
-        level = self._mean_profile[0].clip(1e-3)
-        for name, direction in {
-            "Sunward": (1, 0, 0),
-            "Tailward": (-1, 0, 0),
-            "Dusk": (0, 1, 0),
-            "North": (0, 0, 1),
-        }.items():
-            value, sigma = self.product.profile(_RADII, direction, self.time)
-            band(directed, _RADII, value / level, sigma / level, name)
-        radial_axis(directed, "Density / spherical mean (ratio), ±2σ")
-        legend_above(directed)
+        self.product.plot_profiles(directed, self.time, _DIRECTIONS, relative=True)
         return figure
 
     def inner(self) -> Figure | None:
-        """Draw the profile from the exobase, and maps of the exobase. Return None if the product has no inner gas."""
+        """Draw maps of the exobase. Return None if the product has no inner gas."""
         if not (estimate := self.product.estimate(self.index)).inner:
             return None
-        figure, ((profile, *maps),) = panels(12, 3.7, 1, 3, right=1, gap=1.7)
-        radii = np.geomspace(EXOBASE_RE, PRODUCT_OUTER_RE, 60)
-        band(profile, radii, *estimate.shell_mean(radii, self.step), "Retrieved, ±2σ", color="black")
-        radial_axis(profile, "Spherical mean (cm⁻³)", inner=True)
-        profile.set_yscale("log")
-        plain_numbers(profile.yaxis)
-        legend_inside(profile)
+        figure, (maps,) = panels(12, 3.7, 1, 2, right=1, gap=1.9)
         grid = SphericalGrid((1, 24, 48))
         density, sigma = estimate.at(EXOBASE_RE * grid_directions(grid), self.step)
         hours, latitude = 12 + grid.a * (12 / np.pi), 90 - grid.e.rad2deg()
@@ -228,15 +194,8 @@ class Figures:
         for radius, change in zip(SERIES_RE, changes.T, strict=True):
             spheres.plot(times, change, linewidth=1, label=f"{radius:g} Re")
         time_axis(spheres, "Spherical mean / the calm gas's − 1 (%)")
-        band(point, times, *hourly.at(np.tile(SUBSOLAR_RE, (len(times), 1)), times), "Hourly, ±2σ", color="black")
-        point.axhline(float(calm.at(SUBSOLAR_RE)[0]), color="tab:blue", linestyle="--", linewidth=1, label="Calm gas")
-        time_axis(point, "Subsolar density at 10 Re (cm⁻³)")
-        for ax in (spheres, point):
-            for k, storm in enumerate(each.storm for each in self.file.announcements()):
-                ax.axvspan(storm.start, storm.end, color="tab:orange", alpha=0.15, linewidth=0, label="_" * k + "Storm")
-            if len(times) > 1:
-                ax.set_xlim(times[0], times[-1])
-            legend_above(ax)
+        mark_storms(spheres, times, [each.storm for each in self.file.announcements()])
+        self.product.plot_series(point, SUBSOLAR_RE, times[0], times[-1])
         return figure
 
     def time_series(self) -> Figure:
@@ -248,7 +207,7 @@ class Figures:
             ax.errorbar(times, value, 2 * sigma, fmt=".-", linewidth=1, elinewidth=0.5, label="Spherical mean, ±2σ")
             if flagged.any():
                 ax.plot(times[flagged], value[flagged], "x", color="tab:red", label="Flagged")
-            time_axis(ax, _DENSITY, f"{SERIES_RE[k]:g} Re")
+            time_axis(ax, DENSITY, f"{SERIES_RE[k]:g} Re")
         legend_inside(figure.axes[0])
         return figure
 

@@ -22,8 +22,10 @@ from ..retrieval.hourly import BASIS, HourlyFit
 from ..retrieval.results.kernel import AveragingKernel
 from ..retrieval.results.reporting import Quantity
 from .inner import inner_variables
+from .light import light_variables
 from .provenance import ATTRIBUTES
 from .series import SERIES_RE, shell_series
+from .stored import LINK_STEPS
 from .storms import storm_variables
 
 _Variables = dict[str, tuple[Any, ...]]
@@ -167,6 +169,12 @@ def groups(result: Retrieval, config: Config) -> Iterator[tuple[str, xr.Dataset]
 
     if result.change and not change:
         yield "hourly", _hourly(result.change)
+
+    if result.change:
+        links = np.round(result.change.links.numpy() * LINK_STEPS).astype(np.int16)
+        yield "links", described({"change_link": (("step", "next_mode", "change_mode"), links)})
+
+    yield "light", described(light_variables(result.illumination))
 
     if result.storms:
         yield "storms", described(storm_variables(result.storms))

@@ -30,6 +30,7 @@ from .inner import read_inner
 from .provenance import FORMAT_VERSION
 from .storms import Announcement, announcements
 
+LINK_STEPS = 2048  # in a correlation of 1, as the group `links` holds it
 COPY_OF = "archive_copy_of"  # the attribute that marks a copy without groups
 
 
@@ -40,9 +41,13 @@ class Hourly:
     times: np.ndarray
     estimate: DensityEstimate
 
+    def steps(self, times: np.ndarray) -> np.ndarray:
+        """Return the places of some times among its own. Past the ends they are held."""
+        return np.interp(times.astype(float), self.times.astype(float), np.arange(len(self.times)))
+
     def at(self, points_re: np.ndarray, times: np.ndarray) -> Pair:
         """Interpolate to GSE points (n, 3), each at its own time. Past the ends the change is held."""
-        place = np.interp(times.astype(float), self.times.astype(float), np.arange(len(self.times)))
+        place = self.steps(times)
         found = np.array(self.estimate.at(points_re, place.astype(int)))
         if (later := place % 1 > 0).any():
             after = self.estimate.at(points_re[later], place[later].astype(int) + 1)
@@ -207,6 +212,10 @@ class ProductFile:
             hours, size = stored["hour"].values.astype("M8[ms]"), basis.size
             integrity.check_hours(hours, int(stored.attrs["hours"]), factor.shape[1:] == (size, size))
         return Hourly(hours, estimate.changing(basis, mean, factor))
+
+    def links(self) -> torch.Tensor | None:
+        """Return how the errors of each hour's change go with the next's, or None for an earlier release's."""
+        return _tensors(self.load("links"), "change_link")[0] / LINK_STEPS if "links" in self.groups else None
 
     def kernel(self) -> AveragingKernel:
         """Return its averaging kernel, or say why it has none."""

@@ -96,7 +96,7 @@ def write_product(
         later = _LaterWriter()
         root.dump_to_store(NetCDF4DataStore(dataset), writer=later, encoding=encoding, unlimited_dims=["time"])
         for name, group in groups(result, config):
-            packed = {k: _PACKED for k, v in group.items() if v.dtype.kind == "f" and v.nbytes > _INDEX_BYTES}
+            packed = {k: _PACKED for k, v in group.items() if v.dtype.kind in "fi" and v.nbytes > _INDEX_BYTES}
             store = NetCDF4DataStore(dataset.createGroup(f"retrieval/{name}"))
             group.dump_to_store(store, writer=later, encoding=packed)
         later.write()

@@ -9,7 +9,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from ..constants import EXOBASE_RE, LIMB_RE, OUTER_RE
+from ..constants import EXOBASE_RE, OUTER_RE
 from ..medium import Medium
 from ..nodes import Nodes, closest_approach, gauss_nodes
 from ..sunward import SunwardLines
@@ -26,6 +26,7 @@ _ROUGH = Resolution(
     2, 5, (4, 14), cells=16, intervals=8, groups=3, sweeps=3, table=(20, 13), in_core=True, near_sweeps=3
 )
 ROUGH_DEGREE = _ROUGH.max_degree  # the rough diffuse light does not respond to the gas past this
+ROUGH_CUTS, FINE_CUTS = 8, 40  # for differences, and for a ray that may start in the thickest gas
 _CORE_RE = 1.2  # the sunward lines crowd inside this
 
 
@@ -35,12 +36,20 @@ def _lines(rough: bool) -> SunwardLines:
     return SunwardLines(rings, angles, cuts, 1, torch.device("cpu"), through_core=True, core_re=_CORE_RE)
 
 
-def limb_nodes(starts: Tensor, rays: Tensor, rough: bool = False) -> Nodes:
-    """Return nodes along unit rays from outside the gas. They crowd near the limb, so that each is optically thin."""
+def limb_nodes(starts: Tensor, rays: Tensor, cuts: int = 20) -> Nodes:
+    """Return nodes along unit rays, with so many cuts on each side of their lowest point.
+
+    They crowd near that point, so that each is optically thin.
+    """
     toward, impact = closest_approach(starts, rays)
-    place = torch.linspace(-1, 1, 17 if rough else 41, dtype=torch.float64)
-    impact = impact.clamp(LIMB_RE - 0.05, OUTER_RE)
-    return gauss_nodes(toward, rays, impact, torch.acosh(OUTER_RE / impact) * place * (1 + 2 * place**2) / 3)
+    impact = impact.clamp_max(OUTER_RE)
+    last = torch.acosh(OUTER_RE / impact)
+    first = torch.asinh((starts * rays).sum(1, keepdim=True) / impact).clamp(-last, last)
+    lowest, place = first.clamp_min(0), torch.linspace(0, 1, cuts + 1, dtype=torch.float64)
+    share = place * (1 + 2 * place**2) / 3
+    return gauss_nodes(
+        toward, rays, impact, torch.cat([lowest.lerp(first, share[1:].flip(0)), lowest.lerp(last, share)], 1)
+    )
 
 
 class LimbTransfer:

@@ -6,7 +6,7 @@ The problem is linear. It is solved a few times, while the residuals set the wei
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -35,12 +35,14 @@ class HourlyFit:
     times: np.ndarray
     mean: Tensor
     factor: Tensor
+    links: Tensor  # (time - 1, mode, mode): the correlation of the next time's modes with each time's
     samples: list[SampleFit]
 
     def covering(self, first: np.datetime64, last: np.datetime64) -> HourlyFit:
         """Return it at the fewest of its times that cover a span."""
         part = slice(np.searchsorted(self.times, first, "right") - 1, np.searchsorted(self.times, last) + 1)
-        return replace(self, times=self.times[part], mean=self.mean[part], factor=self.factor[part])
+        times, links = self.times[part], self.links[part]
+        return HourlyFit(times, self.mean[part], self.factor[part], links[: len(times) - 1], self.samples)
 
 
 @dataclass(frozen=True)
@@ -78,8 +80,10 @@ def fit_hourly(measurements: Measurements, calm: CalmFit) -> HourlyFit | None:
             break
         used, faults = used & ~bad, np.concatenate([each.faults for each in end.fits])
     mean = end.chain.means(end.found)[: len(hours)].cpu()
-    covariance = end.chain.covariances(end.found)[: len(hours)].cpu()
-    return HourlyFit(hours, mean, torch.linalg.cholesky(covariance), end.fits)
+    factor = torch.linalg.cholesky(end.chain.covariances(end.found)[: len(hours)].cpu())
+    shared = end.chain.cross_covariances(end.found)[: len(hours) - 1].cpu()
+    halfway = torch.linalg.solve_triangular(factor[:-1], shared, upper=False)
+    return HourlyFit(hours, mean, factor, torch.linalg.solve_triangular(factor[1:], halfway.mT, upper=False), end.fits)
 
 
 def _hours(measurements: Measurements) -> np.ndarray:

@@ -73,6 +73,22 @@ class MarkovChain:
         *weights, variance = self._bridges()
         return found.covariance_of(*weights) + variance[:, None, None] * torch.linalg.inv(self._precision)
 
+    def cross_covariances(self, found: Smoothed) -> Tensor:
+        """Return the covariance of every step but the last with the next."""
+        knot, early, late, _ = (each[:-1] for each in self._bridges())
+        steps = torch.arange(len(knot), device=knot.device)
+        first, last = self._knots[knot], self._knots[knot + 1]
+        (before, since), (after, until) = self._link(first, steps + 1), self._link(steps + 1, last)
+        whole = until + after**2 * since
+        bridged = self._link(first, steps)[1] * math.exp(-self._step) * until / whole
+        early, late, next_early, next_late, bridged = (
+            each[:, None, None] for each in (early, late, before * until / whole, after * since / whole, bridged)
+        )
+        shared = found.beside[knot]
+        with_first = early * found.covariance[knot] + late * shared.mT
+        with_last = early * shared + late * found.covariance[knot + 1]
+        return with_first * next_early + with_last * next_late + bridged * torch.linalg.inv(self._precision)
+
     def add(self, knot: Tensor, share: Tensor, matrix: Tensor, rhs: Tensor) -> None:
         """Add the normal equations of some measurements, each a `share` of the way from its `knot` to the next."""
         for k, late, gram, gradient in zip(*(each.cpu().numpy() for each in (knot, share, matrix, rhs)), strict=True):

@@ -24,6 +24,11 @@ _RADIAL, _ROUND, _TURN = 0.2, 0.6, 0.17  # such errors are alike over this in ln
 _SIZES = Bands(Band(1, LEAST_SCALE, 1, 5), Band(1, 1, 1, 8), Band(1, 1, 1, 2))  # factors on those three errors
 
 
+def transfer_error(lowest_re: Tensor) -> Tensor:
+    """Return the transfer's own 1 sigma, as a fraction of the light of rays that reach so low."""
+    return _TRANSFER + _AT_LIMB * ((LIMB_RE - lowest_re) / _LIMB_HEIGHT_RE).exp()
+
+
 def _alike(directions: Tensor, radians: float) -> Tensor:
     """Return the correlation between directions, which falls off over so many radians."""
     return ((directions @ directions.T - 1) / radians**2).exp()
@@ -43,7 +48,7 @@ class Errors:
         toward, impact = closest_approach(rays.starts, rays.rays)
         smooth = matern((impact.log() - impact.log().T) / _RADIAL) * (1 + _alike(toward, _ROUND)) / 2
         of_view = rays.radiance * (_EACH_VIEW**2 + rays.disturbed**2).sqrt()
-        transfer = rays.radiance * (_TRANSFER + _AT_LIMB * ((LIMB_RE - impact[:, 0]) / _LIMB_HEIGHT_RE).exp())
+        transfer = rays.radiance * transfer_error(impact[:, 0])
         parts = [
             (rays.variance + (_FLOOR * rays.radiance) ** 2).diag(),
             of_view.outer(of_view) * smooth * (rays.view[:, None] == rays.view),

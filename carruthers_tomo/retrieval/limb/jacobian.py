@@ -21,7 +21,7 @@ from torch import Tensor
 from ...physics.constants import EXOBASE_RE
 from ...physics.nodes import Nodes
 from ...physics.transfer import Light
-from ...physics.transfer.limb import ROUGH_DEGREE, LimbTransfer, limb_nodes
+from ...physics.transfer.limb import ROUGH_CUTS, ROUGH_DEGREE, LimbTransfer, limb_nodes
 from ...physics.transfer.mesh import POLE_RE
 from ...physics.transfer.modes import degrees, solar_harmonics
 from ..terms.motion import STEPS, moved
@@ -93,7 +93,7 @@ class Differences:
 
     def along(self, starts: Tensor, rays: Tensor) -> Tensor:
         """Return (ray, step): d ln(light). A probe's is through the gas off the ray alone."""
-        nodes, changed = limb_nodes(starts, rays, rough=True).remembering(), _probed(self.scene)
+        nodes, changed = limb_nodes(starts, rays, ROUGH_CUTS).remembering(), _probed(self.scene)
         first, *others = self._lights
         light, by_node = light_and_slopes(first, nodes, same := changed(None, nodes))
         found = []

@@ -55,7 +55,10 @@ def _step(own: np.ndarray, other: np.ndarray) -> tuple[int, float] | None:
 def _is_between(days: np.ndarray, others: np.ndarray) -> np.ndarray:
     """Return which frames have one of the other camera's at their time, or within a day on each side."""
     padded = np.concatenate([[-np.inf], others, [np.inf]])
-    before, after = padded[np.searchsorted(others, days + _AT_ONCE)], padded[np.searchsorted(others, days - _AT_ONCE) + 1]
+    before, after = (
+        padded[np.searchsorted(others, days + _AT_ONCE)],
+        padded[np.searchsorted(others, days - _AT_ONCE) + 1],
+    )
     return (days - before <= 1) & (after - days <= 1)
 
 

@@ -19,10 +19,12 @@ from ..limb import LimbFit, NoLimb
 from ..measurements import Measurements
 from ..settings import Settings
 from ..solve import TOLERANCE_SIGMAS
+from ..terms.motion import moved, possible
 from .diagnostics import Calibration, Diagnostics
 from .estimate import DensityEstimate
 from .frames import FrameFit, frame_fits
 from .inner import Exobase, InnerEstimate, LimbSummary
+from .light import Illumination
 from .quality import MIN_COVERAGE_DEG, MIN_TIME_COVERAGE, MOST_LASTING, REACH, QualityFlag, time_coverage
 from .residuals import Residuals
 from .result import Retrieval
@@ -37,7 +39,7 @@ def assemble(
     hours_published = settings.config.retrieval.mode == "storm"
     posterior = limb.posterior if isinstance(limb, LimbFit) else calm.posterior
     posterior = posterior.with_scale(scale_sigma(measurements, settings, hourly), calm.model.density)
-    estimate, exobase, summary = _gas(calm, posterior, limb)
+    estimate, exobase, summary, of_motion = _gas(calm, posterior, limb)
     residuals = Residuals.of_fit(measurements, calm, hourly)
     samples = hourly.samples if hourly else []
     fits = dict(pair for each in samples for pair in frame_fits(each, calm.model, hours_published))
@@ -49,7 +51,10 @@ def assemble(
     change = hourly.covering(*measurements.data_span) if hourly and hours_published else hourly
     by_hour = estimate.changing(BASIS, change.mean, change.factor) if change else estimate
     diagnostics = replace(diagnostics, large_faults=diagnostics.large_faults + _gain_steps(measurements))
-    medium = limb.medium if isinstance(limb, LimbFit) else settings.medium
+    medium = settings.medium
+    if steps := posterior.mean[calm.model.layout[calm.model.gas.motion]].tolist():
+        medium = moved(medium, possible(medium, steps))
+    thermosphere = limb.point.scene.thermosphere if isinstance(limb, LimbFit) else 1.0
     quality = (
         _flags(measurements, settings, estimate, residuals, covered)
         | QualityFlag.POOR_FIT * calm.fault_exceeds_prior
@@ -73,6 +78,7 @@ def assemble(
         settings=settings,
         residuals=residuals,
         diagnostics=diagnostics,
+        illumination=Illumination(medium, *_sunlight(measurements), thermosphere, of_motion),
         change=change,
     )
 
@@ -103,6 +109,7 @@ def assemble_baseline(
         settings=settings,
         residuals=residuals,
         diagnostics=Diagnostics(dict.fromkeys(measurements.cameras, Calibration()), degrees_of_freedom),
+        illumination=Illumination(Medium(False), *_sunlight(measurements)),
         change=None,
     )
 
@@ -124,14 +131,14 @@ def _middle(start: np.datetime64, end: np.datetime64) -> np.ndarray:
 
 def _gas(
     calm: CalmFit, posterior: Posterior, limb: LimbFit | NoLimb
-) -> tuple[DensityEstimate, Exobase | None, LimbSummary | None]:
-    """Return the density, and what the limb says of the exobase and of its own fit.
+) -> tuple[DensityEstimate, Exobase | None, LimbSummary | None, Tensor | None]:
+    """Return the density, what the limb says of the exobase and of its own fit, and a factor of the motion's error.
 
     The outer gas has as many modes as coefficients.
     """
     basis, part = calm.model.gas.basis, calm.model.density
     if isinstance(limb, NoLimb):
-        return DensityEstimate(basis, posterior.mean[part], _turned(posterior.factor[part])), None, None
+        return DensityEstimate(basis, posterior.mean[part], _turned(posterior.factor[part])), None, None, None
     mean, size = posterior.mean[part], limb.basis.size
     of_limb = torch.column_stack([limb.factor, posterior.scale_sigma * limb.by_scale])
     factor = _turned(torch.cat([posterior.factor[part], of_limb]))
@@ -142,6 +149,7 @@ def _gas(
         DensityEstimate(basis, mean, of_outer[:, : basis.size].contiguous(), inner=inner),
         Exobase.of(inner, by_scale, of_motion, limb),
         LimbSummary(limb.rays, limb.residual_rms, limb.rounds, by_scale),
+        of_motion,
     )
 
 
@@ -149,6 +157,14 @@ def _turned(factor: Tensor) -> Tensor:
     """Return a covariance's factor with its modes turned, so that the first rows need no more than their number."""
     lower, failed = torch.linalg.cholesky_ex(product(factor, factor.T))
     return (torch.linalg.qr(factor.T, "r")[1].T if failed else lower).contiguous()  # slower, but takes a singular one
+
+
+def _sunlight(measurements: Measurements) -> tuple[np.ndarray, np.ndarray]:
+    """Return the times at which g is known, and its values."""
+    pairs = [(frame.info.time, frame.g_factor) for frame in measurements.frames if frame.was_read]
+    pairs = pairs or [(view.time, float(np.median(view.g_factor))) for view in measurements.views]
+    times, first = np.unique([time for time, _ in pairs], return_index=True)
+    return times, np.array([g_factor for _, g_factor in pairs])[first]
 
 
 def _gain_steps(measurements: Measurements) -> list[str]:

@@ -40,7 +40,9 @@ def transfer_correction(scene: Scene, views: list[View], estimate: DensityEstima
     ones = np.ones(rays.shape[:-1])
     view = View.select(0, position, rays, ones, ones, ones)
     light = scene.gas.radiance(view)
-    column = replace(estimate, mean=scene.gas.coefficients.cpu()).column(ViewGeom(view.starts, view.rays))[0]
+    column = replace(estimate, mean=scene.gas.coefficients.cpu()).column(ViewGeom(view.starts, view.rays), inner=False)[
+        0
+    ]
     thin = 1e-6 * phase_function(torch.from_numpy(view.rays)).numpy() * column
     ratio = np.full(ones.shape, np.nan)
     ratio.flat[view.index] = light / np.where(thin > 0, thin, np.nan)

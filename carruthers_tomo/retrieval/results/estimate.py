@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,7 +14,7 @@ from torch.nn.functional import pad
 
 from ...converters.arrays import RE, as_floats, as_points
 from ...physics.constants import EXOBASE_RE, INNER_RE, RE_CM
-from ...physics.nodes import Nodes, ShellTracer, over_rays
+from ...physics.nodes import Nodes, ShellTracer, closest_approach, over_rays
 from ...projector import SphericalGrid, ViewGeom
 from ..algebra import product
 from ..density.basis import Basis
@@ -172,10 +173,10 @@ class DensityEstimate:
             means = means + (background[:, : change.shape[1], None] * change).sum(1)
         return means.T.numpy()
 
-    def column(self, geom: ViewGeom, step: int = 0, inner: bool = False) -> Pair:
-        """Return atoms per cm^2 along GSE rays, of the gas from 3 Re outward, or with the `inner` gas from the exobase.
+    def column(self, geom: ViewGeom, step: int = 0, inner: bool = True, length_re: Any = np.inf) -> Pair:
+        """Return atoms per cm^2 along GSE rays, which end at the exobase or after `length_re`.
 
-        If it has no inner gas, a ray that needs one gets NaN.
+        Without `inner` the gas below 3 Re is left out. A ray that needs gas which the estimate lacks gets NaN.
         """
         cpu, design = torch.device("cpu"), Design(self.basis)
         trace, trace_inner = (
@@ -185,15 +186,25 @@ class DensityEstimate:
 
         def with_inner(nodes: Nodes, outer: Sums) -> Tensor:
             if not self.inner:
-                return self._value_and_sigma(outer, step).where(~(nodes.ds > 0).any(1), torch.nan)
+                lacking = nodes.ds.sum(1) > 1e-6
+                if lacking.any():
+                    warnings.warn(
+                        "Rays that reach below 3 Re get NaN, as there is no inner gas. Give inner=False", stacklevel=2
+                    )
+                return self._value_and_sigma(outer, step).where(~lacking, torch.nan)
             points = nodes.points().where(nodes.ds[..., None] > 0, 1.0)
             value, modes, by_change = self.inner.sums(points, nodes.ds * RE_CM, self._change_at(torch.tensor([step])))
             modes = modes + pad(outer.modes, (0, modes.shape[1] - outer.modes.shape[1]))
             both = None if by_change is None or outer.by_change is None else by_change + outer.by_change
             return self._value_and_sigma(Sums(value + outer.value, modes, both), step)
 
-        def along(starts: Tensor, rays: Tensor) -> Tensor:
-            nodes = trace(starts, rays)
+        def along(starts: Tensor, rays: Tensor, lengths: Tensor) -> Tensor:
+            begins, impact = (starts * rays).sum(1, keepdim=True), closest_approach(starts, rays)[1]
+            hits = (impact < EXOBASE_RE) & (begins < 0)
+            ends = (begins + lengths[:, None]).minimum(
+                torch.where(hits, -(EXOBASE_RE**2 - impact**2).sqrt(), torch.inf)
+            )
+            nodes = trace(starts, rays, ends)
             weights, by_change = nodes.ds * RE_CM, None
             if self.change is not None:
                 local = Design(self.change.basis)
@@ -201,9 +212,14 @@ class DensityEstimate:
                 weights = weights * (1 + local.density(nodes, self.change.mean[step]))
             rows = design.rows(nodes, weights)
             outer = Sums(rows @ self.mean, rows @ self.factor, by_change)
-            return with_inner(trace_inner(starts, rays), outer) if inner else self._value_and_sigma(outer, step)
+            if not inner:
+                return self._value_and_sigma(outer, step)
+            if (buried := starts.norm(dim=1) < EXOBASE_RE * (1 - 1e-9)).any():
+                warnings.warn("Rays that start below the exobase get NaN", stacklevel=2)
+            return with_inner(trace_inner(starts, rays, ends), outer).where(~buried, torch.nan)
 
-        value, sigma = over_rays(geom, along, _CHUNK // 8 if inner else _CHUNK).numpy()
+        lengths = torch.as_tensor(length_re, dtype=torch.float64)
+        value, sigma = over_rays(geom, along, _CHUNK // 8 if inner else _CHUNK, lengths).numpy()
         return value, sigma
 
     def background_sigma(self, grid: SphericalGrid, factor: Tensor) -> np.ndarray:

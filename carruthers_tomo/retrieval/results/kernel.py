@@ -33,6 +33,11 @@ class AveragingKernel:
         """Return A, over the density's coefficients."""
         return torch.eye(len(self.held), dtype=torch.float64) - self._covariance(estimate) @ self.precision.whole()
 
+    def measurement_covariance(self, estimate: DensityEstimate) -> Tensor:
+        """Return the covariance without the smoothing error: that of the retrieved gas about A times the true one."""
+        fitted = self._covariance(estimate)
+        return product(estimate.factor, estimate.factor.T) - fitted @ self.precision.whole() @ fitted.T
+
     def degrees_of_freedom(self, estimate: DensityEstimate) -> np.ndarray:
         """Return the trace of A over each harmonic degree."""
         diagonal = 1 - (self._covariance(estimate) * self.precision.whole()).sum(1)

@@ -21,6 +21,7 @@ from .diagnostics import Calibration, Diagnostics
 from .estimate import DensityEstimate
 from .frames import FrameFit
 from .inner import Exobase, LimbSummary
+from .light import Illumination
 from .quality import Misfit, QualityFlag
 from .reporting import Quantity
 from .residuals import Residuals
@@ -58,6 +59,7 @@ class Retrieval:
     settings: Settings
     residuals: Residuals
     diagnostics: Diagnostics
+    illumination: Illumination
     change: HourlyFit | None  # None for the paper's method, and for rays without times
 
     @property
