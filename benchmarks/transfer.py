@@ -112,7 +112,7 @@ def solved_sources(profile: Profile, kelvin: float) -> Callable[[float, float], 
     def at(radius_re: float, zenith_deg: float) -> float:
         zenith = np.radians(zenith_deg)
         angular = solar_harmonics(torch.tensor([[np.cos(zenith), np.sin(zenith), 0]]), FINE.max_degree)[:, 0]
-        radial = radial_splines(np.array([float(radius_re)]), FINE.intervals)[0]
+        radial = radial_splines(np.array([float(radius_re)]), FINE)[0]
         return float(angular @ solved.source(solved.scattered)[:, 0, :, 0] @ radial)
 
     return at

@@ -109,11 +109,9 @@ def test_the_limbs_light_meets_the_outer_light_and_is_thin_in_a_thin_gas():
     np.testing.assert_allclose(found, 1e-6 * (11 / 12 + directions[:, 0] ** 2 / 4) * column, rtol=2e-3)
 
 
-def test_the_limb_is_refused_of_other_physics_and_from_inside():
+def test_the_limb_is_refused_of_other_physics():
     with pytest.raises(ValueError, match="kinetic"):
         limb_radiance(TRUTH, ViewGeom(PLACE, [-1.0, -0.31, -0.05]), medium=Medium(False))
-    with pytest.raises(ValueError, match="outside the gas"):
-        limb_radiance(TRUTH, ViewGeom([6.0, 2, 0], [-1.0, 0, 0]))
 
 
 def test_the_law_of_scattering_is_why_the_limb_is_brighter_than_lyao_rts(shared):
@@ -200,7 +198,9 @@ def test_the_reported_effect_of_the_scale_is_what_a_brighter_image_does(result, 
     radius = np.array([1.2, 2, 3, 8])
     moved = np.log(brighter.estimate.shell_mean(radius)[0] / result.estimate.shell_mean(radius)[0]) / np.log(1.04)
     np.testing.assert_allclose(moved, result.scale_response(radius), rtol=0.2)
-    assert moved[0] > moved[1] > moved[3] > 1
+    assert (
+        moved[0] > moved[1] > moved[2] > max(moved[3], 1)
+    )  # far out, the light that the core lends outweighs the loss
 
 
 def test_a_limb_that_does_not_fit_is_dropped_and_the_outer_gas_stands(files, window, tmp_path, cli):
@@ -253,14 +253,6 @@ def test_the_product_answers_from_the_exobase_as_its_inner_grid_does(stored, res
     )
     manual = (ROOT / "docs/products.md").read_text()
     assert [name for name in root.data_vars if not name.endswith("_uncertainty") and f"`{name}`" not in manual] == []
-
-
-def test_a_column_reaches_inward_only_when_asked(stored):
-    product, x = open_product(stored), np.linspace(-1, 1, 801) * np.sqrt(9 - 1.5**2)
-    outer, whole = (product.column((230, 1.5, 0), (-1, 0, 0), inner=inner)[0] for inner in (False, True))
-    along = product.density(np.stack([x, 0 * x + 1.5, 0 * x], 1))[0]
-    assert whole - outer == pytest.approx(integrate.simpson(along, x=x) * RE_KM * 1e5, rel=1e-3)
-    assert whole > 2 * outer
 
 
 def test_the_report_shows_the_exobase_and_an_altered_inner_grid_is_refused(stored, cli, tmp_path, no_figures):

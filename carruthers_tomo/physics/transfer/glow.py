@@ -43,7 +43,7 @@ def _layout(resolution: Resolution, device: torch.device) -> _Layout:
     places = np.stack([np.cos(zenith), np.sin(zenith) * np.cos(angle), np.sin(zenith) * np.sin(angle)], -1)
     flat = torch.from_numpy(places).view(-1, 3)
     angular = torch.stack([mode_values(flat, torch.from_numpy(axis), resolution.max_degree) for axis in _AXES])
-    radial = radial_splines(radius, resolution.intervals) * torch.from_numpy(radius**_FALL_OFF)[:, None]
+    radial = radial_splines(radius, resolution) * torch.from_numpy(radius**_FALL_OFF)[:, None]
     return _Layout(radial.to(device), angular.unflatten(1, zenith.shape).to(device))
 
 

@@ -22,7 +22,7 @@ class DiffuseLevel:
         self._mesh = standard_mesh(ROUGH, nodes.t.device)
         self._spheres, radius = Spheres(self._mesh, medium), nodes.log_radius.exp()
         self._spectra = Spectra(self._mesh, medium.motion)
-        radial = radial_splines(radius.cpu().numpy().ravel(), self._mesh.resolution.intervals)
+        radial = radial_splines(radius.cpu().numpy().ravel(), self._mesh.resolution)
         self._radial = radial.to(radius.device).view(*radius.shape, -1)
         self._angular = solar_harmonics(nodes.points() / radius[..., None], self._mesh.resolution.max_degree)
         self._near = Diffuse(self._mesh, self._spheres.opacity(near), self._spectra)

@@ -21,7 +21,20 @@ from .sunlight import SunwardDepths
 
 WholeGas = Callable[[Nodes], Tensor]  # cm^-3 at each node; below the exobase, the value there in the same direction
 
-_FINE = Resolution(4, 9, impacts=(4, 18), cells=44, intervals=10, groups=4, sweeps=4, table=(48, 25), in_core=True)
+# The thermosphere sends back light that the floor would absorb. Unresolved, the limb would be 2% too faint.
+_FINE = Resolution(
+    4,
+    9,
+    (4, 20),
+    cells=44,
+    intervals=14,
+    groups=4,
+    sweeps=4,
+    table=(48, 25),
+    in_core=True,
+    pole_re=1.01,
+    floor_cell=0.03,
+)
 _ROUGH = Resolution(
     2, 5, (4, 14), cells=16, intervals=8, groups=3, sweeps=3, table=(20, 13), in_core=True, near_sweeps=3
 )

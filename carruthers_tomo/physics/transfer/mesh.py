@@ -42,6 +42,8 @@ class Resolution:
     sweeps: int
     table: tuple[int, int] = (29, 33)  # of the light that atoms emit: its radii, and its angles from and about the Sun
     in_core: bool = False  # the gas is read below 3 Re too, and its light is wanted there
+    pole_re: float = POLE_RE  # nearer to the floor, the splines and the lines resolve the thermosphere
+    floor_cell: float = 1.0  # the factor on the length of the cells at the floor. They must be finer than the splines
     near_sweeps: int = 2  # from a near gas's solution. With half of the sweeps, the same gas gives the same light
 
     @property
@@ -55,40 +57,43 @@ FINE = Resolution(max_degree=4, plane_order=9, impacts=(4, 18), cells=20, interv
 ROUGH = Resolution(max_degree=3, plane_order=7, impacts=(4, 14), cells=14, intervals=8, groups=4, sweeps=2)
 
 
-def _stretched(radius_re: np.ndarray) -> np.ndarray:
+def _stretched(radius_re: np.ndarray, pole_re: float) -> np.ndarray:
     """Return a radial coordinate, from 0 at the floor to 1 where the gas ends."""
-    return np.log((radius_re - POLE_RE) / (FLOOR_RE - POLE_RE)) / math.log((OUTER_RE - POLE_RE) / (FLOOR_RE - POLE_RE))
+    return np.log((radius_re - pole_re) / (FLOOR_RE - pole_re)) / math.log((OUTER_RE - pole_re) / (FLOOR_RE - pole_re))
 
 
-def radial_splines(radius_re: np.ndarray, intervals: int) -> Tensor:
+def radial_splines(radius_re: np.ndarray, resolution: Resolution) -> Tensor:
     """Return (n, radial): the splines at each radius."""
-    place = _stretched(np.clip(radius_re, FLOOR_RE, OUTER_RE)).clip(0, 1)
+    intervals = resolution.intervals
+    place = _stretched(np.clip(radius_re, FLOOR_RE, OUTER_RE), resolution.pole_re).clip(0, 1)
     return torch.from_numpy(BSpline.design_matrix(place, np.arange(-3, intervals + 4) / intervals, 3).toarray())
 
 
-def spline_centres_re(intervals: int) -> np.ndarray:
+def spline_centres_re(resolution: Resolution) -> np.ndarray:
     """Return the radius at which each of `radial_splines` peaks, within the gas."""
+    intervals, pole = resolution.intervals, resolution.pole_re
     place = (np.arange(-1, intervals + 2) / intervals).clip(0, 1)
-    return POLE_RE + (FLOOR_RE - POLE_RE) * ((OUTER_RE - POLE_RE) / (FLOOR_RE - POLE_RE)) ** place
+    return pole + (FLOOR_RE - pole) * ((OUTER_RE - pole) / (FLOOR_RE - pole)) ** place
 
 
-def _impacts(inside: int, outside: int) -> tuple[np.ndarray, np.ndarray]:
+def _impacts(inside: int, outside: int, pole: float) -> tuple[np.ndarray, np.ndarray]:
     """Return impact parameters p, and their weights for the integral over p dp."""
     mu, over_mu = roots_sh_legendre(inside)
     place, over_place = roots_sh_legendre(outside)
-    span = math.log((OUTER_RE - POLE_RE) / (FLOOR_RE - POLE_RE))
-    height = (FLOOR_RE - POLE_RE) * np.exp(span * place)
-    impact = np.concatenate([FLOOR_RE * np.sqrt(1 - mu**2), POLE_RE + height])
-    return impact, np.concatenate([FLOOR_RE**2 * mu * over_mu, (POLE_RE + height) * height * span * over_place])
+    span = math.log((OUTER_RE - pole) / (FLOOR_RE - pole))
+    height = (FLOOR_RE - pole) * np.exp(span * place)
+    impact = np.concatenate([FLOOR_RE * np.sqrt(1 - mu**2), pole + height])
+    return impact, np.concatenate([FLOOR_RE**2 * mu * over_mu, (pole + height) * height * span * over_place])
 
 
 class Fan:
     """The lines of one plane and turn. Arrays over (cell, impact) run along the lines."""
 
     def __init__(self, resolution: Resolution, profile: Callable[[Tensor], Tensor]) -> None:
-        impact, weight = _impacts(*resolution.impacts)
+        impact, weight = _impacts(*resolution.impacts, resolution.pole_re)
         first, last = (np.sqrt(np.maximum(radius**2 - impact**2, 0)) for radius in (FLOOR_RE, OUTER_RE))
-        near = np.where(impact < FLOOR_RE, 0.1 + 0.4 * impact**2, 0.6 * impact)  # the gas thins over about this length
+        # The gas thins over about this length.
+        near = np.where(impact < FLOOR_RE, resolution.floor_cell * (0.1 + 0.4 * impact**2), 0.6 * impact)
         steps = np.linspace(0, 1, resolution.cells * _SUBSTEPS + 1)[:, None]
         edges = first + near * np.sinh(steps * np.arcsinh((last - first) / near))
         middles = (edges[1:] + edges[:-1]) / 2
@@ -167,7 +172,7 @@ class Mesh:
         self.vanishes = (to_terms == 0).all(1).to(device)  # (degree, component)
 
         angle, radius = torch.from_numpy(fan.angle).flatten(), fan.radius_re.ravel()
-        splines, factors = radial_splines(radius, resolution.intervals), term_factors(angle.sin(), angle.cos(), degree)
+        splines, factors = radial_splines(radius, resolution), term_factors(angle.sin(), angle.cos(), degree)
         waves = torch.exp(1j * torch.arange(degree + 1)[:, None] * angle)[..., None]
         knots = np.log(resolution.sampled_re)
         hats = torch.from_numpy(np.array([np.interp(np.log(radius), knots, row) for row in np.eye(len(knots))]).T)

@@ -56,7 +56,7 @@ class Spectra:
         basis = basis * triangle.diagonal(dim1=-2, dim2=-1).sign()[..., None, :]
         self._to_groups, self._from_groups = (basis / share.sqrt()[..., None]).mT, basis * share.sqrt()[..., None]
         self._orders = min(terms, _CORE_ORDERS) if mesh.resolution.in_core else _OUTER_ORDERS
-        self._kept = _kept(motion, radius.new_tensor(spline_centres_re(mesh.resolution.intervals)), terms)
+        self._kept = _kept(motion, radius.new_tensor(spline_centres_re(mesh.resolution)), terms)
 
     def to_groups(self, values: Tensor) -> Tensor:
         """Turn values of terms into values of groups."""

@@ -23,8 +23,7 @@ _RISE_DAYS, _FADE_DAYS = 0.5, 1.5  # of a storm: its gas is gone in a day or two
 
 _SHELLS_RE = torch.from_numpy(np.geomspace(3, 12, 12))  # over which a change's size is measured
 _UNEXPLAINED = 0.1  # of a change: for its finer structure, and for its light's coarse transfer
-_CAMERAS, _STORM_DAYS = 2, 3  # that see each storm
-_CALMEST = 0.2  # the share of the views that set the calm gas's level
+_CAMERAS = 2  # see each storm, and the priors of their views must count as one
 _NOISE = 0.01  # a change this small is mostly noise
 
 
@@ -75,13 +74,11 @@ def _covariances() -> Tensor:
 def precision_of(sizes: Tensor, were_found: bool) -> Tensor:
     """Return the prior's precision for changes of these sizes.
 
-    As far as one was found above the noise it may be narrow in radius. Otherwise it would bend the calm gas. The
-    views of one storm have the same change, so their priors are widened to count as one.
+    As far as one was found above the noise it may be narrow in radius. Otherwise it would bend the calm gas.
     """
     stormy = were_found * (1 - _NOISE / sizes).clamp_min(0) ** 2
     covariance = torch.tensordot(torch.stack([1 - stormy, _CAMERAS * stormy], 1), _covariances(), 1)
-    shared = 1 + (_STORM_DAYS - 1) * stormy * (1 - sizes.quantile(_CALMEST) / sizes).clamp_min(0)
-    return torch.linalg.inv(covariance) / (shared * sizes**2)[:, None, None]
+    return torch.linalg.inv(covariance) / sizes[:, None, None] ** 2
 
 
 class TimeChange(Term):
