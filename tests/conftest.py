@@ -24,6 +24,8 @@ from carruthers_tomo.simulation import Simulation, simulate
 from carruthers_tomo.simulation.experiments import Score, on_grid
 from carruthers_tomo.system.process import tune_memory
 
+if not torch.cuda.is_available():
+    os.environ["TRITON_INTERPRET"] = "1"  # before anything imports Triton
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -70,6 +72,7 @@ def shared():
         pytest.param({"device": "cpu", "backend": "compiled"}, id="compiled"),
         pytest.param({"device": "cpu", "backend": "torch"}, id="torch-cpu"),
         pytest.param({"device": "cuda", "backend": "torch"}, id="cuda", marks=needs_cuda),
+        pytest.param({"device": "cuda", "backend": "auto"}, id="cuda-fused", marks=needs_cuda),
     ],
 )
 def path(request):

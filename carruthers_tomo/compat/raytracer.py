@@ -25,7 +25,7 @@ class Operator(ours.Operator):  # type: ignore[no-redef]
         super().__init__(*args, **kwargs)
         rays = math.prod(self._view)
         starts = (self.geom._flat(first, min(first + _BATCH_RAYS, rays))[0] for first in range(0, rays, _BATCH_RAYS))
-        if self._traced and any((part.norm(dim=1) <= self.grid.r_b[-1]).any() for part in starts):
+        if (self._traced or self._fused) and any((part.norm(dim=1) <= self.grid.r_b[-1]).any() for part in starts):
             self._count_behind()
 
     def _count_behind(self) -> None:

@@ -39,7 +39,7 @@ def slices(axes: Sequence[Any], fields: xr.Dataset, quantity: str, extent_re: fl
     if quantity == "density":
         shown = density.values[density["r"].values <= extent_re * 2**0.5]
         least, most = max(float(np.median(shown[-1])), 0.1), max(float(shown.max()), 10)
-        style = {"norm": LogNorm(min(least, most / 10), most), "cmap": "viridis"}
+        style: dict[str, Any] = {"norm": LogNorm(min(least, most / 10), most), "cmap": "viridis"}
         draw_planes(axes, density.clip(least / 2), density, DENSITY, extent_re=extent_re, **style)
     elif quantity == "ratio":
         draw_ratio(axes, density, extent_re=extent_re)

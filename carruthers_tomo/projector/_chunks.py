@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from copy import copy
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any
+from typing import Any, Protocol
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -42,7 +42,7 @@ class Chunks:
 
     def __init__(self, geom: ViewGeom, backend: Backend, budget: int, run: int) -> None:
         self._geom, self.backend, self.budget = geom._frozen(), backend, budget
-        self.key = _register(self)
+        self.key = register(self)
         self._chunks: list[_Chunk] = []
         self._over_times: dict[tuple[int, int], Segments] = {}
         self.missing: Tensor | None = None  # (rays,), if any ray is
@@ -72,14 +72,23 @@ class Chunks:
 
     def _rays(self, first: int, last: int) -> tuple[Tensor, Tensor]:
         """Return the rays to trace, and note those that are missing."""
-        starts, rays = self._geom._flat(first, last)
-        if (missing := is_missing(starts, rays)) is None:
-            return starts, rays
-        if self.missing is None:
-            self.missing = torch.zeros(math.prod(self._geom.shape), dtype=torch.bool, device=self.backend.device)
-        self.missing[first:last] = missing.to(self.missing.device)
-        start, ray = starts.new_tensor(_NOWHERE)
-        return torch.where(missing[:, None], start, starts), torch.where(missing[:, None], ray, rays)
+        starts, rays, missing = without_missing(*self._geom._flat(first, last))
+        if missing is not None:
+            if self.missing is None:
+                self.missing = torch.zeros(math.prod(self._geom.shape), dtype=torch.bool, device=self.backend.device)
+            self.missing[first:last] = missing.to(self.missing.device)
+        return starts, rays
+
+    def apply(self, objects: Tensor, images: Tensor, slices: int, adjoint: bool) -> None:
+        """Set `images` from `objects`, or add their adjoint to those. Each time slice has its own share of the rays."""
+        voxels = objects.shape[-1] // slices
+        for rays, times, segments in self.over_times(images.shape[-1] // slices, voxels):
+            volume = _columns(objects, times.start * voxels, times.stop * voxels)
+            image = _columns(images, rays.start, rays.stop)
+            if adjoint:
+                self.backend.back_project(segments, image, volume, self.budget // 8)
+            else:
+                self.backend.project(segments, volume, image, self.budget // 8)
 
     def _join(self, most_bytes: int) -> None:
         """Join the kept chunks into as few as can be, since each costs a device some launches."""
@@ -92,7 +101,7 @@ class Chunks:
         self._chunks += waiting[::-1]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, key=_register(self))
+        vars(self).update(state, key=register(self))
 
     def replaced(self, segments: Callable[[slice], Segments]) -> Chunks:
         """Return the same rays with other segments, all of which are kept."""
@@ -129,13 +138,37 @@ class Chunks:
         return self.backend.trace(starts, rays, self.backend.slots(starts, rays, chunk.last - chunk.first))
 
 
+class Rays(Protocol):
+    """Rays that can project and back-project."""
+
+    key: str
+    missing: Tensor | None
+
+    def apply(self, objects: Tensor, images: Tensor, slices: int, adjoint: bool) -> None:
+        """Set `images` from `objects`, or add their adjoint to those."""
+
+
 # torch's operators take no Python objects, so they are given a key.
-BY_KEY: WeakValueDictionary[str, Chunks] = WeakValueDictionary()
+BY_KEY: WeakValueDictionary[str, Rays] = WeakValueDictionary()
 
 
-def _register(chunks: Chunks) -> str:
-    BY_KEY[key := uuid.uuid4().hex] = chunks
+def register(rays: Rays) -> str:
+    BY_KEY[key := uuid.uuid4().hex] = rays
     return key
+
+
+def without_missing(starts: Tensor, rays: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+    """Return rays with one that meets nothing in the place of each that is missing, and which those are."""
+    if (missing := is_missing(starts, rays)) is None:
+        return starts, rays, None
+    start, ray = starts.new_tensor(_NOWHERE)
+    return torch.where(missing[:, None], start, starts), torch.where(missing[:, None], ray, rays), missing
+
+
+def _columns(values: Tensor, first: int, last: int) -> Tensor:
+    """Return a view (batch, n) of part of the last axis. Each view costs a microsecond, so none is made in vain."""
+    values = values if values.ndim == 2 else values.view(-1, values.shape[-1])
+    return values if last - first == values.shape[1] else values[:, first:last]
 
 
 def _cut(vectors: Tensor, lo: int, hi: int) -> Tensor:

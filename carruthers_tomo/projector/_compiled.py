@@ -7,9 +7,10 @@ import torch
 from numba import njit, prange, uint32, uint64
 from torch import Tensor
 
+from ._boundaries import Boundaries
 from ._intrinsics import index_pair, prefetch
-from ._segments import Segments, cos_sin, is_whole_turn
-from ._walk import FACE, OUTSIDE, walk
+from ._segments import Segments
+from ._walk import walk
 from .grid import SphericalGrid
 from .jit import kernel, use_torch_threads
 
@@ -35,28 +36,8 @@ class CompiledBackend:
     def __init__(self, grid: SphericalGrid, dtype: torch.dtype) -> None:
         self._dtype = np.float64 if dtype == torch.float64 else np.float32
         self.bytes_per_slot = 4 + dtype.itemsize
-        n_e, n_a = grid.shape.e, grid.shape.a
-
-        cos, sin = cos_sin(grid.e_b)
-        keys = -cos / (abs(cos) + sin)
-        keys[[0, -1]] += -FACE, FACE
-        cones = np.array([keys, cos, sin])
-        cone_voxel = np.array([OUTSIDE, *range(0, n_e * n_a, n_a), OUTSIDE])
-
-        # A wedge has one more cell than columns: the gap that completes its turn.
-        turn = n_a if is_whole_turn(grid) else n_a + 1
-        cos, sin = cos_sin(grid.a_b[:turn])
-        keys = sin / (abs(cos) + abs(sin))
-        keys = np.where(cos < 0, 2 - keys, keys)
-        origin = float(keys[0] - FACE)
-        keys = (keys - origin) % 4
-        keys[0] = 0.0
-        keys[n_a:] += FACE
-        planes = np.tile([keys, cos, sin], 3)
-        plane_voxel = np.tile([*range(n_a), OUTSIDE][:turn], 3)
-
-        self._tables = grid.r_b.numpy()[None] ** 2, cones, planes, cone_voxel, plane_voxel
-        self._constants = turn, origin, n_e * n_a
+        *tables, turn, origin = Boundaries.of(grid)
+        self._tables, self._constants = tuple(tables), (turn, origin, grid.shape.e * grid.shape.a)
 
     def _walk(
         self, starts: Tensor, rays: Tensor, parts: np.ndarray, offsets: np.ndarray, size: int | None, entries: bool

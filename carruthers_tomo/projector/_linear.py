@@ -10,16 +10,16 @@ from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 from torch.overrides import has_torch_function_unary
 
-from ._chunks import BY_KEY, Chunks
+from ._chunks import BY_KEY, Rays
 
 _LIBRARY = torch.library.Library("carruthers_tomo", "DEF")
 _LIBRARY.define("project(Tensor values, str key, int slices, int width, bool adjoint) -> Tensor")
 
 
-def _chunks(key: str) -> Chunks:
-    if (chunks := BY_KEY.get(key)) is None:
+def _rays(key: str) -> Rays:
+    if (rays := BY_KEY.get(key)) is None:
         raise RuntimeError("the Operator is gone: compiled code needs it, unchanged, until its backward pass")
-    return chunks
+    return rays
 
 
 def _project(values: Tensor, key: str, slices: int, width: int, adjoint: bool) -> Tensor:
@@ -27,26 +27,11 @@ def _project(values: Tensor, key: str, slices: int, width: int, adjoint: bool) -
 
     An object has so many time slices, each with its own share of the rays.
     """
-    chunks, result = _chunks(key), values.new_empty((*values.shape[:-1], width))
+    result = values.new_empty((*values.shape[:-1], width))
     values = (values.detach() if values.requires_grad else values).contiguous()
     objects, images = (result.zero_(), values) if adjoint else (values, result)
-    voxels = objects.shape[-1] // slices
-    for rays, times, segments in chunks.over_times(images.shape[-1] // slices, voxels):
-        volume, image = (
-            _columns(objects, times.start * voxels, times.stop * voxels),
-            _columns(images, rays.start, rays.stop),
-        )
-        if adjoint:
-            chunks.backend.back_project(segments, image, volume, chunks.budget // 8)
-        else:
-            chunks.backend.project(segments, volume, image, chunks.budget // 8)
+    _rays(key).apply(objects, images, slices, adjoint)
     return result
-
-
-def _columns(values: Tensor, first: int, last: int) -> Tensor:
-    """Return a view (batch, n) of part of the last axis. Each view costs a microsecond, so none is made in vain."""
-    values = values if values.ndim == 2 else values.view(-1, values.shape[-1])
-    return values if last - first == values.shape[1] else values[:, first:last]
 
 
 def _shape_only(values: Tensor, key: str, slices: int, width: int, adjoint: bool) -> Tensor:
@@ -68,7 +53,7 @@ class _Linear(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
         values, key, slices, width, adjoint = inputs
-        ctx.kept_alive = _chunks(key)
+        ctx.kept_alive = _rays(key)
         ctx.same, ctx.transposed = (key, slices, width, adjoint), (key, slices, values.shape[-1], not adjoint)
 
     @staticmethod

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from ._checks import as_tensor
-from ._chunks import Chunks
+from ._chunks import Chunks, Rays
+from ._fused import FusedRays, is_fused
 from ._linear import project
 from ._memory import budget_bytes
 from ._segments import Backend
@@ -52,12 +53,14 @@ class Operator:
         _compute: False to put off the tracing until it is needed, for an operator that is only plotted.
         memory_budget: bytes, or text such as "2GB", for segments and working room. Rays that do not fit are traced
             again on each use. The default is half of the device's free memory.
-        backend: "compiled" (the CPU's default) or "torch" (the code that runs on CUDA).
+        backend: "compiled" (the CPU's default), "fused" (CUDA's, which stores no segment) or "torch".
     """
 
     device: torch.device
     memory_budget: int
     _backend: Backend
+    _fused: FusedRays | None
+    _frozen: ViewGeom | None
 
     def __init__(
         self,
@@ -91,13 +94,16 @@ class Operator:
 
         def settle_on(place: torch.device) -> None:
             self.device, self.memory_budget = place, budget_bytes(memory_budget, place)
-            self._backend = choose_backend(grid, ftype, place, backend)
-            self._traced = self._trace() if _compute else None
+            self._fused = FusedRays(grid, geom, ftype, place) if is_fused(backend, place, ftype) else None
+            self._backend = choose_backend(grid, ftype, place, "auto" if self._fused else backend)
+            self._frozen = geom._frozen() if self._fused else None  # the rays that the tables must then have
+            self._traced = self._trace() if _compute and not self._fused else None
 
         or_on_cpu(settle_on, as_device(device), device == "auto")
 
     def _trace(self) -> Tables:
-        chunks = Chunks(self.geom, self._backend, self.memory_budget, math.prod(self._view) // self._layout.slices)
+        geom, run = self.geom if self._frozen is None else self._frozen, math.prod(self._view) // self._layout.slices
+        chunks = Chunks(geom, self._backend, self.memory_budget, run)
         return Tables(chunks, self._view, self._space, self.ftype, self.itype, self.device)
 
     @property
@@ -110,6 +116,15 @@ class Operator:
     def _chunks(self) -> Chunks:
         self._tables.settle()
         return self._tables.chunks
+
+    @property
+    def _stores_nothing(self) -> bool:
+        """Whether the fused kernel serves. It does until `regs` or `lens` is read, since those may then be changed."""
+        return self._fused is not None and (self._traced is None or not self._traced.held)
+
+    @property
+    def _rays(self) -> Rays:
+        return self._fused if self._fused is not None and self._stores_nothing else self._tables.chunks
 
     def __copy__(self) -> Self:
         other = object.__new__(type(self))
@@ -173,25 +188,25 @@ class Operator:
         dtype = values.dtype if values.dtype in (torch.float32, torch.float64) else self.ftype
         if values.dtype != dtype or values.device != self.device:
             values = values.to(self.device, dtype)
-        if torch.compiler.is_compiling():
-            from ._dynamo import eagerly
+        if not self._stores_nothing and (self._traced is None or self._traced.held):
+            if torch.compiler.is_compiling():
+                from ._dynamo import eagerly
 
-            if self._traced is None or self._traced.held:
                 eagerly(lambda: self._tables.settle())
-        else:
-            self._tables.settle()
+            else:
+                self._tables.settle()
         size, width = (slices * math.prod(self._space), math.prod(self._view))[:: -1 if adjoint else 1]
         flat = values.reshape(-1, size)  # times that share their rays are one more batch axis
-        chunks = self._tables.chunks
-        result = project(flat, chunks.key, slices, width, adjoint)
-        if chunks.missing is not None and not adjoint:
-            result = result.masked_fill(chunks.missing, math.nan)
+        rays = self._rays
+        result = project(flat, rays.key, slices, width, adjoint)
+        if rays.missing is not None and not adjoint:
+            result = result.masked_fill(rays.missing, math.nan)
         return result.view((*batch, *wanted))
 
     @property
     def _missing_rays(self) -> Tensor | bool:
         """Losses leave these out, whatever the mask has been set to."""
-        return False if (missing := self._tables.chunks.missing) is None else missing.view(self._view)
+        return False if (missing := self._rays.missing) is None else missing.view(self._view)
 
     @property
     def mask(self) -> Tensor:
@@ -201,12 +216,12 @@ class Operator:
     @property
     def in_core(self) -> bool:
         """Whether every segment fits the budget, so that nothing is traced twice."""
-        return self._chunks.in_core
+        return not self._stores_nothing and self._chunks.in_core
 
     @property
     def nbytes(self) -> int:
         """The memory that stored segments take."""
-        return self._chunks.kept_bytes
+        return 0 if self._fused and self._traced is None else self._chunks.kept_bytes
 
     @property
     def regs(self) -> Tensor:

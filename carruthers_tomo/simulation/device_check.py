@@ -1,4 +1,4 @@
-"""The torch code on a device, beside the compiled code on the CPU: whether they agree, and which is faster."""
+"""The code for a device, beside the compiled code on the CPU: whether they agree, and which is faster."""
 
 from __future__ import annotations
 
@@ -71,10 +71,12 @@ def check_projector(device: torch.device, pixels: int = 64) -> list[Agreement]:
     def run(place: torch.device, backend: str) -> list[tuple[Any, float]]:
         op, tracing = _timed(lambda: Operator(grid, geom, device=place, backend=backend), place)
         own_x, own_y = x.to(place), y.to(place)
-        return [(op.lens.sum(-1), tracing), _timed(lambda: op(own_x), place), _timed(lambda: op.T(own_y), place)]
+        projections = [_timed(lambda: op(own_x), place), _timed(lambda: op.T(own_y), place)]
+        return [(op.lens.sum(-1), tracing), *projections]  # once `lens` is read, the fused kernel no longer serves
 
+    own = "auto" if device.type == "cuda" else "torch"
     found, names = [], ("Tracing", "Projection", "Back-projection")
-    for name, cpu, other in zip(names, run(torch.device("cpu"), "compiled"), run(device, "torch"), strict=True):
+    for name, cpu, other in zip(names, run(torch.device("cpu"), "compiled"), run(device, own), strict=True):
         difference = float((other[0].cpu() - cpu[0]).abs().max() / cpu[0].abs().max())
         found.append(Agreement(name, difference, _ROUNDING, "of the largest value", cpu[1], other[1]))
     return found

@@ -8,8 +8,6 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-import psutil
-
 CGROUPS, MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 _MEMORY = (("memory.max", "anon"), ("memory.limit_in_bytes", "total_rss"))  # the limit and its use, in versions 2 and 1
 _QUOTA = (("cpu.max",), ("cpu.cfs_quota_us", "cpu.cfs_period_us"))
@@ -36,6 +34,8 @@ def _allowed_cores() -> list[int]:
 
 def free_bytes() -> int:
     """Return the memory that can still be taken."""
+    import psutil  # a projector on a card, or with a stated budget, does without it
+
     free = psutil.virtual_memory().available
     for group in _groups("memory"):
         for limit, key in _MEMORY:

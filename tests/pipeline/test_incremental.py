@@ -13,6 +13,7 @@ import pytest
 import xarray as xr
 from conftest import FIRST, SECOND, START, WINDOWS, flags, quick, snapshot
 
+from carruthers_tomo.cli import operations
 from carruthers_tomo.config import load_config
 from carruthers_tomo.converters.utc import HOUR
 from carruthers_tomo.errors import InputError
@@ -229,3 +230,39 @@ def test_a_file_binned_without_the_attitude_is_binned_again_only_if_that_is_need
         binned.format_version = 2
     assert not pending(job, "instrument.roll=sun")[0]
     assert pending(job)[0] == [LATE]
+
+
+def test_a_damaged_product_is_named_made_again_and_kept_aside(finished, cli, no_figures, tmp_path):
+    job = finished.model_copy(update={"out": Path(shutil.copytree(finished.out, tmp_path / "out"))})
+    data = bytearray((product := job.products / FIRST).read_bytes())
+    data[len(data) // 2 : len(data) // 2 + 4096] = bytes(4096)
+    product.write_bytes(data)
+    for words in (("status", job.out), ("series", job.products, "--out", tmp_path / "s.csv")):
+        error = cli(*words)[2]
+        assert FIRST in error
+        assert "damaged" in error
+    assert {window.state for window in run(job).windows} == {"done"}
+    assert [path.read_bytes() for path in job.replaced.rglob("*.nc")] == [data]
+    assert cli("series", job.products, "--out", tmp_path / "s.csv")[0] == 0
+
+
+def test_two_different_files_of_one_day_are_refused_and_a_true_copy_is_not(own_archive, cli, tmp_path):
+    (own_archive / "old").mkdir()
+    copy = shutil.copy(own_archive / LATE, own_archive / "old")
+    words = "retrieve", own_archive, "--out", tmp_path / "p.nc", "--start", "2026-03-15", *flags()
+    assert cli(*words)[0] == 0
+    with netCDF4.Dataset(copy, "a") as stale:
+        stale["images"][:] *= 1.3
+    status, _, error = cli(*words)
+    assert status == 1
+    assert f"old/{LATE}" in error
+
+
+def test_a_link_is_followed_each_time(archive, own_archive, tmp_path):
+    (link := tmp_path / "current").symlink_to(archive)
+    job = operations._job([link], tmp_path / "out", quick(), None, None)
+    before = len(plan_files(job))
+    (own_archive / LATE).unlink()
+    link.unlink()
+    link.symlink_to(own_archive)
+    assert len(plan_files(job)) == before - 1

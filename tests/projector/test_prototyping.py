@@ -102,3 +102,13 @@ def test_preview_of_a_ball_is_its_diameter_in_each_colour():
     frames = preview3d(torch.ones(2, 2, 4, 1) * torch.tensor([1.0, 2, 3]), SphericalGrid((2, 2, 4)), shape=(9, 9))
     assert frames.shape == (4, 9, 9, 3)
     np.testing.assert_allclose(frames[:, 4, 4], [[2, 4, 6]] * 4, rtol=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["TVRegularizer", "TikhonovRegularizer"])
+def test_a_regulariser_joins_the_seam_of_a_whole_turn_only(kind):
+    term = getattr(loss, kind)(**({"axis": -1} if kind.startswith("Tik") else {}))
+    x, geom = torch.zeros(2, 2, 6, dtype=torch.float64), ConeRectGeom((2, 2), (3, 0, 0))
+    x[..., :3] = 1
+    whole, wedge = (Operator(SphericalGrid(x.shape, size_a=(0, end)), geom) for end in (2 * torch.pi, 3))
+    assert term(whole, None, x, x) == pytest.approx(float(term(whole, None, x.roll(1, -1), x)))
+    assert term(wedge, None, x, x) < term(wedge, None, x.roll(1, -1), x)

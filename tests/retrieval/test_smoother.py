@@ -38,6 +38,7 @@ def test_the_smoother_matches_a_dense_gaussian_process(knots, widths, seeded):
     close = partial(torch.testing.assert_close, rtol=1e-7, atol=1e-12)
     close(chain.means(found).flatten(), mean)
     close(chain.covariances(found), torch.einsum("aiaj->aij", moments[1]))
+    close(chain.cross_covariances(found), torch.einsum("aiaj->aij", moments[1, :-1, :, 1:]))
     close(found.mean_of(*weights), hats @ mean)
     close(found.covariance_of(*weights), hats @ covariance @ hats.mT)
     # A step that is no knot would add just the prior's covariance, which tells the evidence nothing.

@@ -13,6 +13,7 @@ from ...observations.binning import finite_median
 from ...observations.polar import FALL_OFF, closest_points, unit
 
 _RING_RE = 3.3, 6.0  # NFI sees all of this, from anywhere in the orbit
+_FEWEST_BINS = 30  # fewer come from pixels that are as wide as the ring
 _SIDE, _FEWEST = 8, 3  # frames on each side of a step
 _LEAST = 0.02  # a smaller step is left to each frame's own gain
 _SIGMAS = 5.0
@@ -24,7 +25,7 @@ def contrast(frame: BinnedFrame) -> float:
     """Return the brightness of the gas in that ring, from its fall with the radius, which no background alters."""
     impact = np.linalg.norm(closest_points(np.array(frame.info.position_re), unit(frame.rays)), axis=-1)
     seen = np.isfinite(frame.radiance) & (impact > _RING_RE[0]) & (impact < _RING_RE[1])
-    if seen.any(1).sum() < _FEWEST:
+    if seen.sum() < _FEWEST_BINS:
         return np.nan
     slope = np.polyfit(impact[seen] ** -FALL_OFF, frame.radiance[seen], 1)[0]
     return float(slope) if slope > 0 else np.nan
