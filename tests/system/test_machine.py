@@ -46,7 +46,7 @@ def test_workers_fit_the_limits_and_the_mode(tmp_path, monkeypatch, kind):
     monkeypatch.setattr(machine, "CGROUPS", tmp_path)
     monkeypatch.setattr(machine, "MEMBERSHIP", tmp_path / "own")
     monkeypatch.setattr(machine, "_allowed_cores", lambda: list(range(64)))
-    monkeypatch.setattr(machine.psutil, "virtual_memory", lambda: SimpleNamespace(available=10**12))
+    monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(available=10**12))
     assert (machine.usable_cores(), machine.free_bytes()) == (6, 8.5e9)
     storms = (quick("retrieval.mode=storm", f"windows.length_days={days}") for days in (14, 28))
     assert [launch.default_workers(config) for config in (quick(), *storms)] == [3, 2, 1]

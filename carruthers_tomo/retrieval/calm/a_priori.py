@@ -21,6 +21,7 @@ from .posterior import LinearPosterior, Precisions
 
 _CHANGE = "change"  # the key of each view's width of the change, among the widths
 _FIRST = 0.02  # that width, before any change is known
+_BY_CHANCE = 1.5  # an autocorrelation, in units of its scatter among independent views
 _NONE = 1e-6  # that width for one or two views, which cannot tell a change from the calm gas
 
 
@@ -31,6 +32,7 @@ class ViewFaults(NamedTuple):
     views: Tensor  # their numbers
     part: slice  # of a view's own unknowns
     frames: Tensor  # of each view, over their median: the mean of more frames varies less
+    mimics_change: bool
 
 
 def view_faults(model: ForwardModel, views: list[View]) -> Iterator[ViewFaults]:
@@ -40,7 +42,7 @@ def view_faults(model: ForwardModel, views: list[View]) -> Iterator[ViewFaults]:
         numbers = torch.tensor([view.number for view in of_camera])
         frames = torch.tensor([view.detector.frames if view.detector else 1 for view in of_camera]).double()
         for term in (term for term in chain.terms if term.view_prior.size):
-            yield ViewFaults(term.view_prior, numbers, chain.per_view[term], frames / frames.median())
+            yield ViewFaults(term.view_prior, numbers, chain.per_view[term], frames / frames.median(), term.mimics_change)
 
 
 def _change_widths(views: list[View], widths: Widths) -> Tensor:
@@ -52,7 +54,7 @@ def _change_widths(views: list[View], widths: Widths) -> Tensor:
 def precisions(model: ForwardModel, views: list[View], widths: Widths) -> Precisions:
     """Return the precisions of all the priors. A fault that a view's camera lacks is left at zero."""
     per_view = torch.eye(model.view_size, dtype=torch.float64).repeat(len(views), 1, 1)
-    for prior, numbers, part, frames in view_faults(model, views):
+    for prior, numbers, part, frames, _ in view_faults(model, views):
         per_view[numbers, part, part] = frames[:, None, None] * prior.precision(widths)
     per_view[:, model.change, model.change] = precision_of(_change_widths(views, widths), _CHANGE in widths)
     return Precisions({term: term.prior.precision(widths) for term in model.fitted}, model.fitted, per_view)
@@ -77,6 +79,15 @@ def level_held(
     return replace(equations, gradient=replace(equations.gradient, per_view=per_view))
 
 
+def _persistence(values: Tensor) -> float:
+    """Return over how many views a fault (view, unknown) lasts, if its autocorrelation is more than chance would give.
+
+    A step of the pointing looks like the view's turning. Independent priors would average it away, and bend the gas.
+    """
+    correlation = float((values[1:] * values[:-1]).sum() / values.square().sum().clamp_min(1e-300))
+    return (1 + correlation) / (1 - correlation) if correlation * len(values) ** 0.5 > _BY_CHANCE else 1.0
+
+
 def stepped_widths(
     model: ForwardModel, views: list[View], widths: Widths, posterior: LinearPosterior, weights: Weights
 ) -> tuple[Widths, float]:
@@ -88,8 +99,9 @@ def stepped_widths(
     used = torch.from_numpy(~weights.rejected)
     faults = posterior.mean.per_view[:, model.faults]
     moments = torch.stack([faults[:, :, None] * faults[:, None], posterior.view_covariance(model.faults)], 1)
-    for prior, numbers, part, frames in view_faults(model, views):
+    for prior, numbers, part, frames, mimics_change in view_faults(model, views):
         outer, covariance = torch.tensordot(frames * used[numbers], moments[numbers, :, part, part], 1)
+        outer = outer * (1.0 if mimics_change else _persistence(faults[numbers[used[numbers]], part]))
         sums[prior] = PosteriorSums(outer, covariance, int(used[numbers].sum()))
     stepped, change = evidence_step(widths, sums)
 

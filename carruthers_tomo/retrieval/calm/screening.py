@@ -30,6 +30,6 @@ def disturbed_views(jacobian: Jacobian, state: StateVector) -> np.ndarray:
         fitted.append(calm + columns @ faults[-1])
     found = torch.from_numpy(misfitting(views, fitted))
     values = torch.from_numpy(np.array(faults))
-    for prior, numbers, part, frames in view_faults(model, views):
+    for prior, numbers, part, frames, _ in view_faults(model, views):
         found[numbers] |= stand_apart(values[numbers, part], prior, frames)
     return found.numpy()

@@ -22,12 +22,18 @@ _AT_ONCE = 1 / 24  # of a day: the gas changes little in that time
 
 
 def contrast(frame: BinnedFrame) -> float:
-    """Return the brightness of the gas in that ring, from its fall with the radius, which no background alters."""
-    impact = np.linalg.norm(closest_points(np.array(frame.info.position_re), unit(frame.rays)), axis=-1)
+    """Return the brightness of the gas in that ring, from its fall with the radius.
+
+    A background and a shift of the image are fitted beside it. The shadow cuts the ring, so a shift would count.
+    """
+    closest = closest_points(np.array(frame.info.position_re), unit(frame.rays))
+    impact = np.linalg.norm(closest, axis=-1)
     seen = np.isfinite(frame.radiance) & (impact > _RING_RE[0]) & (impact < _RING_RE[1])
     if seen.sum() < _FEWEST_BINS:
         return np.nan
-    slope = np.polyfit(impact[seen] ** -FALL_OFF, frame.radiance[seen], 1)[0]
+    fall = impact[seen, None] ** -FALL_OFF
+    columns = np.hstack([fall, np.ones_like(fall), fall * closest[seen, 1:] / impact[seen, None] ** 2])
+    slope = np.linalg.lstsq(columns, frame.radiance[seen])[0][0]
     return float(slope) if slope > 0 else np.nan
 
 
