@@ -18,7 +18,7 @@ from carruthers_tomo.converters.utc import DAY
 from carruthers_tomo.pipeline.job import Job
 from carruthers_tomo.pipeline.orchestration.launch import prefect_api, run
 from carruthers_tomo.pipeline.single import retrieve
-from carruthers_tomo.products import report
+from carruthers_tomo.products import pages
 from carruthers_tomo.retrieval.paper import product_grid
 from carruthers_tomo.simulation import Simulation, simulate
 from carruthers_tomo.simulation.experiments import Score, on_grid
@@ -188,7 +188,7 @@ FIRST, SECOND = (f"CARRUTHERS_GCI_L2-HDENSITY_202603{day}T000000_v1.0.nc" for da
 @pytest.fixture
 def no_figures(monkeypatch):
     """Drawing takes longer than these small retrievals, and other tests look at it."""
-    monkeypatch.setattr(report, "png_bytes", lambda figure: b"")
+    monkeypatch.setattr(pages, "png_bytes", lambda figure: b"")
 
 
 def snapshot(folder):

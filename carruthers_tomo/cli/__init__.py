@@ -27,6 +27,8 @@ for _command in (
     science.validate,
     science.check_device,
     science.report,
+    science.show,
+    science.compare,
     science.series,
     science.export,
     science.archive,

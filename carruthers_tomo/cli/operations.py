@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from ..config import Config
     from ..pipeline.job import Job
     from ..pipeline.planning.plan import Plan
+    from ..pipeline.store.index import Findings
 
 Scheduler = Annotated[str | None, Option("--scheduler", metavar="ADDRESS", help="An existing Dask cluster.")]
 Retry = Annotated[bool, Option("--retry-failed", help="Try again what failed, although its inputs are unchanged.")]
@@ -28,7 +29,7 @@ def _resolved(path: Path) -> Path:
     return as_path(path).resolve()
 
 
-_STORMS_SHOWN = 5
+_STORMS_SHOWN, _MOST_SHOWN = 5, 10
 
 
 def _absolute(paths: list[Path] | None) -> tuple[Path, ...]:
@@ -44,10 +45,37 @@ def _job(inputs: list[Path], out: Path, config: Config, start: str | None, end: 
     return Job(inputs=_absolute(inputs), out=_resolved(out), config=config, start=start, end=end)
 
 
+def _findings(job: Job, plan: Plan) -> dict[str, Findings]:
+    """Return the flags and the health of each window that is done, by its name."""
+    from ..pipeline.store.index import Index
+
+    return Index(job).findings([window.product for window in plan.windows if window.state == "done"])
+
+
+def _print_cameras(findings: dict[str, Findings]) -> None:
+    """Print how the cameras have drifted, and the frames that fit worst."""
+    from ..products.health import drifts, worst_frames
+
+    health = [each.health for each in findings.values()]
+    for line in drifts(health):
+        print(line)
+    worst = worst_frames(health)
+    for time, camera, chi2, why in worst[:_MOST_SHOWN]:
+        print(f"{camera}'s frame of {time} has a χ² of {chi2:.3g}, and is {'left out' if why else 'used'}.")
+    if more := worst[_MOST_SHOWN:]:
+        print(f"{len(more)} more frames fit badly: see the report.")
+
+
 def _print_plan(job: Job, plan: Plan) -> None:
-    """Print each item's state, and what the operator should know of missing or outdated files."""
+    """Print each item's state, each window's flags, and what the operator should know of files and cameras."""
+    findings = _findings(job, plan)
     for item in plan.items:
-        print(f"{item.state:8}{item.label}  {item.reason}".rstrip())
+        found = findings.get(item.label)
+        notes = [item.reason, str(found.health) if found else ""]
+        print(f"{item.state:8}{item.label}  {'; '.join(filter(None, notes))}".rstrip())
+        for line in found.sentences if found else ():
+            print(f"{'':10}{line}")
+    _print_cameras(findings)
     if not plan.files:
         print(f"No L1C files for this range are in {', '.join(map(str, job.inputs))}. Is the archive mounted?")
     if plan.loss:
@@ -75,6 +103,12 @@ def _print_outcome(job: Job, plan: Plan) -> None:
         for storm in storms[-_STORMS_SHOWN:]:
             print(storm)
         print(f"Products: {job.products}")
+        _print_cameras(findings := _findings(job, plan))
+        flagged = [f"Flagged: {name} ({', '.join(each.flags)})" for name, each in findings.items() if each.flags]
+        if earlier_flagged := flagged[:-_MOST_SHOWN]:
+            print(f"{len(earlier_flagged)} earlier windows are flagged too: see `status`.")
+        for line in flagged[-_MOST_SHOWN:]:
+            print(line)
     else:
         print(f"The data do not yet span a window of {job.config.windows.length_days:g} days in the range asked for.")
 
@@ -183,7 +217,7 @@ def status(
     kernels: Kernels = None,
     as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
 ) -> None:
-    """List files and windows as done, due, stale or failed, with the reason.
+    """List files and windows as done, due, stale or failed, with the reason, each window's flags, and what is running.
 
     It uses the last run's inputs and settings. Give others to see what they would redo.
     """
@@ -194,6 +228,7 @@ def status(
         out, paths = paths[0], None
     from ..pipeline.job import Job
     from ..pipeline.planning.planner import Planner
+    from ..pipeline.store.activity import activity
 
     job = Job.load(_resolved(out), name)
     if job is None and not paths:
@@ -205,7 +240,18 @@ def status(
     plan = (planner := Planner(job)).plan
     for damage in planner.inventory.damaged:
         print(f"warning: {damage}", file=sys.stderr)
+    running = activity(job)
     if as_json:
-        print(json.dumps(plan.as_json(), indent=1))
-    else:
-        _print_plan(job, plan)
+        record, findings = plan.as_json() | {"running": running}, _findings(job, plan)
+        for window in record["windows"]:
+            if found := findings.get(window["name"]):
+                window |= {"flags": found.flags, "remarks": found.sentences, "worst_frames": found.health.frames}
+        print(json.dumps(record, indent=1))
+        return
+    _print_plan(job, plan)
+    if running:
+        print(
+            "Running on {host}, as process {process}: {done} of {total} {step} tasks were done at {updated}.".format(
+                **running
+            )
+        )

@@ -42,7 +42,7 @@ def retrieve(
 
         tune_memory()
         product = retrieve(inputs, out, chosen, *limits)
-        for meaning in product.quality[0].meanings():
+        for meaning in (*product.quality[0].meanings(), *filter(None, [product.files[0].attributes.get("poor_fit")])):
             log.warning("%s", meaning)
     values = {str(name): float(v) for name, v in product.summary.isel(time=0).items() if v.dtype.kind != "M"}
     print(
@@ -159,6 +159,47 @@ def report(
 
         write_report(Figures(open_product(products)), as_path(out))
     print(f"Report: {out}")
+
+
+def show(
+    l1c_file: Annotated[Path, Argument(metavar="L1C_FILE", help="One camera's day.")],
+    out: Annotated[Path, Option(metavar="FILE.png", help="The figure to write.")],
+    time: Annotated[str | None, Option(metavar="UTC", help="The nearest frame is shown. By default the first.")] = None,
+    product: Annotated[
+        Path | None, Option(metavar="PRODUCT", help="Or a folder of them, for its model of the frame.")
+    ] = None,
+) -> None:
+    """Draw a frame with Earth, the Sun's direction and what is masked; with a product, its model and the residual."""
+    with reporting():
+        from ..converters.utc import iso, parse_utc
+        from ..products import frame_image, open_product
+        from ..products.figures import is_our_figure, save_figure
+        from ..products.image_figure import draw_frame
+
+        if (path := as_path(out)).suffix.lower() != ".png":
+            raise ConfigError(f"{out}: the figure's name must end in .png")
+        if path.is_file() and not is_our_figure(path):
+            raise ConfigError(f"{out} exists and is not a figure of ours: move it away, or choose another name")
+        when = None if time is None else parse_utc(time, "--time")
+        image = frame_image(l1c_file, when, open_product(product) if product else None)
+        save_figure(draw_frame(image), path)
+    print(f"{image.camera}'s frame of {iso(image.time)}: {out}")
+
+
+def compare(
+    first: Annotated[Path, Argument(metavar="A", help="A product, or a folder of them.")],
+    second: Annotated[Path, Argument(metavar="B", help="Another.")],
+    out: Annotated[Path, Option(metavar="FILE.html", help="The page to write.")],
+) -> None:
+    """Show where and when B differs from A, in per cent and in sigma, with the settings that differ."""
+    if out.suffix.lower() not in (".html", ".htm"):
+        raise ConfigError(f"{out}: the page's name must end in .html")
+    with reporting():
+        from ..products import open_product
+        from ..products.comparison import summary, write_comparison
+
+        found = write_comparison(open_product(first), open_product(second), (str(first), str(second)), as_path(out))
+    print(f"B beside A: {summary(found)}.\nDetails: {out}")
 
 
 def series(

@@ -4,18 +4,22 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
+from datetime import date
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
 from ..converters.paths import one_match
+from ..converters.utc import iso, parse_utc
+from ..errors import TomoError
 from .migration import migrated
 
 MAX_WINDOW_DAYS = 200
 MAX_STORM_DAYS = 31
 MAX_VOXELS = 20_000_000
 _Lower = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
+_Upper = BeforeValidator(lambda value: value.strip().upper() if isinstance(value, str) else value)
 _Transfer = BeforeValidator(
     lambda value: (
         re.sub(r"line[-_ ]?cent(re|er)", "line_centre", value.strip().lower()) if isinstance(value, str) else value
@@ -32,6 +36,17 @@ AUXILIARY_KEYS = (
     ("instrument", "nfi_psf"),
     ("instrument", "wfi_psf"),
 )
+
+
+def _spelled_time(value: Any) -> str:
+    """Return a time, which TOML may have parsed, in one spelling."""
+    try:
+        return iso(parse_utc(value.isoformat() if isinstance(value, date) else str(value), "each time"))
+    except TomoError as error:
+        raise ValueError(str(error)) from None
+
+
+_Time = Annotated[str, BeforeValidator(_spelled_time)]
 
 
 class _Section(BaseModel):
@@ -227,11 +242,29 @@ class Retrieval(_Section):
         True, description="Fit NFI's rays from 1.15 to 3 Re, for the gas down to the exobase. It needs a kinetic gas."
     )
     include_flagged: bool = Field(False, description="Use frames that the mission flagged.")
+    exclude: tuple[tuple[Annotated[Literal["NFI", "WFI", "BOTH"], _Upper], _Time, _Time], ...] = Field(
+        (),
+        description='Frames to leave out, by camera or both, and UTC: [["WFI", "2026-03-15T06:00", "2026-03-16"], ...]',
+    )
     max_degree: int = Field(8, ge=1, le=12, description="Highest spherical harmonic degree.")
     method: Annotated[Literal["bayesian", "paper"], _Lower] = Field(
         "bayesian", description="bayesian, or paper for the TomoSphero paper's Eq. 10 as a baseline."
     )
     paper_lambda: float = Field(1000.0, gt=0, le=1e15, description="Eq. 10's penalty weight, in (R cm3)^2.")
+
+    def excludes(self, camera: str, time: Any) -> bool:
+        """Return whether `exclude` leaves out a camera's frame at a time."""
+        return any(
+            own in (camera, "BOTH") and parse_utc(start) <= time <= parse_utc(end) for own, start, end in self.exclude
+        )
+
+    @field_validator("exclude")
+    @classmethod
+    def _check_spans(cls, spans: Any) -> Any:
+        for _, start, end in spans:
+            if parse_utc(end) < parse_utc(start):
+                raise ValueError(f"has a span that ends at {end}, before its start at {start}")
+        return spans
 
     @field_validator("device")
     @classmethod

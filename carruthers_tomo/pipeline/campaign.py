@@ -9,16 +9,15 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ..config import Config
 from ..config.schema import AUXILIARY_KEYS, changed
 from ..errors import ConfigError, InputError
-from ..products.planes import REQUIRED_ABOVE_CM3
+from ..products import open_product
+from ..products.comparison import NothingShared, summary, write_comparison
 from ..products.settings import algorithm
 from ..products.stored import ProductFile
 from ..system.files import atomic, file_digest
-from ..system.progress import log, track
+from ..system.progress import log
 from .job import Job, write_record
 
 _PRODUCT = re.compile(r".*_(\d{8}T\d{6})_v([\d.]+)\.nc")
@@ -118,45 +117,31 @@ def freeze(job: Job) -> Job:
     return job
 
 
-def _difference(new: Path, old: Path) -> dict[str, Any] | None:
-    """Return how two products differ over the voxels at 25 cm^-3 or more, at the first time in both.
-
-    None if they share no time or grid.
-    """
-    with ProductFile(new).open() as ours, ProductFile(old).open() as theirs:
-        times = np.intersect1d(ours["time"], theirs["time"])
-        if not len(times) or ours["density"].shape[1:] != theirs["density"].shape[1:]:
-            return None
-        after, before = ours.sel(time=times[0]), theirs.sel(time=times[0])
-        counted = before["density"].values >= REQUIRED_ABOVE_CM3
-        if not counted.any():
-            return None
-        change = after["density"].values[counted] / before["density"].values[counted] - 1
-        return {
-            "product": new.name,
-            "previous": old.name,
-            "median_change": float(np.median(change)),
-            "largest_change": float(change[abs(change).argmax()]),
-            "quality_flag": int(after["quality_flag"]),
-            "previous_quality_flag": int(before["quality_flag"]),
-        }
-
-
 def compare(job: Job) -> str:
-    """Write comparison.json against the newest earlier version that has the same times, and summarise it."""
+    """Write the comparison with the newest earlier version that has the same times, and summarise it."""
     own = {match[1]: path for path in sorted(job.products.glob("*.nc")) if (match := _PRODUCT.fullmatch(path.name))}
     version, others = job.config.product.version, _other_products(job)
     earlier = [v for v, paths in others.items() if _number(v) < _number(version) and own.keys() & paths.keys()]
     previous = max(earlier, key=_number, default=None)
     pairs = [(path, others[previous][time]) for time, path in own.items() if previous and time in others[previous]]
-    rows = [row for pair in track(pairs, "Comparing versions", len(pairs)) if (row := _difference(*pair))]
+    found, page = [], job.home / "comparison.html"
+    if pairs:
+        new, old = map(open_product, zip(*pairs, strict=True))
+        with suppress(NothingShared):
+            found = write_comparison(old, new, (f"version {previous}", f"version {version}"), page)
+    rows = [
+        {
+            "product": each.names[1],
+            "previous": each.names[0],
+            "median_change": each.median,
+            "largest_change": each.largest[0],
+            "quality_flag": int(each.flags[1]),
+            "previous_quality_flag": int(each.flags[0]),
+        }
+        for each in found
+    ]
     write_record(job.home / "comparison.json", {"version": version, "previous_version": previous, "windows": rows})
-    if not rows:
-        return f"Version {version}: no earlier version has products at the same times and on the same grid to compare."
-    largest = max((row["largest_change"] for row in rows), key=abs)
-    flags = sum(row["quality_flag"] != row["previous_quality_flag"] for row in rows)
-    return (
-        f"Version {version} against {previous}, over {len(rows)} of {len(own)} windows: median change "
-        f"{np.median([row['median_change'] for row in rows]):+.2%}, largest {largest:+.2%}, {flags} with other flags. "
-        f"Details: {job.home / 'comparison.json'}"
-    )
+    if not found:
+        return f"Version {version}: no earlier version has products at the same times to compare."
+    told = f"{summary(found)}. Details: {page}"
+    return f"Version {version} against {previous}, over {len(found)} of {len(own)} windows: {told}"

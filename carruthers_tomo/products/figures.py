@@ -31,6 +31,7 @@ from .axes import (
     radial_axis,
     time_axis,
 )
+from .health import FOLLOWED
 from .planes import draw_planes
 from .plots import DENSITY, mark_storms
 from .reader import Product
@@ -209,6 +210,23 @@ class Figures:
                 ax.plot(times[flagged], value[flagged], "x", color="tab:red", label="Flagged")
             time_axis(ax, DENSITY, f"{SERIES_RE[k]:g} Re")
         legend_inside(figure.axes[0])
+        return figure
+
+    def mission(self) -> Figure:
+        """Draw the fit, the cameras and the escape flux of each window, with the storms and the flagged windows."""
+        series, (figure, axes) = self.series, panels(12, 8.4, 3, 3, gap=1.05, top=0.2)
+        times = np.array([np.mean(each.milliseconds) for each in series.outlines]).astype("M8[ms]")
+        flagged = np.array([any(each.flags) for each in series.outlines])
+        for ax, (name, text) in zip(axes.flat, FOLLOWED.items(), strict=True):
+            value, sigma = np.array([each.values.get(name, [np.nan] * 2) for each in series.health]).T
+            ax.errorbar(times, value, sigma, fmt=".-", linewidth=1, elinewidth=0.5, label="±1σ")
+            ax.plot(times[flagged], value[flagged], "x", color="tab:red", label="Flagged")
+            for k, storm in enumerate(each.storm for each in series.storms):
+                ax.axvspan(storm.start, storm.end, color="tab:orange", alpha=0.15, linewidth=0, label="_" * k + "Storm")
+            time_axis(ax, "", text)
+            if np.isnan(value).all():
+                ax.set(xticks=[], yticks=[], xlabel="Not estimated")
+        figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="upper center", ncols=3, frameon=False)
         return figure
 
 

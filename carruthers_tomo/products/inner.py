@@ -19,7 +19,7 @@ from ..retrieval.results.inner import InnerEstimate
 from .integrity import Altered
 
 # The root's variables: the field of `Exobase` that each is, and its label, format and unit in a report.
-_EXOBASE = {
+EXOBASE = {
     "exobase_density": ("density", "Exobase density", ".3g", "cm⁻³"),
     "exobase_temperature": ("temperature", "Exobase temperature", ".0f", "K"),
     "escape_flux": ("escape_flux", "Escape flux", ".2g", "cm⁻² s⁻¹"),
@@ -35,7 +35,7 @@ def inner_radii(grid: SphericalGrid) -> np.ndarray:
 def inner_steps(result: Retrieval, grid: SphericalGrid, scale_sigma: float) -> Iterator[dict[str, Any]]:
     """Yield the root's values at each time. Where the limb was dropped there are only the exobase's, as NaN."""
     constant: dict[str, Any] = {}
-    for name, (field, *_) in _EXOBASE.items() if result.exobase or result.limb_dropped else ():
+    for name, (field, *_) in EXOBASE.items() if result.exobase or result.limb_dropped else ():
         value, sigma, response = getattr(result.exobase, field, (np.nan,) * 3)
         constant |= {name: value, f"{name}_uncertainty": sigma}
         constant[f"{name}_relative_scale_uncertainty"] = scale_sigma * abs(response)
@@ -90,7 +90,7 @@ def read_inner(group: xr.Dataset, outer: DensityEstimate) -> InnerEstimate:
 def exobase_lines(values: xr.Dataset) -> list[tuple[str, str]]:
     """Return a label and a text for each of the exobase's values at one time, if it has them."""
     lines = []
-    for name, (_, label, form, unit) in _EXOBASE.items():
+    for name, (_, label, form, unit) in EXOBASE.items():
         if name in values and np.isfinite(values[name]):
             value, sigma, scale = (
                 float(values[name + end]) for end in ("", "_uncertainty", "_relative_scale_uncertainty")

@@ -147,6 +147,8 @@ def global_attributes(
     }
     if result.change and not (result.sun_was_known or physics.solar_flux):
         attributes["sun_or_gas"] = SUN_OR_GAS
+    if result.poor_fit:
+        attributes["poor_fit"] = f"The fit is poor because {', and '.join(result.poor_fit)}."
     if result.large_faults:
         attributes["large_faults"] = large_faults_sentence(result.large_faults)
     if result.limb_dropped:

@@ -359,12 +359,16 @@ class Product:
 
     def agreement(self, model: Model, time: Any = None) -> Agreement:
         """Return whether a model, `as_retrieved`, agrees with the data of the window that is nearest to a time."""
-        index = self._nearest(time)
+        index = self.nearest(time)
         file, step = self._steps[index]
         kernel, estimate, scale = file.kernel(), self.estimate(index), file.fields(step)["relative_scale_uncertainty"]
         return agreement(estimate, kernel, model, lambda radius: np.interp(radius, scale["r"], scale))
 
-    def _nearest(self, time: Any) -> int:
+    def covers(self, time: np.datetime64) -> bool:
+        """Return whether it answers for a time."""
+        return any(True for _ in self._timeline.weights(np.array([time], "M8[ms]")))
+
+    def nearest(self, time: Any) -> int:
         """Return the index of the one of its times that answers most for a time."""
         times = self._broadcast((), time)[1]
         weights = {index: weight[0] for index, _, weight in self._timeline.weights(times)}
@@ -389,7 +393,7 @@ class Product:
             raise ValueError(f"quantity must be one of {', '.join(plots.QUANTITIES)}, and extent_re from 3 to 25")
         if axes is not None and np.size(axes) != 3:
             raise ValueError("axes must be three axes, one for each plane")
-        fields, axes = self.fields(self._nearest(time)), plots.new_axes(3, 12) if axes is None else axes
+        fields, axes = self.fields(self.nearest(time)), plots.new_axes(3, 12) if axes is None else axes
         plots.slices(list(np.ravel(axes)), fields, quantity, extent_re)
         return axes
 
@@ -399,7 +403,7 @@ class Product:
         """Draw the spherical mean and named GSE `directions`, or if `relative` those over it. Return the axes."""
         from . import plots
 
-        lowest_re, ax = self.estimate(self._nearest(time)).lowest_re, ax or plots.new_axes(1, 6)
+        lowest_re, ax = self.estimate(self.nearest(time)).lowest_re, ax or plots.new_axes(1, 6)
         plots.profiles(ax, partial(self.profile, time=time), lowest_re, directions or {}, relative)
         return ax
 

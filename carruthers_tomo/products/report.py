@@ -2,28 +2,30 @@
 
 from __future__ import annotations
 
-import base64
 import json
+import os
 import tomllib
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 import numpy as np
 import xarray as xr
-from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from ..converters.utc import iso
 from ..retrieval import QualityFlag
 from ..retrieval.terms.base import Cause
 from ..system.files import write_text
 from . import diagnostics
-from .figures import Figures, png_bytes
+from .figures import Figures
+from .health import REMARKS, drifts, worst_frames
 from .inner import exobase_lines
+from .pages import embedded, render
 from .planes import REQUIRED_ABOVE_CM3
 from .series import SERIES_RE
 from .stored import ProductFile
 
-_PAGES = Environment(loader=PackageLoader(__package__, "."), autoescape=True, undefined=StrictUndefined)
+_MOST_FRAMES = 100  # of the worst that are listed
 _UNUSABLE = QualityFlag.POOR_FIT | QualityFlag.NOT_CONVERGED
 
 
@@ -84,17 +86,31 @@ def _verdict(flags: list[QualityFlag], doubtful: bool, simulated: bool) -> tuple
 def write_report(figures: Figures, path: Path) -> None:
     """Write the figures of a product, and of its series, as one HTML page."""
     with figures.file.kept_open():
-        page = _page(figures)
+        page = _page(figures, path.parent)
     write_text(path, page)
 
 
-def _page(figures: Figures) -> str:
-    """Return the report's HTML."""
+def _windows(figures: Figures, folder: Path) -> list[tuple[str, str, QualityFlag, str, list[str]]]:
+    """Return each window's name, the link to its own page if it has one, its flags, its numbers and its remarks."""
+    rows = []
+    for outline, health in zip(figures.series.outlines, figures.series.health, strict=True):
+        page = Path(outline.path).with_suffix(".html")
+        link = "./" + quote(os.path.relpath(page, folder)) if page.exists() else ""
+        rows.append((Path(outline.path).name, link, QualityFlag(outline.flags[0]), str(health), health.remarks))
+    return rows
+
+
+def _page(figures: Figures, folder: Path) -> str:
+    """Return the HTML of a report in this folder."""
     series, file = figures.series, figures.file
     quality, biases, attributes = series.quality, series.biases, file.attributes
-    told = map(attributes.get, ("simulated", "inner_rays_dropped", "large_faults"))
-    cautions = list(filter(None, [*told, figures.product.mixture]))
-    doubtful = bool(biases or figures.product.mixture or "large_faults" in attributes)
+    worst, told = worst_frames(series.health), [attributes[name] for name in REMARKS if name in attributes]
+    if len(series.health) > 1:
+        remarked = sum(bool(each.remarks) for each in series.health)
+        told = drifts(series.health) + [f"{remarked} of the windows below have remarks."] * bool(remarked)
+    doubtful = bool(biases or figures.product.mixture or told or any(not why for *_, why in worst))
+    told += [f"{len(worst)} frame{'s fit' if len(worst) > 1 else ' fits'} badly: see the worst frames."] * bool(worst)
+    cautions = list(filter(None, [attributes.get("simulated"), *told, figures.product.mixture]))
     raised = [(flag, sum(flag in each for each in quality)) for flag in QualityFlag if any(flag in q for q in quality)]
     terms = file.load("instrument") if "instrument" in file.groups else xr.Dataset()
     pictures = {
@@ -113,6 +129,8 @@ def _page(figures: Figures) -> str:
         pictures["rounds"] = diagnostics.rounds(file.load("solver"))
     if len(series.times) > 1:
         pictures["series"] = figures.time_series()
+    if len(series.health) > 1:
+        pictures["mission"] = figures.mission()
     left_out = []
     if "examples" in file.groups:
         pictures["images"] = figures.images(tomllib.loads(attributes["configuration"])["binning"]["core_re"])
@@ -123,7 +141,8 @@ def _page(figures: Figures) -> str:
         left_out = [(iso(time), *rest) for time, *rest in zip(*columns, strict=True) if rest[-1]]
     means = zip(SERIES_RE, *series.means[np.searchsorted(series.times, figures.time)], strict=True)
     spheres = "; ".join(f"{mean:.4g} ± {sigma:.2g} at {radius:g} Re" for radius, mean, sigma in means)
-    return _PAGES.get_template("report.html.j2").render(
+    return render(
+        "report.html.j2",
         name=file.path.name,
         time=iso(figures.time),
         times=[iso(time) for time in series.times],
@@ -134,11 +153,12 @@ def _page(figures: Figures) -> str:
         physics=cautions + (biases or [attributes["corrections"]]),
         flags=[(flag.meanings()[0], count) for flag, count in raised],
         numbers=[*_numbers(figures.fields), ("Mean over spheres (cm⁻³)", spheres), *_freedom(file)],
-        pictures={name: base64.b64encode(png_bytes(figure)).decode() for name, figure in pictures.items()},
+        pictures={name: embedded(figure) for name, figure in pictures.items()},
         left_out=left_out,
         attributes=attributes,
         lists={
             k: json.loads(attributes[k]) for k in ("input_files", "spice_kernels", "auxiliary_files", "missing_inputs")
         },
-        files=[(Path(each.path).name, QualityFlag(each.flags[0])) for each in series.outlines],
+        windows=_windows(figures, folder),
+        worst=worst[:_MOST_FRAMES],
     )

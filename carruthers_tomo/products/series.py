@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..retrieval import DensityEstimate, QualityFlag
+from .health import Health
 from .integrity import Altered
 from .stored import ProductFile
 from .storms import Announcement, distinct
@@ -35,6 +36,7 @@ class Outline:
     flags: list[int]
     means: list[list[list[float]]]  # as from `shell_series`
     storms: list[dict[str, Any]] = field(default_factory=list)  # each the fields of an `Announcement`
+    health: dict[str, Any] = field(default_factory=dict)  # the fields of a `Health`
 
     @classmethod
     def of(cls, file: ProductFile) -> Outline:
@@ -51,7 +53,16 @@ class Outline:
         times, flags = file.summary["time"].values.astype("M8[ms]"), file.summary["quality_flag"].values
         storm = file.attributes["retrieval_mode"] == "storm"
         storms = list(map(asdict, file.announcements()))
-        return cls(str(file.path), storm, file.bias, times.astype(int).tolist(), flags.tolist(), means.tolist(), storms)
+        return cls(
+            str(file.path),
+            storm,
+            file.bias,
+            times.astype(int).tolist(),
+            flags.tolist(),
+            means.tolist(),
+            storms,
+            asdict(Health.of(file)),
+        )
 
 
 class Series:
@@ -63,6 +74,7 @@ class Series:
         self.times = np.concatenate([each.milliseconds for each in outlines]).astype("M8[ms]")
         self.quality = [QualityFlag(flag) for each in outlines for flag in each.flags]
         self.means = np.concatenate([each.means for each in outlines])
+        self.health = [Health(**each.health) for each in outlines]
         self.biases = list(dict.fromkeys(each.bias for each in outlines if each.bias))
         self.storms = distinct(Announcement(**storm) for each in outlines for storm in each.storms)
         index = int(self.means[:, 0, 1].argmax()) if outlines[-1].storm else -1

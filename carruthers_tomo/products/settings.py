@@ -40,7 +40,7 @@ def effective(config: Config, digests: Digests = _on_disk) -> dict[str, Any]:
     if config.retrieval.mode == "storm":
         values["windows.step_hours"] = config.windows.step_hours
 
-    idle = ["retrieval.device"]
+    idle = ["retrieval.device", "retrieval.exclude"]  # the second counts in the windows whose frames it leaves out
     if not config.physics.optical_depth:
         idle += ["physics.transfer", "physics.temperature", "physics.temperature_uncertainty"]
     if not config.physics.is_kinetic:

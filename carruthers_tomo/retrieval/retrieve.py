@@ -68,7 +68,7 @@ def invert_frames(
 ) -> Retrieval:
     """Retrieve from the frames between `start` and `end`, both included; by default all of them."""
     config = settings.config
-    frames = select_frames(files, config.retrieval.include_flagged, start, end)
+    frames = select_frames(files, config.retrieval, start, end)
     usable = [frame for frame in frames if not frame.left_out]
     check_span(config, usable[0].info.time, usable[-1].info.time)
     for frame, g_factor in zip(usable, settings.sunlight.g_factors([frame.info for frame in usable]), strict=True):

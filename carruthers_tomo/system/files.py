@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+import errno
 import hashlib
 import json
 import os
-import shutil
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -15,7 +15,19 @@ from typing import Any
 from ..errors import WriteError
 from .locks import NO_LOCKS, stops_hdf5
 
+_PROBE_BYTES = 2**24  # more than HDF5 writes at once
 PARTIAL = ".partial"
+
+
+def _is_full(partial: Path) -> bool:
+    """Return whether the disk or the user's quota takes no more of a file. HDF5 does not pass on that cause."""
+    try:
+        with partial.open("ab") as file:
+            file.write(os.urandom(_PROBE_BYTES))
+            os.fsync(file.fileno())
+    except OSError as error:
+        return error.errno in (errno.ENOSPC, errno.EDQUOT)
+    return False
 
 
 @contextmanager
@@ -33,9 +45,7 @@ def atomic(path: Path) -> Iterator[Path]:
             raise
         cause = getattr(error, "strerror", None) or str(error)
         cause = NO_LOCKS if stops_hdf5(partial) else cause
-        with suppress(OSError):
-            if shutil.disk_usage(path.parent).free < 2**20:
-                cause = "the disk is full"
+        cause = "the disk is full" if _is_full(partial) else cause
         raise WriteError(f"cannot write {path}: {cause}") from None
     finally:
         with suppress(OSError):

@@ -33,6 +33,7 @@ from ..job import Job
 from ..planning.planner import Planner, planner_of
 from ..single import check_resources
 from ..stages import cache_in, is_passing, perform, record_failure
+from ..store.activity import note_progress
 from ..store.replaced import trim
 from .cluster import share_machine
 
@@ -71,7 +72,9 @@ def _run_all(
     else:
         outcomes = ((item, step(job, item, return_state=True).result(raise_on_failure=False)) for step, item in tasks)
     failures = {}
-    for item, outcome in track(outcomes, f"{verb.capitalize()} tasks", len(tasks)):
+    note_progress(job, verb, 0, len(tasks))
+    for done, (item, outcome) in enumerate(track(outcomes, f"{verb.capitalize()} tasks", len(tasks)), 1):
+        note_progress(job, verb, done, len(tasks))
         if isinstance(outcome, BaseException):
             failures[reason := record_failure(job, item, outcome)] = outcome
             get_run_logger().error("%s", reason)

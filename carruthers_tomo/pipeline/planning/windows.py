@@ -16,6 +16,7 @@ from ...observations import BinnedFile, FrameInfo
 from ...observations.solar import read_solar_flux
 from ...products.provenance import product_name
 from ...products.settings import effective
+from ...retrieval.measurements.frames import EXCLUDED, why_unusable
 from ...system.files import digest
 from ..items import BINNING_VERSION, SIDECARS, FileItem, WindowItem, with_failure
 from ..job import Job
@@ -42,13 +43,17 @@ class _Frames:
 
     def __init__(self, infos: list[FrameInfo], config: Config) -> None:
         self._flux = read_solar_flux(config.physics.solar_flux) if config.physics.solar_flux else None
-        flagged = config.retrieval.include_flagged
-        self._usable = np.array([not info.fault and (flagged or not info.flags) for info in infos], bool)
+        reasons = np.array([why_unusable(info, config.retrieval) for info in infos], str)
+        self._infos, self._usable, self._excluded = infos, reasons == "", reasons == EXCLUDED
         self._times, self._au = np.array([i.time for i in infos]), np.array([i.sun_distance_au for i in infos])
         self._spelled = cache("{:.9e}".format)
 
     def usable(self, places: np.ndarray) -> np.ndarray:
         return places[self._usable[places]]
+
+    def excluded(self, places: np.ndarray) -> list[tuple[str, str]]:
+        """Return the camera and the time of those that the settings leave out."""
+        return [(self._infos[k].camera, iso(self._times[k])) for k in places[self._excluded[places]]]
 
     def surround(self, places: np.ndarray, time: np.datetime64, margin: np.timedelta64) -> bool:
         return bool(self._times[places].min() - margin <= time <= self._times[places].max() + margin)
@@ -92,18 +97,19 @@ def plan_windows(job: Job, files: list[FileItem], index: Index | None = None) ->
     windows, published = [], duration(config.windows.step_hours / 2 * (config.retrieval.mode == "storm"))
     for start, end in _spans(job, spanning.min(), spanning.max()):
         near = np.flatnonzero((firsts <= end) & (lasts >= start))
-        parents, usable = [], [np.empty(0, int)]
+        parents, held = [], [np.empty(0, int)]
         for k in near:
             binned, times = files[k].binned, known[k]
             if binned and times is not None and (inside := np.flatnonzero((times >= start) & (times <= end))).size:
                 parents.append(binned)
-                usable.append(frames.usable(offsets[k] + inside))
-        have, counted = {parent.parent["name"] for parent in parents}, np.concatenate(usable)
+                held.append(offsets[k] + inside)
+        have, counted = {parent.parent["name"] for parent in parents}, frames.usable(np.concatenate(held))
         missing = [{"name": f.label, "reason": f.reason} for k in near if (f := files[k]).lost and f.label not in have]
         g = frames.g_key(counted)
         inputs: list[Any] = [(_content(parent), parent.path.name.split(".")[-2]) for parent in parents]
         if len({parent.parent["release"] for parent in parents}) > 1:
             inputs.append(("copies", TT_AHEAD_OF_UTC))  # how they are matched decides which frames count
+        inputs += frames.excluded(np.concatenate(held))
         window = WindowItem(
             key=digest(settings, BINNING_VERSION, iso(start), iso(end), inputs, g, [m["name"] for m in missing]),
             start=start,

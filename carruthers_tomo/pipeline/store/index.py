@@ -19,10 +19,12 @@ from ... import __version__
 from ...errors import InputError, WriteError
 from ...observations import BinnedFile
 from ...products.damage import damage_of
+from ...products.health import Health
 from ...products.series import Outline
 from ...products.settings import stored_signature
 from ...products.stored import ProductFile
 from ...products.storms import Announcement, distinct
+from ...retrieval import QualityFlag
 from ...retrieval.measurements.frames import DISCORDANT
 from ...system.files import digest, stamp
 from ...system.locks import open_netcdf
@@ -81,6 +83,22 @@ def entry_of(file: ProductFile) -> dict[str, Any]:
     }
 
 
+@dataclass(frozen=True)
+class Findings:
+    """What an operator is told of a window that is done."""
+
+    quality: QualityFlag
+    health: Health
+
+    @property
+    def flags(self) -> list[str]:
+        return [str(flag.name).lower() for flag in self.quality]
+
+    @property
+    def sentences(self) -> list[str]:
+        return [*map("{}: {}".format, self.flags, self.quality.meanings()), *self.health.remarks]
+
+
 class Index:
     """What a run knows of its stored files. Each method reads a file only if it has changed."""
 
@@ -135,6 +153,15 @@ class Index:
     def outline(self, product: Path) -> Outline:
         values = self._recall(product, "outline", lambda: asdict(Outline.of(ProductFile(product))))
         return replace(Outline(**values), path=str(product)) if values else Outline.of(ProductFile(product))
+
+    def findings(self, products: Iterable[Path]) -> dict[str, Findings]:
+        """Return them by the products' names. One that cannot be read has none."""
+        found = {}
+        for product in products:
+            with suppress(InputError):
+                outline = self.outline(product)
+                found[product.name] = Findings(QualityFlag(outline.flags[0]), Health(**outline.health))
+        return found
 
     def storms(self, products: Iterable[Path]) -> list[Announcement]:
         """Return each storm of these products once. One that cannot be read has none."""

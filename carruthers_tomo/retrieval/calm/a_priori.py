@@ -42,7 +42,9 @@ def view_faults(model: ForwardModel, views: list[View]) -> Iterator[ViewFaults]:
         numbers = torch.tensor([view.number for view in of_camera])
         frames = torch.tensor([view.detector.frames if view.detector else 1 for view in of_camera]).double()
         for term in (term for term in chain.terms if term.view_prior.size):
-            yield ViewFaults(term.view_prior, numbers, chain.per_view[term], frames / frames.median(), term.mimics_change)
+            yield ViewFaults(
+                term.view_prior, numbers, chain.per_view[term], frames / frames.median(), term.mimics_change
+            )
 
 
 def _change_widths(views: list[View], widths: Widths) -> Tensor:

@@ -14,7 +14,7 @@ from ..forward import ForwardModel, Scene
 from ..measurements.views import View
 from ..priors import Widths
 from ..solve import TOLERANCE_SIGMAS, iterate
-from ..terms.base import Cause
+from ..terms.base import Cause, InstrumentTerm
 from ..terms.motion import DEPARTURES
 from .errors import Weights, misfitting, weigh
 from .jacobian import Jacobian, LinearisationPoint
@@ -52,7 +52,7 @@ class CalmFit:
     end: CalmIterate
     weights: Weights  # that the last residuals call for
     posterior: Posterior
-    fault_exceeds_prior: bool
+    past_prior: list[InstrumentTerm]  # the faults that came out far past their priors
 
     @property
     def model(self) -> ForwardModel:
@@ -81,20 +81,21 @@ def fit_calm(
     start = first_round(jacobian, state, widths, np.zeros(len(views), bool))
     start = replace(start, excluded=disturbed_views(jacobian, start.state))
     end = iterate(partial(next_round, jacobian), start, "Fitting the calm gas")
-    if not end.move_sigmas < TOLERANCE_SIGMAS or _fault_exceeds_prior(jacobian.model, end):
+    if not end.move_sigmas < TOLERANCE_SIGMAS or _past_prior(jacobian.model, end):
         end = iterate(partial(next_round, jacobian, harmless=0.0), start, "Fitting the calm gas with lower weights")
     jacobian.renew(end.state.without_views())
     return conclude(jacobian, end, parameter_sigmas)
 
 
-def _fault_exceeds_prior(model: ForwardModel, end: CalmIterate) -> bool:
-    """Return whether a fitted fault of the instrument lies far past its prior."""
+def _past_prior(model: ForwardModel, end: CalmIterate) -> list[InstrumentTerm]:
+    """Return the faults of the instrument that were fitted far past their priors."""
     variance = end.problem.posterior.single_factor.square().sum(1)
-    faults = ((term.prior, model.layout[term]) for term in model.instrument if term.is_fault)
-    return any(
-        prior.excess(end.problem.widths, end.state.static[part], variance[part]) > _MOST_EXCESS
-        for prior, part in faults
-    )
+    faults = ((term, model.layout[term]) for term in model.instrument if term.is_fault)
+    return [
+        term
+        for term, part in faults
+        if term.prior.excess(end.problem.widths, end.state.static[part], variance[part]) > _MOST_EXCESS
+    ]
 
 
 def _parameters(
@@ -130,4 +131,4 @@ def conclude(jacobian: Jacobian, end: CalmIterate, parameter_sigmas: Mapping[str
     factor = torch.cat([linear.factor, by_parameters], 1)
     mean = end.state.static + linear.by_parameters @ (expected - end.state.static[model.gas.parameters])
     posterior = Posterior(mean, factor, by_scale, linear.factor[model.density], by_parameters[model.density])
-    return CalmFit(jacobian, end, weights, posterior, _fault_exceeds_prior(model, end))
+    return CalmFit(jacobian, end, weights, posterior, _past_prior(model, end))

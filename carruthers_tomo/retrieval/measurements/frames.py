@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ...config.schema import Retrieval
 from ...converters.utc import TT_AHEAD_OF_UTC, iso
 from ...errors import InputError
 from ...observations import BinnedFile, FrameInfo
@@ -15,6 +16,7 @@ from ...observations.detector import Detector
 
 _SAME_OBSERVATION = np.timedelta64(1, "s")
 DUPLICATE = "a copy of another frame"
+EXCLUDED = "left out by retrieval.exclude"
 DISCORDANT = "disagrees with the other frames"
 
 
@@ -58,12 +60,18 @@ def identity(frames: Sequence[WindowFrame]) -> Any:
     return [(frame.file, frame.index, frame.lit) for frame in frames]
 
 
+def why_unusable(info: FrameInfo, settings: Retrieval) -> str:
+    """Return why a frame is no measurement, or "" if it is one."""
+    flags = "" if settings.include_flagged else info.flags
+    return info.fault or flags or EXCLUDED * settings.excludes(info.camera, info.time)
+
+
 def select_frames(
-    files: Sequence[BinnedFile], include_flagged: bool, start: np.datetime64 | None, end: np.datetime64 | None
+    files: Sequence[BinnedFile], settings: Retrieval, start: np.datetime64 | None, end: np.datetime64 | None
 ) -> list[WindowFrame]:
     """Return the window's frames in time order, or say why none of them can be used."""
     frames = [
-        WindowFrame(file, k, info.fault or ("" if include_flagged else info.flags))
+        WindowFrame(file, k, why_unusable(info, settings))
         for file in sorted(files, key=lambda file: file.parent["release"])
         for k, info in enumerate(file.infos)
         if (start is None or info.time >= start) and (end is None or info.time <= end)

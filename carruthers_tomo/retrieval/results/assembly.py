@@ -55,9 +55,12 @@ def assemble(
     if steps := posterior.mean[calm.model.layout[calm.model.gas.motion]].tolist():
         medium = moved(medium, possible(medium, steps))
     thermosphere = limb.point.scene.thermosphere if isinstance(limb, LimbFit) else 1.0
+    poor_fit = _poor_fit(estimate, residuals)
+    poor_fit += [
+        f"{measurements.cameras[term.camera or 0]}'s term {term.name} is far past its prior" for term in calm.past_prior
+    ]
     quality = (
-        _flags(measurements, settings, estimate, residuals, covered)
-        | QualityFlag.POOR_FIT * calm.fault_exceeds_prior
+        _flags(measurements, settings, poor_fit, residuals, covered)
         | QualityFlag.NOT_CONVERGED * (not calm.end.history[-1].step_sigmas < TOLERANCE_SIGMAS)
         | QualityFlag.UNEXPLAINED_PATTERN * (diagnostics.lasting_residual > MOST_LASTING)
         | QualityFlag.INNER_RAYS_DROPPED * bool(why_dropped)
@@ -67,6 +70,7 @@ def assemble(
         estimate=by_hour if hours_published else estimate,
         times=change.times if change and hours_published else _middle(*measurements.span),
         quality=quality,
+        poor_fit=poor_fit,
         span=measurements.span if frames else None,
         frames=frames,
         time_coverage=covered,
@@ -97,7 +101,8 @@ def assemble_baseline(
     return Retrieval(
         estimate=estimate,
         times=_middle(*measurements.span),
-        quality=_flags(measurements, settings, estimate, residuals, covered),
+        quality=_flags(measurements, settings, poor_fit := _poor_fit(estimate, residuals), residuals, covered),
+        poor_fit=poor_fit,
         span=measurements.span if frames else None,
         frames=frames,
         time_coverage=covered,
@@ -186,15 +191,20 @@ def _is_outside_range(medium: Medium, gas: DensityEstimate) -> bool:
     return medium.model == "full" and not is_within_range(medium, gas.shell_means)
 
 
-def _flags(
-    measurements: Measurements, settings: Settings, estimate: DensityEstimate, residuals: Residuals, covered: float
-) -> QualityFlag:
-    """Return the flags that any method may raise."""
+def _poor_fit(estimate: DensityEstimate, residuals: Residuals) -> list[str]:
+    """Return the causes of a poor fit that any method may have."""
     rows = estimate.basis.matrix(probe_points())
     rows = rows[rows @ estimate.mean < 0]
     negative = bool((rows @ estimate.mean < -3 * (rows @ estimate.factor).norm(dim=1)).any())
+    return residuals.misfit.causes + ["the density is negative by over 3σ in places"] * negative
+
+
+def _flags(
+    measurements: Measurements, settings: Settings, poor_fit: list[str], residuals: Residuals, covered: float
+) -> QualityFlag:
+    """Return the flags that any method may raise."""
     return QualityFlag(
-        QualityFlag.POOR_FIT * (residuals.misfit.poor or negative)
+        QualityFlag.POOR_FIT * bool(poor_fit)
         | QualityFlag.LOW_ANGULAR_COVERAGE * (residuals.coverage_deg < MIN_COVERAGE_DEG)
         | QualityFlag.LOW_TIME_COVERAGE * (covered < MIN_TIME_COVERAGE)
         | QualityFlag.NOMINAL_G * (settings.sunlight.is_nominal and not measurements.g_was_given)

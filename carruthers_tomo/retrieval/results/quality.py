@@ -19,6 +19,7 @@ MIN_TIME_COVERAGE = 2 / 3
 REACH = 1 / 8  # of a window: the time that a frame stands for, on each side
 MOST_LASTING = 1e-3  # of the radiance: about three times the forward model's own error
 _MOST_CHI2, _MOST_MISFIT, _MOST_REJECTED = 2.0, 0.02, 0.2
+_ANY_CHI2 = 25.0  # however little is unexplained: the typical ray is then five sigma off
 
 
 class QualityFlag(IntFlag):
@@ -40,7 +41,7 @@ class QualityFlag(IntFlag):
 
 
 _MEANINGS = {
-    QualityFlag.POOR_FIT: "The fit is poor: no density of this model explains the radiances. Do not publish it.",
+    QualityFlag.POOR_FIT: "The fit is poor. Do not publish this density.",
     QualityFlag.NOT_CONVERGED: "The iteration did not converge. Do not publish this density.",
     QualityFlag.LOW_ANGULAR_COVERAGE: (
         f"The view turned by less than {MIN_COVERAGE_DEG:g} degrees, so structure along it comes mostly from the prior."
@@ -79,7 +80,17 @@ class Misfit:
 
     @property
     def poor(self) -> bool:
-        return not (self.chi2 <= _MOST_CHI2 or self.unexplained <= _MOST_MISFIT) or self.rejected > _MOST_REJECTED
+        return bool(self.causes)
+
+    @property
+    def causes(self) -> list[str]:
+        """Why it is a poor fit, if it is one."""
+        found = []
+        if not self.chi2 <= (_MOST_CHI2 if self.unexplained > _MOST_MISFIT else _ANY_CHI2):
+            found.append(f"χ² is {self.chi2:.3g}, with {self.unexplained:.1%} of the radiance unexplained")
+        if self.rejected > _MOST_REJECTED:
+            found.append(f"{self.rejected:.0%} of the rays are rejected")
+        return found
 
 
 def misfit(views: list[View], predicted: list[np.ndarray], kept: list[np.ndarray], stormy_rays: int = 0) -> Misfit:

@@ -36,6 +36,7 @@ class Retrieval:
         estimate: the calm gas, or in storm mode the gas at each hour.
         times: those of the estimate.
         quality: the flags that are raised.
+        poor_fit: the causes of that flag.
         span: the start and end of the window, if the input was frames.
         frames: each frame's residuals and own faults, or why it was left out.
         time_coverage: the share of the window that is near a frame.
@@ -48,6 +49,7 @@ class Retrieval:
     estimate: DensityEstimate
     times: np.ndarray
     quality: QualityFlag
+    poor_fit: list[str]
     span: Span | None
     frames: list[FrameFit]
     time_coverage: float

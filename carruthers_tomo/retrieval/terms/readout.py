@@ -97,6 +97,9 @@ class Readout(InstrumentTerm):
     def reports(self) -> Iterator[Report]:
         eye, meaning = np.eye(self.size), "Direction of the detector's rows from the Sun's, from north toward east"
         yield Report("rows_angle", meaning, "degree", 0 * eye[0], float(np.degrees(self._mounting.rows_rad)))
+        if self._mounting.roll == "header":
+            meaning, angle = "Mean direction of the Sun from the spacecraft's axis", self._mounting.sun_on_body_rad
+            yield Report("sun_on_body", meaning, "degree", 0 * eye[0], float(np.degrees(angle)))
         yield Report("row_sag", "Share of its mean by which each row reads low", "1", eye[0])
         axes = {"half": np.array([-1, 1]), "stripe_column": np.linspace(-0.5, 0.5, STRIPE_KNOTS)}
         meaning = "Level of the columns in each half of the detector, by place in widths of the field"

@@ -5,7 +5,7 @@ It is a sum of Gaussian processes in direction and time, each written in the few
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from copy import copy
 from dataclasses import dataclass
 from weakref import WeakKeyDictionary
@@ -22,6 +22,7 @@ from .base import RAYLEIGH, Derivatives, Image, InstrumentTerm, Report
 _J2000 = np.datetime64("2000-01-01T12", "ms")
 _SAMPLE = 1500  # rays, among which the functions' centres are chosen
 _MOST_CENTRES = 80
+_SHOWN_DAYS = 8  # times through a window
 _SHOWN_DEG = 2.0  # the step of a product's map
 
 
@@ -157,6 +158,18 @@ class Sky(InstrumentTerm):
         events = [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat), np.full_like(lat, days.mean())]
         matrix = self._basis(np.stack(events, -1).reshape(-1, 4)).reshape(*lat.shape, -1)
         yield Report("sky", "Sky at the frames' mean time, less its mean, in Rayleighs", RAYLEIGH, matrix, axes=axes)
+        shown = np.linspace(days.min(), days.max() + 1e-3, _SHOWN_DAYS)
+        places = np.stack(events[:3], -1).reshape(-1, 3)
+        by_day = np.array([self._basis(np.column_stack([places, np.full(len(places), day)])) for day in shown])
+        by_day, axes = by_day.reshape(len(shown), *matrix.shape), {"sky_day": shown, **axes}
+        yield Report("sky_by_day", "The same sky through the window", RAYLEIGH, by_day, axes=axes)
+
+
+def ecliptic_places(view: View, near_deg: float) -> dict[Hashable, np.ndarray]:
+    """Return where a view's rays lie on the axes of the sky's reports, with longitudes that are near to one."""
+    x, y, z, days = _events(view.rays, _days(view)).T
+    longitude = near_deg + np.degrees(np.angle((x + 1j * y) * np.exp(-1j * np.radians(near_deg))))
+    return {"sky_day": days, "ecliptic_latitude": np.degrees(np.arcsin(z)), "ecliptic_longitude": longitude}
 
 
 def sees_stars(view: View) -> bool:
