@@ -16,14 +16,24 @@ from pydantic import BaseModel
 PACKAGE = "carruthers_tomo"
 MODULES = (
     *("products", "retrieval", "config", "observations", "physics", "simulation", "errors", "projector"),
-    *(f"projector.{name}" for name in ("geometry", "loss", "retrieval", "plotting", "raytracer")),
+    *(f"projector.{name}" for name in ("loss", "retrieval", "plotting")),
 )
+# Users are given these, and do not construct them.
+_RETURNED = {"Product", "BinnedImage", "FrameImage", "Agreement", "DensityEstimate", "Retrieval", "Storm"}
+_RETURNED |= {"BinnedFrame", "Frame", "FrameInfo", "L1CName"}
+_INTERNAL = {
+    "Product": ("step", "nearest", "covers", "biases"),
+    "DensityEstimate": ("changing", "shell_series", "shell_means", "background_sigma", "on_inner_grid"),
+    "Retrieval": ("examples", "last_step_sigmas", "parents", "sun_was_known", "rounds", "device", "roll"),
+    "Medium": ("opacity", "brightness", "opacity_sigma", "motion", "kelvin_at"),
+}
 _HEAD = f"""# API reference
 
-This page lists every public function and class, with the start of its docstring. `help()` gives the rest.
+This page lists what users call, with the start of its docstring. `help()` gives the rest.
 `{PACKAGE}` itself has `open_product`, `Operator`,
 `SphericalGrid` and the geometries. `{PACKAGE}.compat` has the projector's names
-[with TomoSphero's conventions](projector.md#moving-from-tomosphero).
+[with TomoSphero's conventions](projector.md#moving-from-tomosphero). `projector.geometry` and `projector.raytracer` have
+TomoSphero's helpers of those modules.
 """
 
 
@@ -52,7 +62,7 @@ class _Shown(str):
 
 def _call(thing: Any) -> str:
     """The arguments with their defaults."""
-    if inspect.isclass(thing) and issubclass(thing, BaseModel | Enum | Exception):
+    if inspect.isclass(thing) and (issubclass(thing, BaseModel | Enum | Exception) or thing.__name__ in _RETURNED):
         return ""
     arguments = []
     for each in inspect.signature(thing).parameters.values():
@@ -67,7 +77,11 @@ def _members(owner: type) -> Iterator[str]:
         yield "- " + ", ".join(f"`{member.name}`" for member in owner)
     for name, raw in vars(owner).items():
         is_value = isinstance(raw, property | cached_property)
-        if name.startswith("_") or not (is_value or inspect.isroutine(raw)):
+        if (
+            name.startswith("_")
+            or name in _INTERNAL.get(owner.__name__, ())
+            or not (is_value or inspect.isroutine(raw))
+        ):
             continue
         if dataclasses.is_dataclass(owner) and name in owner.__dataclass_fields__:
             continue

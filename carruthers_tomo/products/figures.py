@@ -214,7 +214,7 @@ class Figures:
 
     def mission(self) -> Figure:
         """Draw the fit, the cameras and the escape flux of each window, with the storms and the flagged windows."""
-        series, (figure, axes) = self.series, panels(12, 8.4, 3, 3, gap=1.05, top=0.2)
+        series, (figure, axes) = self.series, panels(12, 8.4, 3, 3, gap=1.05, top=0.4)
         times = np.array([np.mean(each.milliseconds) for each in series.outlines]).astype("M8[ms]")
         flagged = np.array([any(each.flags) for each in series.outlines])
         for ax, (name, text) in zip(axes.flat, FOLLOWED.items(), strict=True):
@@ -223,9 +223,8 @@ class Figures:
             ax.plot(times[flagged], value[flagged], "x", color="tab:red", label="Flagged")
             for k, storm in enumerate(each.storm for each in series.storms):
                 ax.axvspan(storm.start, storm.end, color="tab:orange", alpha=0.15, linewidth=0, label="_" * k + "Storm")
-            time_axis(ax, "", text)
-            if np.isnan(value).all():
-                ax.set(xticks=[], yticks=[], xlabel="Not estimated")
+            time_axis(ax, "", f"{text}: not estimated" if np.isnan(value).all() else text)
+            ax.set_xlim(times[0] - np.ptp(times) // 20, times[-1] + np.ptp(times) // 20)
         figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="upper center", ncols=3, frameon=False)
         return figure
 

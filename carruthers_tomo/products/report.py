@@ -107,7 +107,7 @@ def _page(figures: Figures, folder: Path) -> str:
     worst, told = worst_frames(series.health), [attributes[name] for name in REMARKS if name in attributes]
     if len(series.health) > 1:
         remarked = sum(bool(each.remarks) for each in series.health)
-        told = drifts(series.health) + [f"{remarked} of the windows below have remarks."] * bool(remarked)
+        told = drifts(series.health) + [f"See the remarks on {remarked} of the windows."] * bool(remarked)
     doubtful = bool(biases or figures.product.mixture or told or any(not why for *_, why in worst))
     told += [f"{len(worst)} frame{'s fit' if len(worst) > 1 else ' fits'} badly: see the worst frames."] * bool(worst)
     cautions = list(filter(None, [attributes.get("simulated"), *told, figures.product.mixture]))

@@ -1,8 +1,8 @@
 """The Triton kernel that walks each ray through the grid and integrates as it goes. It stores no segment.
 
 It follows `_walk`, whose geometry it shares: the cells of a ray's ends and turning point fix which boundaries it
-crosses, and in what order. Those cells and the ray's closest approach are found in double precision. The walk is counted
-from there, so single precision serves it however far away the ray starts.
+crosses, and in what order. Those cells and the ray's closest approach are found in double precision. The walk is
+counted from there, so single precision serves it however far away the ray starts.
 """
 
 from __future__ import annotations

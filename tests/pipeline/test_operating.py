@@ -24,15 +24,15 @@ from carruthers_tomo.retrieval.results.quality import Misfit
 from carruthers_tomo.simulation import Simulation, simulate
 from carruthers_tomo.system import files
 
-FIRST = np.datetime64("2026-07-01", "ms")
-BAD = "2026-07-03T12:00:00Z"
+FIRST = np.datetime64("2026-07-03", "ms")
+BAD = "2026-07-04T12:00:00Z"
 
 
 @pytest.fixture(scope="module")
 def job(tmp_path_factory, prefect_url):
-    """Three windows of three days. WFI decays by 1.5% a day, one frame of NFI's is striped, and a ghost comes last."""
+    """Two windows of three days. WFI decays by 1.5% a day, one frame of NFI's is striped, and a ghost comes last."""
     root = tmp_path_factory.mktemp("spoilt")
-    simulate(root / "l1c", Simulation(FIRST, days=9, views=37, shrink=8, faults=1, roll="shown"), quick())
+    simulate(root / "l1c", Simulation(FIRST, days=6, views=25, shrink=8, faults=1, roll="shown"), quick())
     for name in find_l1c([root / "l1c"]):
         day = (name.day - FIRST) // DAY
         with netCDF4.Dataset(name.path, "a") as file:
@@ -40,10 +40,10 @@ def job(tmp_path_factory, prefect_url):
             row, column = np.indices(images.shape[1:]) / images.shape[1]
             if name.camera == "WFI":
                 images[:] *= 1 - 0.015 * (day + np.arange(len(images))[:, None, None] / 4)
-            elif day == 2:
+            elif day == 1:
                 images[2] *= 1 + 0.04 * np.sin(25 * row)
-            elif day > 6:
-                images[:] += 1500 * np.exp(-((row - 0.25) ** 2 + (column - 0.1 * day + 0.1) ** 2) / 0.01)
+            elif day > 3:
+                images[:] += 1500 * np.exp(-((row - 0.25) ** 2 + (column - 0.1 * day) ** 2) / 0.01)
     job = Job(inputs=(root / "l1c",), out=root / "out", config=quick("windows.length_days=3", "windows.step_hours=72"))
     run(job)
     return job
@@ -53,11 +53,13 @@ def test_status_and_the_report_show_each_fault(job, cli):
     status, page = cli("status", job.out)[1], (job.out / "report.html").read_text()
     for text in (status, page.replace("&#39;", "'")):
         first, last = map(float, re.search(r"WFI's gain over NFI's fell from ([\d.]+) to ([\d.]+)\.", text).groups())
-        assert last / first == pytest.approx(0.91, abs=0.03)
+        assert last / first == pytest.approx(0.955, abs=0.02)
         assert BAD in text
     assert "low_angular_coverage: The view turned" in status
     windows = json.loads(cli("status", job.out, "--json")[1])["windows"]
-    assert {"poor_fit", "unexplained_pattern"} & set(windows[-1]["flags"]) or windows[-1]["worst_frames"]
+    assert ["poor_fit" in window["flags"] for window in windows] == [False, True]
+    assert "The fit is poor because χ² is" in status
+    assert "stepped" not in status
     assert all(f'href="./products/{window["name"][:-3]}.html"' in page for window in windows)
     assert all(f'id="{name}"' in page for name in re.findall('href="#(.*?)"', page))
     assert page.index('class="verdict') < page.index("Through the mission")
@@ -77,9 +79,9 @@ def test_status_shows_a_run_only_while_it_holds_the_folder(job, cli):
 
 
 def test_frames_that_are_left_out_redo_only_their_windows(job, tmp_path, no_figures):
-    config = load_config(None, ['retrieval.exclude=[["nfi", 2026-07-03T11:00:00, "2026-07-03 13:00"]]'], job.config)
+    config = load_config(None, ['retrieval.exclude=[["nfi", 2026-07-04T11:00:00, "2026-07-04 13:00"]]'], job.config)
     other = job.model_copy(update={"config": config, "out": shutil.copytree(job.out, tmp_path / "out")})
-    assert [window.state for window in Plan.of(other).windows] == ["stale", "done", "done"]
+    assert [window.state for window in Plan.of(other).windows] == ["stale", "done"]
     frames = open_product(run(other).windows[0].product).files[0].load("frames")
     (left_out,) = np.flatnonzero(frames.left_out == "left out by retrieval.exclude")
     assert (frames.camera[left_out], frames.frame_time[left_out]) == ("NFI", np.datetime64(BAD[:-1]))
@@ -97,18 +99,19 @@ def test_a_span_that_is_not_understood_is_refused(span):
 
 @pytest.mark.parametrize("camera", ["NFI", "WFI"])
 def test_a_frames_model_fits_it_as_well_as_the_retrieval_did(job, camera):
-    product, time = open_product(job.products), FIRST + 4 * DAY + 12 * HOUR
+    product, time = open_product(job.products), FIRST + 2 * DAY + 12 * HOUR
     image = frame_image(next(job.inputs[0].glob(f"*{camera}*0705*")), time + HOUR, product)
     assert (image.time, image.left_out) == (time, "")
     place = image.outer.rays[np.isfinite(image.outer.observed)]
     bare = product.radiance(image.position_re, place, time)[0] / image.outer.observed[np.isfinite(image.outer.observed)]
-    assert np.nanmedian(abs(image.outer.residual)) < min(0.012, np.median(abs(bare - 1)) / 2)
+    assert np.nanmedian(abs(image.outer.residual)) < 0.012
+    assert np.nanstd(image.outer.residual) < np.std(bare) / 2
     columns, rows = image.raster.pixels(np.array([-image.position_re, place[len(place) // 2]])).round().astype(int).T
     assert image.masked[rows, columns].tolist() == [True, False]
 
 
 def test_show_draws_a_frame_and_keeps_a_users_file(job, cli, tmp_path):
-    path, out = next(job.inputs[0].glob("*NFI*0703*")), tmp_path / "frame.png"
+    path, out = next(job.inputs[0].glob("*NFI*0704*")), tmp_path / "frame.png"
     assert BAD in cli("show", path, "--out", out, "--time", BAD, "--product", job.out)[1]
     wide = out.stat().st_size
     assert cli("show", path, "--out", out)[0] == 0

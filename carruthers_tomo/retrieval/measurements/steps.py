@@ -54,6 +54,7 @@ def _step(own: np.ndarray, other: np.ndarray) -> tuple[int, float] | None:
     jumps, next_to = _jumps(own - other), np.diff(own - other)
     noise = 1.4826 * np.median(abs(next_to)) / 2**0.5
     clear = (abs(jumps) > max(_LEAST, _SIGMAS * noise * (2 / _FEWEST) ** 0.5)) & (abs(_jumps(own)) > abs(_jumps(other)))
+    clear &= abs(next_to) > _SIGMAS * noise  # a drift moves the medians too
     sharpness = np.where(clear, next_to / np.where(clear, jumps, 1), 0)
     gap = int(sharpness.argmax())
     return (gap + 1, float(jumps[gap])) if sharpness[gap] > 1 / 3 else None
