@@ -32,8 +32,8 @@ _HEAD = f"""# API reference
 This page lists what users call, with the start of its docstring. `help()` gives the rest.
 `{PACKAGE}` itself has `open_product`, `Operator`,
 `SphericalGrid` and the geometries. `{PACKAGE}.compat` has the projector's names
-[with TomoSphero's conventions](projector.md#moving-from-tomosphero). `projector.geometry` and `projector.raytracer` have
-TomoSphero's helpers of those modules.
+[with TomoSphero's conventions](projector.md#moving-from-tomosphero).
+`projector.geometry` and `projector.raytracer` have TomoSphero's helpers of those modules.
 """
 
 

@@ -40,7 +40,7 @@ def _as_tensor(name: str, value: Any, unit: str) -> Tensor:
     return value if isinstance(value, Tensor) else torch.from_numpy(as_floats(name, value, unit))
 
 
-def _checked(density: Density) -> Density:
+def _checked(density: Density, medium: Medium) -> Density:
     """Return a user's density in cm^-3. One gap in it would spoil the light of every ray, so that is an error."""
 
     def in_cm3(points: Tensor) -> Tensor:
@@ -50,7 +50,7 @@ def _checked(density: Density) -> Density:
                 f"the density must give one value for each point: shape {tuple(points.shape[:-1])}, not "
                 f"{tuple(values.shape)}. For a product's gas, call its own `radiance`"
             )
-        if len(radii := points[~(values.isfinite() & (values >= 0))].norm(dim=-1)):
+        if len(radii := points[~(values.isfinite() & ((values >= 0) | (medium.model == "thin")))].norm(dim=-1)):
             raise ValueError(
                 f"the density is missing or negative between {radii.min():.3g} and {radii.max():.3g} Re, where the "
                 "light depends on it. For a product's gas, call its own `radiance`"
@@ -103,8 +103,8 @@ def radiance(
     For them a standard core stands in for the gas below. The others get `limb_radiance`, or in a medium that is not
     kinetic only the light from beyond 3 Re, with a warning. It is differentiable in whatever `density` depends on.
     """
-    density, medium = _checked(density), medium or Medium()
-    _warn_of_range(density, medium)
+    medium = medium or Medium()
+    _warn_of_range(density := _checked(density, medium), medium)
     tracer, gas = ShellTracer(np.geomspace(INNER_RE, OUTER_RE, 20), _CPU), as_gas(density)
     light = choose_transfer(medium, _CPU).illuminate(gas)
     whole = cache(lambda: _through_whole_gas(density, medium))
@@ -128,5 +128,5 @@ def limb_radiance(
     """
     if not (medium := medium or Medium()).is_kinetic:
         raise ValueError("the limb needs full transfer in a kinetic gas")
-    _warn_of_range(density := _checked(density), medium)
+    _warn_of_range(density := _checked(density, medium), medium)
     return _as_tensor("g_factor", g_factor, PER_SECOND) * over_rays(geom, _through_whole_gas(density, medium))

@@ -188,13 +188,13 @@ class Operator:
         dtype = values.dtype if values.dtype in (torch.float32, torch.float64) else self.ftype
         if values.dtype != dtype or values.device != self.device:
             values = values.to(self.device, dtype)
-        if not self._stores_nothing and (self._traced is None or self._traced.held):
-            if torch.compiler.is_compiling():
-                from ._dynamo import eagerly
+        if torch.compiler.is_compiling():
+            from ._dynamo import eagerly
 
+            if not self._stores_nothing and (self._traced is None or self._traced.held):
                 eagerly(lambda: self._tables.settle())
-            else:
-                self._tables.settle()
+        elif not self._stores_nothing:
+            self._tables.settle()
         size, width = (slices * math.prod(self._space), math.prod(self._view))[:: -1 if adjoint else 1]
         flat = values.reshape(-1, size)  # times that share their rays are one more batch axis
         rays = self._rays

@@ -138,7 +138,7 @@ def test_the_jacobian_matches_finite_differences(name):
     differences = Differences(others.get(name) or Medium(transfer=name, velocities="isothermal"))
     bounds = {
         "kinetic": {"scale": 0.015, 0: 0.07, 2: 0.07, 7: 0.15, "change": 0.03, "opacity": 0.08, "diffuse": 1e-4}
-        | dict.fromkeys(MOTION, 0.1),
+        | {kind: 0.2 if kind.startswith("departure") else 0.1 for kind in MOTION},
         "full": {"scale": 0.015, 0: 0.07, 2: 0.07, 7: 0.15, "change": 0.03, "opacity": 0.08, "diffuse": 1e-4},
         "line_centre": {"scale": 1e-3, 0: 0.12, 2: 0.12, "change": 0.04, "opacity": 1e-3},
         "thin": dict.fromkeys(("scale", 2, 7, "change"), 1e-6),

@@ -19,6 +19,7 @@ from carruthers_tomo.observations.polar import polar_rays
 from carruthers_tomo.physics import Medium, radiance
 from carruthers_tomo.products import diagnostics, write_product
 from carruthers_tomo.products.figures import Figures
+from carruthers_tomo.products.light import read_light
 from carruthers_tomo.products.planes import over_sphere
 from carruthers_tomo.simulation import make_truth
 from carruthers_tomo.simulation.experiments import observe
@@ -53,7 +54,8 @@ def test_the_report_is_self_contained_and_keeps_text_as_text(series, tmp_path, c
     parser.handle_starttag, parser.handle_data = lambda tag, attrs: tags.append((tag, dict(attrs))), text.append
     parser.feed(page_of(cli, tmp_path, tmp_path))
     sources = [attrs.get("src") or attrs["href"] for _, attrs in tags if {"src", "href"} & attrs.keys()]
-    assert len(sources) == 10
+    sources = [source for source in sources if not source.startswith("#")]
+    assert len(sources) == 11
     assert all(source.startswith("data:image/png") for source in sources)
     assert "script" not in dict(tags)
     assert "Time series" in text
@@ -86,7 +88,7 @@ def test_one_window_has_one_verdict_and_no_time_series(thick, no_figures, cli, t
 @pytest.mark.parametrize("name", ["quiet.nc", "storm.nc"])
 def test_the_first_releases_products_have_reports(cli, tmp_path, name):
     page = page_of(cli, DATA / "format1" / name, tmp_path)
-    assert "<h2>Error budget</h2>" in page
+    assert ">Error budget</h2>" in page
     assert "instrument's terms" not in page
 
 
@@ -113,8 +115,11 @@ def test_the_transfers_correction_is_that_of_the_true_gas(thick, product_path):
     found = open_product(thick).files[0].load("transfer")
     start = found["position"].values
     rays = polar_rays(start, found["impact"].values[:, None], np.radians(np.arange(15, 360, 30)))
-    ratio = radiance(TRUTH, ViewGeom(start, rays)) / radiance(TRUTH, ViewGeom(start, rays), medium=Medium(False))
-    lit = is_modelled(np.tile(start, (ratio.numel(), 1)), rays.reshape(-1, 3)).reshape(ratio.shape)
+    fitted = read_light(open_product(thick).files[0], open_product(thick).estimate()).medium
+    ratio = np.divide(
+        *(radiance(TRUTH, ViewGeom(start, rays), medium=each).numpy() for each in (fitted, Medium(False)))
+    )
+    lit = is_modelled(np.tile(start, (ratio.size, 1)), rays.reshape(-1, 3)).reshape(ratio.shape)
     for end, summary in (("", np.nanmean), ("_least", np.nanmin), ("_most", np.nanmax)):
         np.testing.assert_allclose(found[f"radiance_ratio{end}"], summary(np.where(lit, ratio, np.nan), 1), atol=0.005)
     np.testing.assert_allclose(open_product(product_path).files[0].load("transfer")["radiance_ratio"], 1, atol=1e-5)

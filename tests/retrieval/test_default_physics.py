@@ -50,7 +50,7 @@ def check(shared, folder, mission, lights, shrink, settings):
     for name in ("exobase_density", "exobase_temperature", "escape_flux"):
         assert abs(score[f"{name}_error"]) < 2 * score[f"{name}_sigma"]
     found = [score[f"outer_{name}"] for name in ("max_error", "median_error", "median_sigma")]
-    np.testing.assert_array_less(found, (0.22, 0.05, 0.065))
+    np.testing.assert_array_less(found, (0.22, 0.05, 0.08 if mission.views == 3 else 0.065))
 
 
 def test_a_few_small_files_give_the_gas_within_its_error_bars(shared, three_views, tmp_path):

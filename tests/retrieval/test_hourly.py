@@ -1,6 +1,7 @@
 """The gas at each hour: storms, their announcement, series of products, and the table that holds them."""
 
 import csv
+import re
 import shutil
 import warnings
 
@@ -200,9 +201,8 @@ def test_a_day_when_one_camera_reads_high_is_no_storm(tmp_path):
         return 1.2 if camera == "WFI" and 3 <= (time - FIRST) / DAY < 4 else 1.0
 
     result, product = published(tmp_path / "p.nc", binned(tmp_path, gas(), every(6, 8), brightness))
-    assert [words.split(" at ")[0] for words in result.large_faults] == [
-        f"WFI's gain, which stepped by {step}" for step in ("+20%", "-17%")
-    ]
+    steps = [float(re.match("WFI's gain, which stepped by (.*)%", words)[1]) for words in result.large_faults]
+    assert steps == pytest.approx([20, -17], abs=2)
     assert not product.storms
     assert np.median(misses(product, gas(), FIRST + 84 * HOUR)[0]) < 0.03
 

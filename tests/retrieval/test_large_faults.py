@@ -73,3 +73,7 @@ def test_an_unknown_sun_that_turns_is_in_sigma_and_no_storm(sound, tmp_path):
         return images * 1.25 * (1 + 0.08 * np.sin(2 * np.pi * (day - 4) / 27))
 
     retrieved(sound, tmp_path, "images", lit, quick("physics.g_factor="))
+
+
+def test_without_a_fault_none_is_named(sound, tmp_path):
+    assert not retrieved(sound, tmp_path, "images", lambda images, *_: images).large_faults

@@ -23,7 +23,6 @@ _RISE_DAYS, _FADE_DAYS = 0.5, 1.5  # of a storm: its gas is gone in a day or two
 
 _SHELLS_RE = torch.from_numpy(np.geomspace(3, 12, 12))  # over which a change's size is measured
 _UNEXPLAINED = 0.1  # of a change: for its finer structure, and for its light's coarse transfer
-_CAMERAS = 2  # see each storm, and the priors of their views must count as one
 _NOISE = 0.01  # a change this small is mostly noise
 
 
@@ -77,7 +76,7 @@ def precision_of(sizes: Tensor, were_found: bool) -> Tensor:
     As far as one was found above the noise it may be narrow in radius. Otherwise it would bend the calm gas.
     """
     stormy = were_found * (1 - _NOISE / sizes).clamp_min(0) ** 2
-    covariance = torch.tensordot(torch.stack([1 - stormy, _CAMERAS * stormy], 1), _covariances(), 1)
+    covariance = torch.tensordot(torch.stack([1 - stormy, stormy], 1), _covariances(), 1)
     return torch.linalg.inv(covariance) / sizes[:, None, None] ** 2
 
 
