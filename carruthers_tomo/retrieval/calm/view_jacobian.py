@@ -22,6 +22,7 @@ from ..measurements.sampling import interpolation, spread_sample
 from ..measurements.views import View
 from ..solve.weights import noise_sigma, robust_fit
 from ..terms.base import Image
+from ..terms.gain import GAIN_SIGMA
 from ..terms.picture import Picture
 from .errors import FLOOR, ROUGH_FLOOR
 
@@ -119,10 +120,12 @@ def _level(view: View, radiance: np.ndarray) -> np.ndarray:
 
     An anchor knows the sky of its own days only. The flat field's columns are in proportion to the light with the sky,
     and with a wrong one they would seem to tell the flat field from the gas. So the rows are taken with this added.
+    A gain is fitted beside it, so that a brighter Sun is not taken for a plane.
     """
     sigma = noise_sigma(view.fit_variance, radiance, ROUGH_FLOOR)
     plane = np.column_stack([np.ones(len(view)), view.sky_re / abs(view.sky_re).max()])
-    return plane @ robust_fit((view.radiance - radiance) / sigma, plane / sigma[:, None], np.full(3, _LEVEL_R**-2))
+    columns, widths = np.column_stack([plane, radiance]), np.array([*[_LEVEL_R] * 3, GAIN_SIGMA])
+    return plane @ robust_fit((view.radiance - radiance) / sigma, columns / sigma[:, None], widths**-2)[:3]
 
 
 def linearise(scene: Scene, view: View) -> Arrays:
