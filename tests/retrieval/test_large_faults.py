@@ -14,6 +14,7 @@ from carruthers_tomo.retrieval import retrieve_frames
 from carruthers_tomo.simulation import Simulation, make_truth, simulate
 
 TRUTH, FIRST = make_truth("solar_max"), np.datetime64("2026-07-01T01", "ms")
+DEGREE = "retrieval.max_degree=3"  # the truth's
 
 
 @pytest.fixture(scope="module")
@@ -29,7 +30,7 @@ def retrieved(sound, folder, variable, spoil, config=None, cameras=("NFI", "WFI"
         with netCDF4.Dataset(path := shutil.copy(name.path, folder), "a") as file:
             file[variable][:] = spoil(file[variable][:], name.camera, (name.day - FIRST.astype("M8[D]")) // DAY)
         files.append(bin_file(path, folder / f"{len(files)}.binned", quick()))
-    result = retrieve_frames(files, config or quick())
+    result = retrieve_frames(files, config or quick(DEGREE))
     assert errors(result, TRUTH, quick()).within_2_sigma > 0.9
     assert not result.storms
     return result
@@ -72,7 +73,7 @@ def test_an_unknown_sun_that_turns_is_in_sigma_and_no_storm(sound, tmp_path):
     def lit(images, camera, day):
         return images * 1.25 * (1 + 0.08 * np.sin(2 * np.pi * (day - 4) / 27))
 
-    retrieved(sound, tmp_path, "images", lit, quick("physics.g_factor="))
+    retrieved(sound, tmp_path, "images", lit, quick(DEGREE, "physics.g_factor="))
 
 
 def test_without_a_fault_none_is_named(sound, tmp_path):
