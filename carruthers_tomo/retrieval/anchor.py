@@ -26,6 +26,7 @@ from .terms.instrument import instrument_terms
 from .terms.motion import STEPS, moved, possible
 
 _BLOCK_DAYS = (2, 15)  # shorter windows have little to share, and in longer ones the view turns too far
+_HOT_SIGMAS = 3.0  # by which the limb must call for hot atoms, before their share is fitted
 _FEWEST_VIEWS = 2  # of each camera in the block
 
 
@@ -83,12 +84,14 @@ def _fit(views: list[View], span: np.ndarray | None, settings: Settings, key: st
     """Return the anchor of these views, with terms that also serve others in a `span` of time."""
     calm = first_guess(views, _instrument(views, span, settings), settings)
     limb = fit_limb(calm, settings.medium, tolerance=GUESS_SIGMAS) if settings.config.fits_inner else None
+    if isinstance(limb, LimbFit) and limb.call_for_hot > _HOT_SIGMAS:
+        limb = fit_limb(calm, settings.medium, tolerance=GUESS_SIGMAS, hot=True)
     model, static = calm.model, calm.end.state.static
     if model.gas.motion.size:  # the light is far from linear in the motion, so windows hold the one that was found
         static = (limb if isinstance(limb, LimbFit) else calm).posterior.mean.clone()
-        steps = static[model.layout[model.gas.motion]][: len(STEPS)]
-        steps[:] = steps.new_tensor(possible(settings.medium, steps.tolist()))
-        model = _moving(settings, steps.tolist()).model(model.gas.basis, model.instrument)
+        steps = possible(settings.medium, static[model.layout[model.gas.motion]].tolist())
+        static[model.layout[model.gas.motion]] = static.new_tensor([*steps, 0])
+        model = _moving(settings, steps).model(model.gas.basis, model.instrument)
     point = LinearisationPoint(model.at(static), key, settings.cache)
     pairs = zip(model.priors, calm.model.priors, strict=True)
     widths: Widths = {prior: fitted.widths(calm.end.problem.widths) for prior, fitted in pairs}

@@ -5,14 +5,20 @@ import pytest
 import torch
 import xarray as xr
 from astropy.time import Time
+from conftest import errors
 
 from benchmarks import laica
 from benchmarks.transfer import modelled_rays, reference_modules
 from carruthers_tomo import ViewGeom
-from carruthers_tomo.config import load_config
+from carruthers_tomo.config import Config, load_config
+from carruthers_tomo.converters.utc import DAY
 from carruthers_tomo.physics import radiance
 from carruthers_tomo.pipeline.single import retrieve
 from carruthers_tomo.retrieval import QualityFlag
+from carruthers_tomo.retrieval.configured import medium_of
+from carruthers_tomo.simulation.experiments import observe
+from carruthers_tomo.simulation.orbit import SWING_END
+from carruthers_tomo.simulation.truths import completed, make_truth
 
 COARSE = ["binning.radial=40", "binning.angular=30", "retrieval.max_degree=4", "grid.radial=25"]
 
@@ -71,3 +77,13 @@ def test_a_flight_image_is_fitted_and_has_a_tail_whichever_pixels_are_used(share
     (density, sigma), (again, _) = (each.estimate.at(list(laica.PLACES_RE.values())) for each in (whole, inner))
     assert (abs(again - density) < sigma / 2).all()
     assert density[2] - density[0] > 2 * sigma[2]
+
+
+@pytest.mark.long
+def test_hot_atoms_that_the_limb_calls_for_are_fitted():
+    """In a cold gas they outnumber the rest far out. Held at none, they would put the median voxel 25% off."""
+    real = load_config(settings=["physics.exobase_temperature=750", "physics.hot_share=0.015"])
+    truth, medium = completed(make_truth("chamberlain"), medium_of(real), True, 1)
+    times, rng = SWING_END + np.arange(-3, 4) * 2 * DAY, np.random.default_rng(1)
+    result = observe(lambda _: truth, times, real, rng, 60, inner=True, medium=medium).retrieve(Config())
+    assert errors(result, truth, Config()).median < 0.12

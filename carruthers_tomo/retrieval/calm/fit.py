@@ -15,7 +15,7 @@ from ..measurements.views import View
 from ..priors import Widths
 from ..solve import TOLERANCE_SIGMAS, iterate
 from ..terms.base import Cause, InstrumentTerm
-from ..terms.motion import DEPARTURES
+from ..terms.motion import DEPARTURES, HOT
 from .errors import Weights, misfitting, weigh
 from .jacobian import Jacobian, LinearisationPoint
 from .rounds import CalmIterate, first_round, floors, next_round
@@ -103,13 +103,17 @@ def _parameters(
 ) -> tuple[Tensor, Tensor]:
     """Return the expected error of the model parameters, and a factor of its covariance.
 
-    The motion's departures are those that the climatology has for the shape that was found.
+    The motion's departures are those that the climatology has for the shape that was found. The hot share is the
+    anchor's, and is unsure by as much as that was moved.
     """
     sigmas = torch.zeros_like(end.state.static)
     for term in (term for term in model.layout if term.size and term.name in parameter_sigmas):
         sigmas[model.layout[term]] = sigmas.new_tensor(parameter_sigmas[term.name])
-    expected, factor = torch.zeros_like(sigmas), sigmas.diag()[model.gas.parameters, model.gas.parameters]
-    places = torch.arange(len(sigmas))[model.layout[model.gas.motion]][DEPARTURES]
+    expected, motion = torch.zeros_like(sigmas), torch.arange(len(sigmas))[model.layout[model.gas.motion]]
+    hot, places = motion[HOT : HOT + 1], motion[DEPARTURES]
+    expected[hot] = end.state.static[hot]
+    sigmas[hot] = sigmas[hot].hypot(expected[hot])
+    factor = sigmas.diag()[model.gas.parameters, model.gas.parameters]
     if sigmas[places].any():
         last, within = end.problem, places - model.gas.parameters.start
         given = last.widths, end.state.static[model.density], last.posterior.single_factor[model.density]

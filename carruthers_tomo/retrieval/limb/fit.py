@@ -55,6 +55,7 @@ class LimbFit:
     rays: int
     residual_rms: float  # as a fraction of the radiance
     rounds: int
+    call_for_hot: float  # in sigmas
 
 
 @dataclass(frozen=True)
@@ -74,12 +75,15 @@ class _LimbIterate:
 
 
 def fit_limb(
-    calm: CalmFit, medium: Medium, start: LimbStart | None = None, tolerance: float | None = None
+    calm: CalmFit, medium: Medium, start: LimbStart | None = None, tolerance: float | None = None, hot: bool = False
 ) -> LimbFit | NoLimb:
-    """Fit the limbs of the calm fit's views, from the `start` or else from the a priori state."""
+    """Fit the limbs of the calm fit's views, from the `start` or else from the a priori state.
+
+    The share of `hot` atoms is fitted only if that is asked for.
+    """
     if not (rays := sample_limbs(calm)):
         return NoLimb()
-    problem = LimbProblem(rays, calm, medium)
+    problem = LimbProblem(rays, calm, medium, hot)
     a_priori = problem.scene(problem.a_priori)
     point = start.point if start else LimbPoint(a_priori, Differences(a_priori))
     try:
@@ -185,4 +189,5 @@ def _conclude(problem: LimbProblem, before: Posterior, end: _LimbIterate) -> Lim
         rays,
         float(residual[~linear.errors.outliers].square().mean().sqrt()),
         end.rounds,
+        problem.call_for_hot(linear),
     )

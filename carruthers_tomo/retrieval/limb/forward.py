@@ -25,6 +25,7 @@ from .prior import LAW_RE, law_by_motion, log_law
 
 DIRECTIONS, SHARES = sphere_rule(17, torch.device("cpu"))
 _PROBED_RE = LAW_RE[LAW_RE <= INNER_RE][::2]  # the spheres on which the density's moves are measured
+_AS_DENSITY = 2, 0.5, 0.2, 0.1, 0.1, 80, 0.2  # the move of ln(density) that is like one of each further unknown
 _ROUGH_ERROR = 0.01  # of the rough diffuse light, in each harmonic on each sphere
 
 
@@ -119,11 +120,9 @@ class LimbScene:
 
     def distance(self, other: LimbScene) -> float:
         """Return the largest rms difference of ln(density) on a sphere, or its like for the other unknowns."""
-        ours, theirs = (torch.cat([each.gas.motion[:-1], each.gas.thermosphere]) for each in (self, other))
+        ours, theirs = (torch.cat([each.gas.motion, each.gas.thermosphere]) for each in (self, other))
         on_spheres = self.step_to(other).square().mean(1).sqrt()
-        return float(
-            torch.cat([on_spheres, (ours - theirs).abs() * ours.new_tensor([2, 0.5, 0.2, 0.1, 0.1, 0.2])]).max()
-        )
+        return float(torch.cat([on_spheres, (ours - theirs).abs() * ours.new_tensor(_AS_DENSITY)]).max())
 
     @cached_property
     def departure(self) -> tuple[Tensor, Tensor]:

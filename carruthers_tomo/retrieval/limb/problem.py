@@ -92,7 +92,7 @@ class Innovation:
 class LimbProblem:
     """The state is `a_priori` + `factor` e, and the modes e are standard normal before the limb is seen."""
 
-    def __init__(self, rays: LimbRays, calm: CalmFit, medium: Medium) -> None:
+    def __init__(self, rays: LimbRays, calm: CalmFit, medium: Medium, fits_hot: bool) -> None:
         model, outer = calm.model, calm.posterior
         self.rays = rays
         self.static = model.layout.size
@@ -105,9 +105,9 @@ class LimbProblem:
         places = torch.arange(len(self.a_priori))
         motion = places[model.layout[model.gas.motion]]
         self.places = GasState(places[model.density], places[self.static : -1], motion[: len(STEPS)], places[-1:])
-        # The light is far from linear in the hot share, which would take up the transfer's own error by turning
-        # negative. So its modes count as errors, and are not fitted (Schmidt 1966).
-        self.is_fitted = ~self.factor[motion[HOT]].any(0)
+        # A fitted hot share takes up the transfer's own error. So unless the data call for it, its modes count as
+        # errors, and are not fitted (Schmidt 1966).
+        self.is_fitted = ~self.factor[motion[HOT:]].any(0) | fits_hot
         last, diffuse = calm.end.problem, model.gas.diffuse
         self._by_core = last.posterior.factor[model.layout[diffuse]].T @ last.precisions.static[diffuse]
 
@@ -134,6 +134,11 @@ class LimbProblem:
         residual = torch.cat([rays.radiance - rays.offset - light, departure.mean() - departure])
         values = residual + jacobian @ (self.state_of(scene) - self.a_priori) - by_modes @ prior_modes
         return Innovation(light, jacobian, by_modes, product(by_modes, by_modes.T), prior_modes, values, errors)
+
+    def call_for_hot(self, innovation: Innovation) -> float:
+        """Return by how many sigma the measurements ask for more hot atoms."""
+        column = innovation.by_modes @ self.factor[self.places.motion[HOT]]
+        return float(column @ innovation.weighted / (column @ innovation.inverse @ column).sqrt().clamp_min(1e-300))
 
     def answer(self, innovation: Innovation) -> Tensor:
         """Return the state that solves a linear problem."""

@@ -57,7 +57,10 @@ def _step(own: np.ndarray, other: np.ndarray) -> tuple[int, float] | None:
     clear &= abs(next_to) > _SIGMAS * noise  # a drift moves the medians too
     sharpness = np.where(clear, next_to / np.where(clear, jumps, 1), 0)
     gap = int(sharpness.argmax())
-    return (gap + 1, float(jumps[gap])) if sharpness[gap] > 1 / 3 else None
+    if not sharpness[gap] > 1 / 3:
+        return None
+    before, after = np.split(own - other, [gap + 1])  # the ratio drifts, so the nearest frames give the size
+    return gap + 1, float(np.median(after[:_FEWEST]) - np.median(before[-_FEWEST:]))
 
 
 def _is_between(days: np.ndarray, others: np.ndarray) -> np.ndarray:

@@ -24,7 +24,7 @@ from .base import ModelParameters
 
 # The unknowns are steps of ln(the exobase's temperature) and ln(the satellites' radius), the amounts of the
 # climatology's three departures from Chamberlain's motion, and the share of hot atoms.
-DEPARTURES, HOT = slice(2, 5), slice(5, None)
+DEPARTURES, HOT = slice(2, 5), 5
 # Of each, for its difference. The light's response to hot atoms soon saturates, so their step is a typical one.
 STEPS = (1e-4, 1e-4, 1e-3, 1e-3, 1e-3, 0.005)
 # Hot atoms outnumber the rest far sooner in a cold gas. So a last unknown is the product of those two errors.
@@ -50,7 +50,7 @@ def possible(medium: Medium, values: Sequence[float]) -> list[float]:
     """Return the nearest steps that lead to a gas which the transfer can solve."""
     warmer = np.clip(values[0], *np.log(np.divide(EXOBASE_KELVIN, medium.exobase_kelvin)))
     wider = np.clip(values[1], *np.log(np.divide(_SATELLITES_RE, medium.satellite_radius_re)))
-    return [warmer, wider, *values[DEPARTURES], values[DEPARTURES.stop]]
+    return [warmer, wider, *values[DEPARTURES], max(values[HOT], -medium.hot_share)]
 
 
 def motion_sigmas(log_kelvin: float, log_radius: float, hot_share: float) -> list[float]:
