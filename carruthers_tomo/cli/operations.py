@@ -242,11 +242,11 @@ def status(
         print(f"warning: {damage}", file=sys.stderr)
     running = activity(job)
     if as_json:
-        record, findings = plan.as_json() | {"running": running}, _findings(job, plan)
+        record, findings = plan.as_json(), _findings(job, plan)
         for window in record["windows"]:
             if found := findings.get(window["name"]):
                 window |= {"flags": found.flags, "remarks": found.sentences, "worst_frames": found.health.frames}
-        print(json.dumps(record, indent=1))
+        print(json.dumps({**record, "running": running}, indent=1))
         return
     _print_plan(job, plan)
     if running:

@@ -184,5 +184,5 @@ def frame_image(path: str | Path, time: Any = None, product: Product | None = No
         return BinnedImage(rays, own.radiance, modelled)
 
     masked = _masked(frame.rays() @ to_gse.T, position, moon_re, frame.camera, config) | np.isnan(frame.radiance)
-    parts = compared(bins, False), bins.limb and compared(bins.limb, True)
+    parts = compared(bins, False), compared(bins.limb, True) if bins.limb else None
     return FrameImage(frame.camera, frame.time, position, frame.radiance, masked, *parts, left_out, bins.raster)

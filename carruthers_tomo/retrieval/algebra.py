@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import torch
 from numba.extending import get_cython_function_address
-from scipy.linalg import blas
+from scipy.linalg import blas, lapack
 from torch import Tensor
 
 _PANEL = 192  # columns that torch multiplies at a time, so that only the upper triangle is computed
@@ -73,6 +73,16 @@ def add_gram(total: Tensor, rows: Tensor, sign: int = 1) -> None:
     for start in range(0, rows.shape[1], _PANEL):
         stop = start + _PANEL
         total[start:stop, start:].addmm_(rows[:, start:stop].T, rows[:, start:], alpha=sign)
+
+
+def cholesky_root(upper: Tensor) -> Tensor:
+    """Return the upper triangle R, with R' R the symmetric matrix that has this upper triangle. That may be lost."""
+    if not _on_one_thread(upper):
+        return torch.linalg.cholesky(upper.mT).mT
+    lower, failed = lapack.dpotrf(upper.numpy().T, lower=True, overwrite_a=True)
+    if failed or not np.isfinite(lower[-1, -1]):
+        raise torch.linalg.LinAlgError("the matrix is not positive definite")
+    return torch.from_numpy(lower.T)
 
 
 def mirrored(upper: Tensor) -> Tensor:

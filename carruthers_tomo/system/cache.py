@@ -30,7 +30,7 @@ from .process import give_back_memory
 T = TypeVar("T")
 Arrays = dict[str, np.ndarray]
 
-_MEMORY_BYTES = 500e6  # about what one window reads
+_MEMORY_BYTES = 440e6  # about what one window reads
 _SPARE_DISK_BYTES = 2e9  # are left for the products
 _LOCK_SECONDS = 120.0  # a worker that takes longer has probably been stopped
 _OURS = re.compile(r"[0-9a-f]{40}\.(npz|lock|[0-9a-f]{8}\.part)")

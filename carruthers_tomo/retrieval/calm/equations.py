@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
+from itertools import combinations_with_replacement, pairwise
 
 import numpy as np
 import torch
@@ -78,8 +79,17 @@ def normal_equations(jacobian: Jacobian, radiances: list[np.ndarray], root: list
             found.per_view[k] = products[:, count:]
         _add_weighted(gram, pending)
         gram.put_(triangle(count).to(gram.device), stored.to(gram.device), accumulate=True)
-        found.static[places[:, None], places] += gram
+        for (rows_here, rows_there), (here, there) in combinations_with_replacement(_runs(chain.unknowns), 2):
+            found.static[rows_there, there] += gram[rows_here, here]
     return found
+
+
+def _runs(places: Tensor) -> list[tuple[slice, slice]]:
+    """Return each run of consecutive rising places, as a slice of them and as the slice that it stands for."""
+    ends = [0, *(np.flatnonzero(np.diff(places.numpy()) != 1) + 1).tolist(), len(places)]
+    return [
+        (slice(start, stop), slice(int(places[start]), int(places[stop - 1]) + 1)) for start, stop in pairwise(ends)
+    ]
 
 
 def _add_weighted(gram: Tensor, pending: list[tuple[Tensor, Tensor]]) -> None:

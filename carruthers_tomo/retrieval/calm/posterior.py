@@ -14,7 +14,7 @@ import torch
 from scipy.linalg import lapack
 from torch import Tensor
 
-from ..algebra import add_gram, times_upper
+from ..algebra import add_gram, cholesky_root, times_upper
 from ..forward import StateVector
 from ..terms.base import Term
 from .equations import NormalEquations
@@ -116,12 +116,13 @@ def solve(equations: NormalEquations, state: StateVector, priors: Precisions, pa
     least = int((~counted).sum(1).min())  # the modes are in rising order
     add_gram(matrix, (whiten[:, least:] @ equations.coupling)[counted[:, least:]], -1)
     by_parameters = _take_out(matrix, parameters)
-    lower = torch.linalg.cholesky(matrix.mT)  # which reads only its lower triangle
-    steps = torch.cholesky_solve(torch.column_stack([gradient, -by_parameters]), lower)
+    root = cholesky_root(matrix)
+    halfway = torch.linalg.solve_triangular(root.mT, torch.column_stack([gradient, -by_parameters]), upper=False)
+    steps = torch.linalg.solve_triangular(root, halfway, upper=True)
     view_steps = (alone - view_noise @ (equations.coupling @ steps[:, 0])[..., None])[..., 0]
 
     mean = StateVector(state.static + steps[:, 0].cpu(), state.per_view + view_steps.cpu())
     by_parameters = steps[:, 1:].cpu()
     by_parameters[parameters] = torch.eye(by_parameters.shape[1])
-    root = lower.cpu().T.contiguous()
+    root = root.cpu().contiguous()
     return LinearPosterior(mean, root, view_noise.cpu(), equations.coupling.cpu(), parameters, by_parameters)

@@ -27,6 +27,7 @@ from ..terms.picture import Picture
 from .errors import FLOOR, ROUGH_FLOOR
 
 _SAMPLE_RAYS = 100  # of an image: its remainder is then right to about a fifteenth of its noise
+_ROOM = 3  # a view's sums are kept unless they would take more than this many times the room of its rows
 _LEVEL_R = 500.0  # the widest that the sky's prior may be
 _BEFORE, _FACTOR, _AFTER = range(3)  # where the light meets a column's term: before those factors, as one, or after
 
@@ -44,7 +45,7 @@ class ViewJacobian:
     sample: np.ndarray  # the places of some of the rays, or of all
     sampled: np.ndarray  # their radiance when they are alone, and so make their own picture
     from_sample: np.ndarray | None = None  # (ray, sampled ray): interpolates
-    # A view with fewer rays than columns lacks these two, which would take more room than its rows.
+    # A view with few rays lacks these two.
     gram: np.ndarray | None = None  # the upper triangle of the static columns' products
     view_products: np.ndarray | None = None  # those of the view's own columns with all
 
@@ -159,7 +160,7 @@ def _rows_and_sums(
     """Return the rows over `sigma`, and their products if there are enough of them."""
     rows = np.empty((len(view), columns), np.float32)
     size = columns - scene.model.view_size
-    summed = len(view) >= columns
+    summed = _ROOM * len(view) >= columns
     gram = torch.zeros(size * summed, size, dtype=torch.float64, device=scene.model.gas.device)
     view_products = gram.new_zeros(columns - size, columns)
     start = 0
