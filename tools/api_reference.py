@@ -27,6 +27,10 @@ _INTERNAL = {
     "Retrieval": ("examples", "last_step_sigmas", "parents", "sun_was_known", "rounds", "device", "roll"),
     "Medium": ("opacity", "brightness", "opacity_sigma", "motion", "kelvin_at"),
 }
+# Members of these are described. Those of the others are only named.
+_DESCRIBED = {"Product"}
+# Their arguments are described.
+_WITH_ARGUMENTS = {"retrieve_rays", "Operator", "SphericalGrid", "ConeRectGeom", "ViewGeom"}
 _HEAD = f"""# API reference
 
 This page lists what users call, with the start of its docstring. `help()` gives the rest.
@@ -64,6 +68,8 @@ def _call(thing: Any) -> str:
     """The arguments with their defaults."""
     if inspect.isclass(thing) and (issubclass(thing, BaseModel | Enum | Exception) or thing.__name__ in _RETURNED):
         return ""
+    if inspect.isclass(thing) and "__init__" not in vars(thing) and _is_ours(thing.__mro__[1]):
+        return "(...)"  # those of its base class
     arguments = []
     for each in inspect.signature(thing).parameters.values():
         default = _Shown("...") if re.search(r"^<| at 0x", repr(each.default)) else each.default
@@ -74,7 +80,7 @@ def _call(thing: Any) -> str:
 
 def _members(owner: type) -> Iterator[str]:
     if issubclass(owner, Enum):
-        yield "- " + ", ".join(f"`{member.name}`" for member in owner)
+        yield from (f"`{member.name}`" for member in owner)
     for name, raw in vars(owner).items():
         is_value = isinstance(raw, property | cached_property)
         if (
@@ -89,7 +95,20 @@ def _members(owner: type) -> Iterator[str]:
             continue  # it is listed with its base class
         member = getattr(owner, name)
         text = _text(f"{owner.__name__}.{name}", member).split("\n")[0]
-        yield f"- `{name}{'' if is_value else _call(member)}`: {text}"
+        yield f"- `{name}{'' if is_value else _call(member)}`: {text}" if owner.__name__ in _DESCRIBED else f"`{name}`"
+
+
+def _entry(name: str, thing: Any) -> str:
+    """A function's or a class's item in the list."""
+    summary, *rest = _text(name, thing).split("\n\n")
+    listed = [line for part in rest if part.startswith("- ") for line in part.split("\n")]
+    members = list(_members(thing)) if inspect.isclass(thing) else []
+    if name in _DESCRIBED:
+        return "\n  ".join([f"- **`{name}`**: {summary}", *members])
+    if name in _RETURNED:
+        members = [f"`{each}`" for line in listed for each in line.split("`")[1].split(", ")] + members
+    summary += f" It has {', '.join(members)}." * bool(members)
+    return "\n  ".join([f"- **`{name}{_call(thing)}`**: {summary}", *listed * (name in _WITH_ARGUMENTS)])
 
 
 def page() -> str:
@@ -101,12 +120,9 @@ def page() -> str:
         things = {key: getattr(module, key) for key in getattr(module, "__all__", own)}
         if constants := [f"`{key}` = `{thing!r}`" for key, thing in things.items() if not callable(thing)]:
             parts.append(f"{', '.join(constants)}.")
-        for key, thing in things.items():
-            if callable(thing) and _is_ours(thing) and id(thing) not in seen:
-                seen.add(id(thing))
-                summary, *rest = _text(key, thing).split("\n\n")
-                parts += [f"### `{key}{_call(thing)}`", summary, *(part for part in rest if part.startswith("- "))]
-                parts.append("\n".join(_members(thing)) if inspect.isclass(thing) else "")
+        new = {key: each for key, each in things.items() if callable(each) and _is_ours(each) and id(each) not in seen}
+        seen |= set(map(id, new.values()))
+        parts.append("\n".join(_entry(key, thing) for key, thing in new.items()))
     return "\n\n".join(filter(None, parts)) + "\n"
 
 
