@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from ..converters.paths import as_path
-from ..converters.utc import HOUR, compact
+from ..converters.utc import compact
 from ..errors import ConfigError, InputError
 from ..system.files import atomic
 from ..system.locks import open_netcdf
@@ -22,9 +22,8 @@ from . import istp
 from .reader import product_paths
 from .stored import COPY_OF, ProductFile
 
-_SECONDS = "sec since 1970-01-01"  # CDO reads no unit of time that is under a second, and ISTP allows 20 characters
-_HOURS = "hours since 1970-1-1"  # for times that may be missing, which xarray cannot read in the unit above
-_EPOCH = np.datetime64("1970-01-01", "ms")
+_SECONDS = "seconds since 1970-01-01 00:00:00"  # CDO reads no unit of time that is under a second
+_EPOCH, _SECOND = np.datetime64("1970-01-01", "ms"), np.timedelta64(1, "s")
 _COMMENT = (
     f"A copy for archiving. The coefficients and their covariance are in the product that {COPY_OF} names. "
     "density_uncertainty leaves out the errors of g and of the absolute calibration, and any bias that the attribute "
@@ -69,18 +68,18 @@ def _copy_variable(source: Any, copy: Any, summary: xr.Dataset) -> None:
         own["VAR_NOTES"] = own.pop("comment")
     is_time = summary[name].dtype.kind == "M" if name in summary.variables else False
     dtype = np.dtype(float) if is_time else source.dtype
-    units, step = (_HOURS, HOUR) if name.startswith("storm") else (_SECONDS, HOUR // 3600)
-    own |= {"units": units} if is_time and name != "time_bounds" else {}
+    own |= {"units": _SECONDS} if is_time and name != "time_bounds" else {}
     own |= istp.variable_attributes(name, axes, dtype, own)
-    own["UNITS"] = units if is_time else " " if own.get("units", "1") == "1" else own["units"]
-    own |= {"FORMAT": "F14.3", "VALIDMAX": own["VALIDMAX"] / step.astype(int)} if is_time else {}
+    own["UNITS"] = " " if own.get("units", "1") == "1" else own["units"]
+    if is_time:  # ISTP's unit may have 20 characters, and its origin is an attribute of its own
+        own |= {"UNITS": "s", "TIME_BASE": "1970", "FORMAT": "F14.3", "VALIDMAX": own["VALIDMAX"] / 1e3}
     # CF allows no fill value on a coordinate or its bounds.
     fill = None if name in (*axes, "time_bounds") else own["FILLVAL"]
     chunks = (1, *source.shape[1:]) if source.ndim == 4 else None
     target = copy.createVariable(name, dtype, axes, "zlib", complevel=3, fill_value=fill, chunksizes=chunks)
     target.setncatts(own)
     for part in range(len(source)) if chunks else [slice(None)]:
-        values = (summary[name].values - _EPOCH) / step if is_time else source[part]
+        values = (summary[name].values - _EPOCH) / _SECOND if is_time else source[part]
         target[part] = values if fill is None else np.where(np.isnan(values), fill, values)
 
 

@@ -97,12 +97,12 @@ def test_a_product_that_is_replaced_while_open_is_not_mixed_in(series, tmp_path)
 def test_the_archive_copy_has_one_unit_for_each_variable_and_warns_of_a_second_making(product_path, tmp_path, caplog):
     (path,) = write_archive(product_path, tmp_path / "out")
     with netCDF4.Dataset(path) as copy:
-        assert copy["time"].units.startswith("sec since")
-        assert copy["time"].units == copy["time_bounds"].UNITS
+        assert copy["time"].units.startswith("seconds since 1970-01-01")
+        assert (copy["time_bounds"].UNITS, copy["time_bounds"].TIME_BASE) == ("s", "1970")
         units = [(each.units, each.UNITS) for each in copy.variables.values() if hasattr(each, "units")]
         assert len(units) > 25
         assert max(len(each.UNITS) for each in copy.variables.values()) <= 20
-        assert all(cf == (istp.strip() or "1") for cf, istp in units)
+        assert all(cf == {" ": "1", "s": copy["time"].units}.get(istp, istp) for cf, istp in units)
     write_archive(product_path, tmp_path / "out")
     assert not caplog.text
     with netCDF4.Dataset(remade := shutil.copy(product_path, tmp_path), "a") as dataset:
