@@ -36,7 +36,7 @@ def assert_istp(dataset):
     assert all(dataset.getncattr(name).strip() for name in REQUIRED.split())
     assert dataset.dimensions["time"].isunlimited()
     dataset.set_auto_mask(False)
-    step = {"milliseconds": "M8[ms]", "sec": "M8[s]"}[dataset["time"].units.split()[0]]
+    step = {"milliseconds": "M8[ms]", "seconds": "M8[s]"}[dataset["time"].units.split()[0]]
     limits = dataset["time_bounds"][:].ravel()[[0, -1]].astype(int).astype(step).astype("M8[s]")
     assert [dataset.Date_Start, dataset.Date_End] == limits.astype(str).tolist()
     for name, each in dataset.variables.items():
