@@ -107,7 +107,7 @@ class Figures:
         figure, (maps,) = panels(12, 3.7, 1, 2, right=1, gap=1.9)
         grid = SphericalGrid((1, 24, 48))
         density, sigma = estimate.at(EXOBASE_RE * grid_directions(grid), self.step)
-        hours, latitude = 12 + grid.a * (12 / np.pi), 90 - grid.e.rad2deg()
+        hours, latitude = 12 + grid.a.numpy() * (12 / np.pi), 90 - np.degrees(grid.e.numpy())
         fields = (density / 1e3, "At 500 km (10³ cm⁻³)", "viridis"), (100 * sigma / density, "1σ (%)", "magma")
         for ax, (values, text, colours) in zip(maps, fields, strict=True):
             colour_bar(ax, ax.pcolormesh(hours, latitude, values.reshape(grid.shape[1:]), cmap=colours), text)

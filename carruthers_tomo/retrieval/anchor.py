@@ -26,7 +26,7 @@ from .terms.instrument import instrument_terms
 from .terms.motion import STEPS, moved, possible
 
 _BLOCK_DAYS = (2, 15)  # shorter windows have little to share, and in longer ones the view turns too far
-_HOT_SIGMAS = 3.0  # by which the limb must call for hot atoms, before their share is fitted
+_HOT_SIGMAS = 2.0  # by which the limb must call for hot atoms, before their share is fitted
 _FEWEST_VIEWS = 2  # of each camera in the block
 
 
@@ -36,6 +36,7 @@ class Anchor:
 
     point: LinearisationPoint
     widths: Widths  # of the priors, as its fit left them
+    coherence: np.ndarray  # of each camera's residuals
     limb: LimbStart | None
 
 
@@ -95,7 +96,8 @@ def _fit(views: list[View], span: np.ndarray | None, settings: Settings, key: st
     point = LinearisationPoint(model.at(static), key, settings.cache)
     pairs = zip(model.priors, calm.model.priors, strict=True)
     widths: Widths = {prior: fitted.widths(calm.end.problem.widths) for prior, fitted in pairs}
-    return Anchor(point, widths, LimbStart(limb.point, point) if isinstance(limb, LimbFit) else None)
+    start = LimbStart(limb.point, point) if isinstance(limb, LimbFit) else None
+    return Anchor(point, widths, calm.weights.coherence, start)
 
 
 def _moving(settings: Settings, steps: list[float]) -> Settings:
@@ -108,6 +110,7 @@ def _arrays(anchor: Anchor) -> Arrays:
     scene = anchor.point.scene
     basis = scene.model.gas.basis
     return {
+        "coherence": anchor.coherence,
         "power_law": np.array([basis.exponent, basis.scale]),
         "motion": scene.static[scene.model.layout[scene.model.gas.motion]][: len(STEPS)].numpy(),
         "static": scene.static.numpy(),
@@ -122,4 +125,4 @@ def _loaded(views: list[View], span: np.ndarray, settings: Settings, key: str, a
     model = _moving(settings, arrays["motion"].tolist()).model(basis, _instrument(views, span, settings))
     point = LinearisationPoint(model.at(torch.tensor(arrays["static"])), key, settings.cache)
     widths: Widths = {prior: torch.tensor(arrays[f"prior{k}"]) for k, prior in enumerate(model.priors)}
-    return Anchor(point, widths, LimbStart.load(arrays, point, settings.medium))
+    return Anchor(point, widths, arrays["coherence"], LimbStart.load(arrays, point, settings.medium))

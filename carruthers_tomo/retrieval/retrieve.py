@@ -42,7 +42,7 @@ def invert(measurements: Measurements, settings: Settings) -> Retrieval:
 def _stages(measurements: Measurements, settings: Settings) -> Retrieval:
     """Fit the calm gas, then the limb, and then the hourly change."""
     anchor = find_anchor(measurements.views, settings)
-    calm = fit_calm(measurements.views, anchor.point, anchor.widths, settings.parameter_sigmas)
+    calm = fit_calm(measurements.views, anchor.point, anchor.widths, anchor.coherence, settings.parameter_sigmas)
     limb = fit_limb(calm, settings.medium, anchor.limb) if settings.config.fits_inner else NoLimb()
     hourly = fit_hourly(measurements, calm)
     if isinstance(limb, NoLimb) and limb.why_dropped:

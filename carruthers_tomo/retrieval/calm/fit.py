@@ -69,16 +69,20 @@ class CalmFit:
 
 
 def fit_calm(
-    views: list[View], point: LinearisationPoint, widths: Widths, parameter_sigmas: Mapping[str, Sequence[float]]
+    views: list[View],
+    point: LinearisationPoint,
+    widths: Widths,
+    coherence: np.ndarray,
+    parameter_sigmas: Mapping[str, Sequence[float]],
 ) -> CalmFit:
-    """Fit every ray, starting from a linearisation point and from these widths of the priors.
+    """Fit every ray, starting from a linearisation point, these widths of the priors and each camera's coherence.
 
     With little noise, a fit can chase the model's own errors: it does not settle, or bends a term of the instrument far
     to hide them. Then no residual is harmless, and it begins again.
     """
     jacobian = Jacobian(point, views)
     state = replace(jacobian.model.zero(len(views)), static=point.scene.static)
-    start = first_round(jacobian, state, widths, np.zeros(len(views), bool))
+    start = first_round(jacobian, state, widths, np.zeros(len(views), bool), coherence)
     start = replace(start, excluded=disturbed_views(jacobian, start.state))
     end = iterate(partial(next_round, jacobian), start, "Fitting the calm gas")
     if not end.move_sigmas < TOLERANCE_SIGMAS or _past_prior(jacobian.model, end):

@@ -71,10 +71,15 @@ def floors(jacobian: Jacobian, state: StateVector) -> np.ndarray:
     return np.hypot(ROUGH_FLOOR if gas.rough else FLOOR, of_change)
 
 
-def first_round(jacobian: Jacobian, state: StateVector, widths: Widths, excluded: np.ndarray) -> CalmIterate:
-    """Take a round that rejects no further view, and holds the priors. Until they are fitted, good views may misfit."""
+def first_round(
+    jacobian: Jacobian, state: StateVector, widths: Widths, excluded: np.ndarray, coherence: np.ndarray | float = 1.0
+) -> CalmIterate:
+    """Take a round that rejects no further view, and holds the priors. Until they are fitted, good views may misfit.
+
+    `coherence` is what an earlier fit found. Without it, a fault would be chased far before the weights fell.
+    """
     radiances = jacobian.radiances(state)
-    weights = weigh(jacobian.views, radiances, floors(jacobian, state), excluded, 1.0)
+    weights = weigh(jacobian.views, radiances, floors(jacobian, state), excluded, coherence)
     equations = normal_equations(jacobian, radiances, weights.root)
     return _step(jacobian, state, radiances, _solved(jacobian, state, equations, weights, widths), (), excluded)
 
@@ -112,7 +117,7 @@ def _reweighed(jacobian: Jacobian, now: CalmIterate, harmless: float) -> tuple[W
     """
     before, rough = now.problem.weights, jacobian.model.gas.rough
     rejected = now.excluded | misfitting(jacobian.views, now.radiances)
-    most = 1.0 if rough or len(now.history) == 1 else before.seen_coherence
+    most = before.coherence if rough or len(now.history) == 1 else before.seen_coherence
     weights = weigh(jacobian.views, now.radiances, floors(jacobian, now.state), rejected, most, harmless)
     rise = np.log(weights.seen_coherence / before.coherence)
     return weights, 0.0 if rough else max(rise.max() / 2, -_FALL * rise.min())
