@@ -81,9 +81,9 @@ def test_a_flight_image_is_fitted_and_has_a_tail_whichever_pixels_are_used(share
 
 @pytest.mark.long
 def test_hot_atoms_that_the_limb_calls_for_are_fitted():
-    """In a cold gas they outnumber the rest far out. Held at none, they would put the median voxel 25% off."""
+    """In a cold gas they outnumber the rest far out. Held at none, they put the median voxel 13% off."""
     real = load_config(settings=["physics.exobase_temperature=750", "physics.hot_share=0.015"])
     truth, medium = completed(make_truth("chamberlain"), medium_of(real), True, 1)
     times, rng = SWING_END + np.arange(-3, 4) * 2 * DAY, np.random.default_rng(1)
     result = observe(lambda _: truth, times, real, rng, 60, inner=True, medium=medium).retrieve(Config())
-    assert errors(result, truth, Config()).median < 0.12
+    assert errors(result, truth, Config()).median < 0.09

@@ -179,7 +179,7 @@ def test_a_temperature_that_the_user_gives_narrows_the_escape_flux(result, windo
     found = InnerScore.of(told, TRUTH, KELVIN).exobase
     assert told.exobase.temperature.sigma < 20
     assert all(abs(error) < 2.5 * sigma for error, sigma in found.values())
-    assert found["escape_flux"][1] < 0.7 * InnerScore.of(result, TRUTH, KELVIN).exobase["escape_flux"][1]
+    assert found["jeans_escape_flux"][1] < 0.7 * InnerScore.of(result, TRUTH, KELVIN).exobase["jeans_escape_flux"][1]
 
 
 @pytest.mark.long
@@ -316,4 +316,4 @@ def test_an_export_overwrites_only_its_own(stored, cli, tmp_path):
 @pytest.mark.long
 def test_validate_scores_the_inner_gas(cli, tmp_path):
     output = cli("validate", "--out", tmp_path, "--trials", 1, *flags(FULL))[1]
-    assert all(f"| {row}" in output for row in ("The gas from 1.15 Re", "Exobase temperature", "Escape flux"))
+    assert all(f"| {row}" in output for row in ("The gas from 1.15 Re", "Exobase temperature", "Jeans escape flux"))

@@ -7,6 +7,7 @@ from there, on the same rays.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -60,10 +61,14 @@ def first_guess(views: list[View], instrument: Sequence[InstrumentTerm], setting
 def _fit(
     model: ForwardModel, views: list[View], state: StateVector, widths: Widths, excluded: np.ndarray
 ) -> tuple[Jacobian, CalmIterate]:
-    jacobian = Jacobian(LinearisationPoint(model.at(state.static)), views)
+    """Return a loose fit. One that does not settle has chased a fault, and its first round is the better guess."""
+    jacobian = Jacobian(point := LinearisationPoint(model.at(state.static)), views)
     start = first_round(jacobian, state, widths, excluded)
-    end = iterate(partial(next_round, jacobian), start, "Making a first guess", GUESS_SIGMAS)
-    return jacobian, end if jacobian.probes.is_gas(end.state.static) else start
+    with suppress(torch.linalg.LinAlgError), np.errstate(over="ignore", invalid="ignore"):
+        end = iterate(partial(next_round, jacobian), start, "Making a first guess", GUESS_SIGMAS)
+        if end.move_sigmas < GUESS_SIGMAS and jacobian.probes.is_gas(end.state.static):
+            return jacobian, end
+    return Jacobian(point, views), start
 
 
 def _power_law(model: ForwardModel, views: int) -> StateVector:
