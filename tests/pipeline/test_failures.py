@@ -61,7 +61,11 @@ def undisturbed(archive, tmp_path_factory, prefect_url):
 def assert_same(products, expected):
     assert sorted(p.name for p in products.iterdir()) == sorted(p.name for p in expected.iterdir())
     for path in expected.glob("*.nc"):
-        xr.testing.assert_allclose(xr.load_dataset(products / path.name), xr.load_dataset(path), rtol=1e-5)
+        ours, theirs = xr.load_dataset(products / path.name), xr.load_dataset(path)
+        near_zero = ["nfi_background", "wfi_background"]  # so their rounding is measured against their sigma
+        xr.testing.assert_allclose(ours.drop_vars(near_zero), theirs.drop_vars(near_zero), rtol=1e-5)
+        for name in near_zero:
+            assert abs(ours[name] - theirs[name]) < 1e-5 * theirs[f"{name}_uncertainty"]
 
 
 def assert_whole(out):

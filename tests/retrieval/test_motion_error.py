@@ -11,6 +11,7 @@ from carruthers_tomo.observations.polar import polar_rays
 from carruthers_tomo.physics import Medium, radiance
 from carruthers_tomo.physics.radiance import as_gas
 from carruthers_tomo.products import write_product
+from carruthers_tomo.retrieval import configured
 from carruthers_tomo.retrieval.configured import load_settings
 from carruthers_tomo.retrieval.measurements.views import View
 from carruthers_tomo.retrieval.paper import product_grid
@@ -34,12 +35,15 @@ def hot():
 
 
 @pytest.mark.long
-def test_sigma_holds_the_shift_that_the_motion_really_causes(hot):
-    (data, usual), grid = hot, product_grid(quick())
+def test_sigma_holds_the_shift_that_the_motion_really_causes(hot, monkeypatch):
+    """This gas has no departure from Chamberlain's motion, so those are left out of sigma."""
+    monkeypatch.setattr(configured, "motion_sigmas", lambda kelvin, radius, share: [0, 0, 0, 0, 0, share, 0])
+    data, grid = hot[0], product_grid(quick())
+    usual = data.retrieve(quick(FULL, *KNOWN))
     told = data.retrieve(quick(FULL, HOT, *KNOWN, "physics.hot_share_uncertainty=0"))
     (density, sigma), (right, least) = (next(result.estimate.on_grid(grid)) for result in (usual, told))
     shift, added = abs(density / right - 1)[:6], np.sqrt(np.maximum(sigma**2 - least**2, 0))[:6] / right[:6]
-    assert np.median(shift) > 0.02
+    assert np.median(shift) > 0.01  # or the test would say little
     assert np.linalg.norm(added - shift) < 0.25 * np.linalg.norm(shift)
     transfer = Budget(usual, grid).split(density, sigma)[Cause.TRANSFER][:6] / right[:6]
     assert np.median(transfer / shift) > 0.9

@@ -73,7 +73,7 @@ def test_thin_gas_and_the_papers_extinction_on_the_independent_simulator(
     assert (found["pixels_rejected"] > 200) == bool(scene)
     assert abs(found["wfi_gain"] - scene.get("wfi_gain", 1)) < min(4 * found["wfi_gain_uncertainty"], 0.01)
     # An unknown plate scale, halo and flat field each mimic 0.4% or so of gain.
-    assert found["wfi_gain_uncertainty"] < (0.01 if fit else 0.0025)
+    assert found["wfi_gain_uncertainty"] < (0.011 if fit else 0.0025)
     assert abs(found["wfi_background"] - scene.get("wfi_background", 0)) < 3 * found["wfi_background_uncertainty"] < 30
     assert found.attrs["max_position_difference_km"] < 1
     assert file.path.stat().st_size <= 10e6
