@@ -195,14 +195,11 @@ def test_the_fit_is_that_of_the_model_itself(calm):
 
 def test_the_stored_sums_give_the_normal_equations_of_the_rows(calm, monkeypatch):
     held, root = copy(calm.jacobian), calm.weights.root
-    size = len(calm.model.chains[0].unknowns)
-    summed = []
-    for each in held.by_view:
-        rows = each.rows.astype(float)
-        gram = (rows[:, :size].T @ rows[:, :size])[np.triu_indices(size)]
-        summed.append(replace(each, gram=gram, view_products=rows[:, size:].T @ rows) if len(summed) % 2 == 0 else each)
+    stored = held.by_view
+    assert all(each.gram is not None for each in stored)
+    held.by_view = [replace(each, gram=None, view_products=None) for each in stored]
     plain = equations.normal_equations(held, calm.end.radiances, root)
-    held.by_view = summed
+    held.by_view = [held.by_view[0], *stored[1:]]
     monkeypatch.setattr(equations, "_SAME_WEIGHT", 1e-9)
     found = equations.normal_equations(held, calm.end.radiances, root)
     for name in ("static", "per_view", "coupling"):
