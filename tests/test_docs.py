@@ -17,7 +17,7 @@ from tools.examples import EXAMPLE, run_page
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
 WITH_EXAMPLES = [
-    pytest.param(page, id=page.name, marks=[pytest.mark.long] if page.name == "examples.md" else [])
+    pytest.param(page, id=page.name, marks=[pytest.mark.long] if page.stem in ("examples", "operations") else [])
     for page in PAGES
     if EXAMPLE.search(page.read_text())
 ]

@@ -30,6 +30,7 @@ def test_a_deployments_parameters_fit_its_flow(deployments, mode):
     assert load_config(ROOT / parameters["config"]).retrieval.mode == mode
 
 
+@pytest.mark.long
 def test_the_deployed_flow_makes_products_and_fails_clearly(deployments, archive, no_figures, prefect_url, tmp_path):
     update, settings = deployments["quiet"]["flow"], tmp_path / "my.toml"
     inputs = [str(path) for path in archive.glob("*WFI_L1C_2026031[0-4]*")]

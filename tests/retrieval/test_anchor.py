@@ -156,6 +156,7 @@ def test_changed_data_and_settings_are_not_served_from_the_cache(files, alone, f
     assert len({each.digest for each in (*settings, load_settings(WITH_LIMB))}) == 6
 
 
+@pytest.mark.long
 def test_a_radiance_that_passes_through_zero_spoils_no_frame(files, alone, tmp_path):
     """Too much of the interplanetary glow was subtracted, and more on each day."""
     darkened = [BinnedFile(shutil.copy(file.path, tmp_path)) for file in files]

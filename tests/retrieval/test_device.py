@@ -46,6 +46,7 @@ def test_a_retrieval_that_runs_out_of_device_memory_halves_its_chunks(setting, o
     assert max(sizes) > 250
 
 
+@pytest.mark.long
 def test_check_device_tells_a_good_device_from_a_bad_one(cli, monkeypatch):
     monkeypatch.setattr(device_check.check_projector, "__defaults__", (12,))
     status, output, _ = cli("check-device", "cpu", *flags())

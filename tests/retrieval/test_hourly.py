@@ -233,6 +233,7 @@ def test_storm_mode_writes_the_same_fit_as_grids(files, tmp_path):
     np.testing.assert_allclose(storm.calm_density(POINTS, PEAK), quiet.density(POINTS, PEAK), rtol=1e-9)
 
 
+@pytest.mark.long
 def test_overlapping_windows_give_one_series_without_steps(files, tmp_path):
     for k, day in enumerate((0, 2, 7)):  # the last two overlap for one day, which holds neither's middle
         published(tmp_path / f"{k}.nc", files, FIRST + day * DAY, FIRST + (day + 6) * DAY)

@@ -203,6 +203,7 @@ def test_the_reported_effect_of_the_scale_is_what_a_brighter_image_does(result, 
     )  # far out, the light that the core lends outweighs the loss
 
 
+@pytest.mark.long
 def test_a_limb_that_does_not_fit_is_dropped_and_the_outer_gas_stands(files, window, tmp_path, cli):
     striped = np.where(np.arange(32) // 4 % 2, 1.3, 0.8)[:, None]
     result = window(own=scaled_copies(files, tmp_path, striped, "limb_radiance"))

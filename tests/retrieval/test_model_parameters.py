@@ -53,6 +53,7 @@ def test_sigma_holds_the_shift_that_the_temperature_really_causes(hot):
     assert errors(usual, TRUTH, quick()).within_2_sigma > 0.9
 
 
+@pytest.mark.long
 def test_the_error_of_scale_is_what_another_g_causes(hot, tmp_path):
     """The cameras are taken as perfect. Their priors would hide the wrong temperature, each fit to its own degree."""
     config = quick(FULL, AT_REST, "instrument.fit=false")
@@ -65,6 +66,7 @@ def test_the_error_of_scale_is_what_another_g_causes(hot, tmp_path):
     assert (product.transfer, product.velocities) == ("full", "isothermal")
 
 
+@pytest.mark.long
 def test_gas_outside_the_transfers_range_is_flagged():
     def within(factors, temperature=1000.0):
         return is_within_range(
@@ -104,7 +106,11 @@ def test_an_albedo_table_keeps_line_centre_extinction(albedo, tmp_path):
 
 @pytest.mark.parametrize(
     ("transfer", "way"),
-    [("thin", "biased low"), ("line_centre", "biased high"), ("full", "physics.velocities=kinetic")],
+    [
+        ("thin", "biased low"),
+        pytest.param("line_centre", "biased high", marks=pytest.mark.long),
+        ("full", "physics.velocities=kinetic"),
+    ],
 )
 def test_biased_physics_is_stated_everywhere(archive, albedo, cli, tmp_path, transfer, way):
     settings = {"thin": [], "line_centre": [FULL, albedo], "full": [FULL, AT_REST]}[transfer]

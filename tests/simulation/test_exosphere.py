@@ -12,6 +12,7 @@ from carruthers_tomo.simulation.exosphere import Conditions, fly
 RADII = torch.tensor([1.5, 3, 6, 10]).double()
 
 
+@pytest.mark.long
 def test_without_sunlight_or_protons_the_atoms_follow_chamberlains_law():
     still = Conditions(day_excess=0, g_factor=0, ionisation=0, solar_wind=0, plasmasphere=1e-9)
     gas, law = fly(still, atoms=2**15), Medium(satellite_radius_re=0.5).motion  # nothing fills the satellites' orbits

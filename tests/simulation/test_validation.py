@@ -16,16 +16,16 @@ def test_a_score_counts_only_where_the_requirements_hold():
     assert score == Score(worst=0.5, median=0.1875, within_2_sigma=0.75, median_sigma=0.1875, voxels=4)
 
 
-@pytest.mark.parametrize("count", [1, pytest.param(2, marks=pytest.mark.long)])
-def test_validate(cli, tmp_path, count):
-    status, output, _ = cli("validate", "--out", tmp_path, "--trials", count, *flags())
+@pytest.mark.long
+def test_validate(cli, tmp_path):
+    status, output, _ = cli("validate", "--out", tmp_path, "--trials", 2, *flags())
     record = json.loads((tmp_path / "validation.json").read_text())
     assert status == 0
     assert "84%: met" in output
     assert (tmp_path / "error_slices.png").exists()
-    assert [trial["truth"] for trial in record["trials"]] == ["solar_max", "solar_min"][:count]
+    assert [trial["truth"] for trial in record["trials"]] == ["solar_max", "solar_min"]
     assert all(trial["storm"]["announced"] and trial["storm"]["worst_change"] < 0.2 for trial in record["trials"])
-    assert [row["ours"]["worst"] < row["paper_worst"] for row in record["section_6"]] == [True] * count
+    assert [row["ours"]["worst"] < row["paper_worst"] for row in record["section_6"]] == [True, True]
 
 
 def test_validate_fails_if_any_requirement_is_missed_too_often(cli, tmp_path, monkeypatch):
