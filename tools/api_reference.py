@@ -30,7 +30,7 @@ _INTERNAL = {
 # Members of these are described. Those of the others are only named.
 _DESCRIBED = {"Product"}
 # Their arguments are described.
-_WITH_ARGUMENTS = {"retrieve_rays", "Operator", "SphericalGrid", "ConeRectGeom", "ViewGeom"}
+_WITH_ARGUMENTS = {"retrieve_rays", "SphericalGrid", "ConeRectGeom", "ViewGeom"}
 _HEAD = f"""# API reference
 
 This page lists what users call, with the start of its docstring. `help()` gives the rest.
