@@ -104,9 +104,13 @@ def misfit(views: list[View], predicted: list[np.ndarray], kept: list[np.ndarray
     observed, fitted = np.concatenate([view.radiance for view in views])[keep], fitted[keep]
     variance = noise_sigma(np.concatenate([view.variance for view in views])[keep], fitted, FLOOR) ** 2
     squares, level = (observed - fitted) ** 2, np.maximum(observed**2, fitted**2) + variance
-    excess = max(float(np.mean(((squares - variance) / level)[camera == c])) for c in np.unique(camera))
+    # Where too much sky was subtracted the radiance passes through zero, and any residual is a large fraction of it.
+    cameras = (camera == c for c in np.unique(camera))
+    excess = max(np.mean((squares - variance)[own] / level[own].clip(np.quantile(level[own], 0.25))) for own in cameras)
     return Misfit(
-        float(np.mean(squares / variance)), max(excess, 0) ** 0.5, 1 - (int(keep.sum()) + stormy_rays) / len(keep)
+        float(np.mean(squares / variance)),
+        max(float(excess), 0) ** 0.5,
+        1 - (int(keep.sum()) + stormy_rays) / len(keep),
     )
 
 
