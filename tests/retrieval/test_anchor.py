@@ -7,6 +7,7 @@ from dataclasses import replace
 import netCDF4
 import numpy as np
 import pytest
+import torch
 from conftest import START, counting, quick
 
 from carruthers_tomo.converters.utc import DAY, HOUR
@@ -244,17 +245,21 @@ def test_a_block_that_cannot_be_fitted_gives_way_to_all_the_views(thin_files, mo
     assert not result.misfit.poor
 
 
-def test_a_fit_that_does_not_settle_begins_again_with_lower_weights(thin_files, monkeypatch):
-    """Until no residual is held harmless, each round's step is made to look large."""
+@pytest.mark.parametrize("runs_away", [False, True])
+def test_a_fit_that_does_not_settle_begins_again_with_lower_weights(thin_files, monkeypatch, runs_away):
+    """Until no residual is held harmless, each round's step is made to look large, or to overflow."""
     real, harmless_shares = fit.next_round, []
 
-    def restless(held, now, harmless=None):
+    def restless(held, now, harmless):
         harmless_shares.append(harmless)
-        return replace(now, move_sigmas=5.0) if harmless is None else real(held, now, harmless)
+        if harmless and runs_away:
+            held.by_view.clear()  # what it leaves cannot serve again
+            raise torch.linalg.LinAlgError
+        return replace(now, move_sigmas=5.0) if harmless else real(held, now, harmless)
 
     monkeypatch.setattr(fit, "next_round", restless)
     assert retrieve_frames(thin_files, quick()).last_step_sigmas < 0.2
-    assert (harmless_shares[0], harmless_shares[-1]) == (None, 0)
+    assert harmless_shares[0] > harmless_shares[-1] == 0
 
 
 @pytest.mark.parametrize("limb", [False, pytest.param(True, marks=pytest.mark.long)])

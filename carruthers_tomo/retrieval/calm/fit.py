@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -16,7 +17,7 @@ from ..priors import Widths
 from ..solve import TOLERANCE_SIGMAS, iterate
 from ..terms.base import Cause, InstrumentTerm
 from ..terms.motion import DEPARTURES, HOT
-from .errors import Weights, misfitting, weigh
+from .errors import FLOOR, Weights, misfitting, weigh
 from .jacobian import Jacobian, LinearisationPoint
 from .rounds import CalmIterate, first_round, floors, next_round
 from .screening import disturbed_views
@@ -77,18 +78,33 @@ def fit_calm(
 ) -> CalmFit:
     """Fit every ray, starting from a linearisation point, these widths of the priors and each camera's coherence.
 
-    With little noise, a fit can chase the model's own errors: it does not settle, or bends a term of the instrument far
-    to hide them. Then no residual is harmless, and it begins again.
+    With little noise, a fit can chase the model's own errors: it runs away, does not settle, or bends a term of the
+    instrument far to hide them. Then no residual is harmless, and it begins again with all the coherence that it sees.
     """
+    with suppress(torch.linalg.LinAlgError), np.errstate(over="ignore", invalid="ignore"):
+        jacobian, end = _rounds(views, point, widths, coherence, FLOOR, "Fitting the calm gas")
+        if end.move_sigmas < TOLERANCE_SIGMAS and not _past_prior(jacobian.model, end):
+            return conclude(jacobian, end, parameter_sigmas)
+        del jacobian, end  # two sets of rows would not fit in memory
+    return conclude(*_rounds(views, point, widths, np.inf, 0.0, "Fitting again with lower weights"), parameter_sigmas)
+
+
+def _rounds(
+    views: list[View],
+    point: LinearisationPoint,
+    widths: Widths,
+    coherence: np.ndarray | float,
+    harmless: float,
+    task: str,
+) -> tuple[Jacobian, CalmIterate]:
+    """Return where a fit from this start ends, and its Jacobian with the remainders of the calm gas there."""
     jacobian = Jacobian(point, views)
     state = replace(jacobian.model.zero(len(views)), static=point.scene.static)
     start = first_round(jacobian, state, widths, np.zeros(len(views), bool), coherence)
     start = replace(start, excluded=disturbed_views(jacobian, start.state))
-    end = iterate(partial(next_round, jacobian), start, "Fitting the calm gas")
-    if not end.move_sigmas < TOLERANCE_SIGMAS or _past_prior(jacobian.model, end):
-        end = iterate(partial(next_round, jacobian, harmless=0.0), start, "Fitting the calm gas with lower weights")
+    end = iterate(partial(next_round, jacobian, harmless=harmless), start, task)
     jacobian.renew(end.state.without_views())
-    return conclude(jacobian, end, parameter_sigmas)
+    return jacobian, end
 
 
 def _past_prior(model: ForwardModel, end: CalmIterate) -> list[InstrumentTerm]:
