@@ -23,7 +23,14 @@ _RETURNED = {"Product", "BinnedImage", "FrameImage", "Agreement", "DensityEstima
 _RETURNED |= {"BinnedFrame", "Frame", "FrameInfo", "L1CName"}
 _INTERNAL = {
     "Product": ("step", "nearest", "covers", "biases"),
-    "DensityEstimate": ("changing", "shell_series", "shell_means", "background_sigma", "on_inner_grid"),
+    "DensityEstimate": (
+        "changing",
+        "continuation_sigma",
+        "shell_series",
+        "shell_means",
+        "background_sigma",
+        "on_inner_grid",
+    ),
     "Retrieval": ("examples", "last_step_sigmas", "parents", "sun_was_known", "rounds", "device", "roll"),
     "Medium": ("opacity", "brightness", "opacity_sigma", "motion", "kelvin_at"),
 }

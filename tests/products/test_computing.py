@@ -141,6 +141,17 @@ def test_the_radiance_is_that_of_the_true_gas_from_outside_and_inside(product):
         assert np.isnan(product.radiance([(6.6, 0, 0), (0, 1.01, 0), (np.nan, 0, 0)], (-1, 0, 0))).all()
 
 
+@pytest.mark.parametrize("method", ["column", "radiance"])
+def test_sigma_covers_a_farthest_gas_that_is_in_free_flight_or_has_ended(product, method):
+    ray, along = ((230, 30, 0), (-1, 0, 0)), np.linspace(-95, 95, 2000)
+    radius, basis = np.hypot(30, along), product.estimate().basis
+    points = torch.tensor(np.stack([along, 0 * along + 30, 0 * along], 1))
+    fitted = (basis.matrix(points) @ product.estimate().mean).numpy()
+    value, sigma = getattr(product, method)(*ray)
+    for factor in ((radius / 40).clip(1) ** (basis.exponent - 2), radius < 40):
+        assert abs((fitted * factor).sum() / fitted.sum() - 1) < 2.1 * sigma / value
+
+
 @pytest.mark.parametrize("path", [DATA / "format1/quiet.nc", DATA / "format2/storm.nc"])
 def test_a_product_without_the_inner_gas_gives_the_light_beyond_it(path):
     thin, ray = open_product(path), ((230, 5, 0), (-1, 0, 0))

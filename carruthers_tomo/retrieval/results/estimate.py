@@ -24,6 +24,9 @@ from .inner import InnerEstimate, Sums
 
 Pair = tuple[np.ndarray, np.ndarray]  # a value and its 1 sigma
 _CHUNK = 1024
+# Past the last knot the gas continues a power law, and the images cannot tell its light from a background. An exosphere
+# in free flight, which falls as 1 / r^2, has a third more of it. One that is ionised on its way out has far less.
+_CONTINUATION = 0.5
 
 
 def grid_directions(grid: SphericalGrid) -> Tensor:
@@ -173,6 +176,10 @@ class DensityEstimate:
             means = means + (background[:, : change.shape[1], None] * change).sum(1)
         return means.T.numpy()
 
+    def continuation_sigma(self, nodes: Nodes, summands: Tensor) -> Tensor:
+        """Return the 1 sigma that the gas past the last knot brings to each ray's sum over its nodes."""
+        return _CONTINUATION * (summands * (nodes.log_radius.exp() > self.basis.last_knot_re)).sum(1).abs()
+
     def column(self, geom: ViewGeom, step: int = 0, inner: bool = True, length_re: Any = np.inf) -> Pair:
         """Return atoms per cm^2 along GSE rays, which end at the exobase or after `length_re`.
 
@@ -212,11 +219,13 @@ class DensityEstimate:
                 weights = weights * (1 + local.density(nodes, self.change.mean[step]))
             rows = design.rows(nodes, weights)
             outer = Sums(rows @ self.mean, rows @ self.factor, by_change)
-            if not inner:
-                return self._value_and_sigma(outer, step)
-            if (buried := starts.norm(dim=1) < EXOBASE_RE * (1 - 1e-9)).any():
+            if (buried := (starts.norm(dim=1) < EXOBASE_RE * (1 - 1e-9)) & inner).any():
                 warnings.warn("Rays that start below the exobase get NaN", stacklevel=2)
-            return with_inner(trace_inner(starts, rays, ends), outer).where(~buried, torch.nan)
+            value, sigma = (
+                with_inner(trace_inner(starts, rays, ends), outer) if inner else self._value_and_sigma(outer, step)
+            )
+            sigma = sigma.hypot(self.continuation_sigma(nodes, weights * design.density(nodes, self.mean)))
+            return torch.stack([value, sigma]).where(~buried, torch.nan)
 
         lengths = torch.as_tensor(length_re, dtype=torch.float64)
         value, sigma = over_rays(geom, along, _CHUNK // 8 if inner else _CHUNK, lengths).numpy()

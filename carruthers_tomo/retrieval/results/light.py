@@ -91,18 +91,20 @@ class GasLight:
         return (by_gas @ factor).norm(dim=1).hypot(transfer_error(lowest_radius(starts, rays)))
 
     def _shone(self, light: Light, step: float | None, starts: Tensor, rays: Tensor) -> Tensor:
-        """Return the rays' light for g = 1/s, and its 1 sigma from the change at that step."""
+        """Return the rays' light for g = 1/s, and its 1 sigma from the farthest gas and the change at that step."""
         nodes = limb_nodes(starts, rays, FINE_CUTS) if self._estimate.inner else self._trace(starts, rays)
         density = self._density(self._change_at(step), nodes)
         shine = light.shine(nodes, density, slopes=True)
         found = (shine.brightness * density).sum(1)
+        # Without the inner gas, `_calm_error` is that of a column, which has this already.
+        far = self._estimate.continuation_sigma(nodes, shine.brightness * density) * bool(self._estimate.inner)
         if step is None:
-            return torch.stack([found, 0 * found])
+            return torch.stack([found, far])
         assert shine.slopes
         assert self._of_change
         assert self._estimate.change
         rows = self._of_change.rows(nodes, shine.slopes.density * density)
-        return torch.stack([found, (rows @ self._estimate.change.factor[round(step)]).norm(dim=1)])
+        return torch.stack([found, (rows @ self._estimate.change.factor[round(step)]).norm(dim=1).hypot(far)])
 
     def _change_at(self, step: float | None) -> Tensor | None:
         if step is None or not (change := self._estimate.change):
