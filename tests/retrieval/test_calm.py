@@ -1,10 +1,13 @@
 """The pieces of the calm fit, against direct computation."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
 from conftest import normal, quick
 
+from carruthers_tomo.observations import FrameInfo
 from carruthers_tomo.observations.polar import polar_rays
 from carruthers_tomo.physics.nodes import ShellTracer
 from carruthers_tomo.pipeline.single import retrieve
@@ -13,6 +16,7 @@ from carruthers_tomo.retrieval.calm.posterior import Precisions, solve
 from carruthers_tomo.retrieval.density.basis import Basis
 from carruthers_tomo.retrieval.density.design import Design
 from carruthers_tomo.retrieval.forward import StateVector
+from carruthers_tomo.retrieval.measurements.stacking import FrameMean
 from carruthers_tomo.retrieval.measurements.views import View
 from carruthers_tomo.retrieval.terms.change import TimeChange, precision_of
 
@@ -28,6 +32,22 @@ def test_rounding_does_not_choose_which_rays_of_a_ring_are_sampled():
         View.select(0, start, each, np.ones((15, 40)), np.array(1.0), np.array(2e-3)) for each in (rays, nudged)
     )
     assert np.array_equal(first.thinned(50).index, second.thinned(50).index)
+
+
+def test_bins_that_some_frames_lack_show_no_parallax():
+    """Those frames' own gains would pass for it."""
+    mean, impact, angle = FrameMean(), np.geomspace(3.2, 30, 15)[:, None], np.linspace(0, 6, 40)
+    starts = np.array([[210.0, 80, -20], [210, 82, -20]])
+    for start in starts:
+        radiance = np.where(normal(15, 40).numpy() > 0.5, np.nan, 1e4 / impact**2)
+        info = FrameInfo("WFI", np.datetime64("2026-07-01", "ms"), "test", position_re=tuple(start))
+        rays = polar_rays(start, impact, angle)
+        mean.add(SimpleNamespace(info=info, radiance=radiance, variance=np.ones((15, 40)), rays=rays, light=None), 2e-3)
+    stack = mean.result()
+    filled = np.isfinite(stack["radiance"])
+    np.testing.assert_allclose(stack["starts"] - starts.mean(0), 0, atol=1e-12)
+    missed = np.linalg.norm(np.cross(stack["starts"], stack["rays"]), axis=-1)
+    np.testing.assert_allclose((stack["radiance"] * missed**2)[filled], 1e4)
 
 
 @pytest.mark.parametrize("basis", [Basis((8, 8, 4, 4, 2, 2), 2.7, 900.0, zonal=2), Basis((4, 2))])

@@ -149,6 +149,9 @@ def test_other_storms(tmp_path, storms, hours):
     assert [storm.peak for storm in product.storms] == [peak for peak, _ in storms]
     for storm, (peak, size) in zip(product.storms, storms, strict=True):
         assert storm.size == pytest.approx(size, rel=0.15)
+        sphere = storm.radius_re * POINTS / POINTS.norm(dim=1, keepdim=True)
+        true = float(truth_at(peak)(sphere).sum() / TRUTH(sphere).sum()) - 1
+        assert abs(storm.size - true) < 2.5 * storm.size_uncertainty
         assert np.mean(misses(product, truth_at, peak)[1] < 2) > 0.88
 
 
@@ -162,17 +165,20 @@ def test_the_tail_of_an_early_lopsided_storm_is_not_taken_for_calm_gas(tmp_path,
     assert calm.within_2_sigma > 0.9
 
 
-def test_three_storms_leave_the_calm_gas_well_under_the_windows_mean(tmp_path):
-    peaks = FIRST + DAY * np.array([3, 8, 12])
+def test_storms_that_fill_most_of_a_window_keep_their_size_and_leave_the_calm_gas(tmp_path):
+    peaks = FIRST + DAY * np.array([2, 5, 8, 11])
     truth_at, sphere = (
-        gas(*zip(peaks, (0.15, 0.2, 0.25), strict=True), lopsided=np.zeros(3)),
+        gas(*zip(peaks, (0.25, 0.2, 0.25, 0.2), strict=True), lopsided=np.zeros(3)),
         5 * POINTS / POINTS.norm(dim=1, keepdim=True),
     )
     result, product = published(tmp_path / "p.nc", binned(tmp_path, truth_at, every(6)))
     assert result.quality == 0
     assert [storm.peak for storm in product.storms] == list(peaks)
     calm, mean = TRUTH(sphere).mean(), np.mean([truth_at(time)(sphere).mean() for time in every(6)])
-    assert abs(product.density(sphere)[0].mean() - calm) < 0.6 * (mean - calm)
+    assert abs(product.density(sphere)[0].mean() - calm) < 0.3 * (mean - calm)
+    sizes = [float(truth_at(peak)(sphere).mean() / calm) - 1 for peak in peaks]
+    found = [product.hourly_density(sphere, peak)[0].mean() / product.density(sphere)[0].mean() - 1 for peak in peaks]
+    assert found == pytest.approx(sizes, abs=0.025)
     assert all(np.median(misses(product, truth_at, peak)[0]) < 0.03 for peak in peaks)
 
 

@@ -26,6 +26,7 @@ from .sampling import take_samples
 from .smoother import MarkovChain, Smoothed
 
 _FORGOTTEN = 3 * DAY  # so far from any frame, the change is its prior
+_RESPONSE_SIGMA = 0.05  # of the change, at all hours alike: its shadows and diffuse light are approximate
 
 
 @dataclass(frozen=True)
@@ -80,8 +81,9 @@ def fit_hourly(measurements: Measurements, calm: CalmFit) -> HourlyFit | None:
             break
         used, faults = used & ~bad, np.concatenate([each.faults for each in end.fits])
     mean = end.chain.means(end.found)[: len(hours)].cpu()
-    factor = torch.linalg.cholesky(end.chain.covariances(end.found)[: len(hours)].cpu())
-    shared = end.chain.cross_covariances(end.found)[: len(hours) - 1].cpu()
+    error = _RESPONSE_SIGMA * mean[..., None]
+    factor = torch.linalg.cholesky(end.chain.covariances(end.found)[: len(hours)].cpu() + error * error.mT)
+    shared = end.chain.cross_covariances(end.found)[: len(hours) - 1].cpu() + error[:-1] * error[1:].mT
     halfway = torch.linalg.solve_triangular(factor[:-1], shared, upper=False)
     return HourlyFit(hours, mean, factor, torch.linalg.solve_triangular(factor[1:], halfway.mT, upper=False), end.fits)
 

@@ -14,7 +14,8 @@ from ..terms.motion import STEPS, moved
 # The mean profile is compared with the collisionless law on these spheres.
 LAW_RE = torch.from_numpy(np.concatenate([np.geomspace(EXOBASE_RE, INNER_RE, 9)[:-1], [INNER_RE, 3.7, 4.5]]))
 # Charge exchange and radiation pressure act more, the longer atoms fly. So the rms departure is this times r in Re.
-_DEPARTURE, _DEPARTURE_LENGTH = 0.1, 0.7
+# It is the likeliest for the profiles of Hodges' (1994) eight gases and as many of test atoms, with the motion fitted.
+_DEPARTURE, _DEPARTURE_LENGTH = 0.05, 0.7
 _FREE = 3.0  # the 1 sigma of a logarithm that the law or the data are to fix
 # The rms of degrees 1 to 3 at the exobase, as in Hodges' (1994) eight. They fall as 1 / r^2, to those of the outer gas.
 _AT_EXOBASE, _ALOFT, _LENGTH = (0.45, 0.25, 0.08), (0.15, 0.1, 0.05), 0.5

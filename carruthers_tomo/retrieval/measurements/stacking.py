@@ -78,13 +78,15 @@ def block_sums(values: np.ndarray, block: tuple[int, int]) -> np.ndarray:
 class FrameMean:
     """The weighted mean of frames. Each bin's ray is put where the mean radiance is expected.
 
-    A frame has one weight for all its bins. Otherwise its own gain and wander would leave a pattern in the mean.
+    A frame has one weight for all its bins. Otherwise its own gain and wander would leave a pattern in the mean. Bins
+    that some frames lack still have that pattern, so all rays start at one place: else it would pass for parallax.
     """
 
     def __init__(self, merge: tuple[int, int] = (1, 1)) -> None:
         self._merge = merge
         self._sums: np.ndarray | float = 0.0
         self._spread: np.ndarray | float = 0.0  # the variance of the weighted sum
+        self._place: np.ndarray | float = 0.0  # the sum of the weights, and of the weighted positions
         self._lights: list[np.ndarray | None] = []
 
     def add(self, frame: BinnedFrame, g_factor: float) -> None:
@@ -94,13 +96,14 @@ class FrameMean:
         closest = closest_points(position, unit(frame.rays))
         impact = np.linalg.norm(closest, axis=-1)
         scalars = np.ones_like(impact), frame.radiance, np.full_like(impact, g_factor), impact**-FALL_OFF
-        terms = np.concatenate([np.stack(scalars, -1), position, closest / impact[..., None]], -1)
+        terms = np.concatenate([np.stack(scalars, -1), closest / impact[..., None]], -1)
         terms = np.where(valid[..., None], terms / np.where(valid, frame.variance, 1)[..., None], 0)
         merged = block_sums(terms, self._merge)
         precision = np.where(filled := merged[..., :1] > 0, merged[..., :1], 1)
         weight = 1 / np.median(frame.variance[valid]) if valid.any() else 0.0
         self._sums = self._sums + weight * merged / precision
         self._spread = self._spread + weight**2 * (filled / precision)[..., 0]
+        self._place = self._place + weight * np.array([1, *frame.info.position_re])
         self._lights.append(frame.light)
 
     @property
@@ -117,7 +120,8 @@ class FrameMean:
         valid = sums[..., 0] > 0
         sums = np.where(valid[..., None], sums, sums[valid][0])
         means = sums / sums[..., :1]
-        position, side = means[..., 4:7], means[..., 7:]
+        place, side = np.asarray(self._place), means[..., 4:]
+        position = np.broadcast_to(place[1:] / place[0], side.shape)
         return {
             "starts": position.copy(),
             "rays": aim(position, means[..., 3] ** (-1 / FALL_OFF), side),

@@ -33,9 +33,14 @@ class Storm:
 
 
 def _commonest(values: np.ndarray) -> float:
-    """Return the middle of the narrowest range that holds a third of them. A short window has no whole calm day."""
+    """Return the middle of the narrowest range that holds a third of them."""
     values, count = np.sort(values), len(values) // 3
     return float(values[np.argmin(values[count:] - values[: len(values) - count]) + count // 2])
+
+
+def _calm_level(change: np.ndarray) -> float:
+    """Return zero, or the commonest level if that is lower: a short window may have no whole calm day."""
+    return min(_commonest(change), 0.0)
 
 
 def _on_spheres(hourly: HourlyFit) -> tuple[np.ndarray, np.ndarray]:
@@ -63,9 +68,9 @@ def turning_sun(hourly: HourlyFit) -> np.ndarray:
 
 
 def find_storms(hourly: HourlyFit, sun_was_known: bool) -> list[Storm]:
-    """Return them in time order. The change is counted from its commonest level, or from what the Sun may have made."""
+    """Return them in time order. The change is counted from its calm level, or from what the Sun may have made."""
     change, sigma = _on_spheres(hourly)
-    usual = _commonest if sun_was_known else partial(_turning, times=hourly.times)
+    usual = _calm_level if sun_was_known else partial(_turning, times=hourly.times)
     change = change - np.apply_along_axis(usual, 0, change)
     clear, found = (abs(change) > LEAST_STORM) & (abs(change) > _SIGMAS * sigma), []
     for (hours,) in find_objects(label(abs(change).max(1) > _EDGE * LEAST_STORM)[0]):

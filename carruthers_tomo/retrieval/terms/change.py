@@ -20,6 +20,7 @@ SHELL_WIDTHS = (1.0, 3.0, 10.0)  # of a unit change's size, slope and curvature 
 _BASIS = Basis((8, 2, 1))
 _LEAST = 2e-4  # the width of a calm view's prior
 _RISE_DAYS, _FADE_DAYS = 0.5, 1.5  # of a storm: its gas is gone in a day or two (Zoennchen et al. 2017)
+_FALL = 1 / 3  # a fall of the gas counts this much of a rise: each storm in Zoennchen et al. (2017) raised it
 
 _SHELLS_RE = torch.from_numpy(np.geomspace(3, 12, 12))  # over which a change's size is measured
 _UNEXPLAINED = 0.1  # of a change: for its finer structure, and for its light's coarse transfer
@@ -45,12 +46,14 @@ def expected_sizes(changes: np.ndarray, times: np.ndarray) -> np.ndarray:
     """Return the width of each view's prior: the most that the changes found in any view may leave at its time.
 
     A lopsided change that fades looks like structure along the line of sight, seen from a turning view. So the evidence
-    cannot find a storm's tail, and would take it for calm gas.
+    cannot find a storm's tail, and would take it for calm gas. A fall is allowed less than a rise, so that where most
+    views are disturbed, the lowest set the calm gas's level.
     """
     days = (times[:, None] - times) / DAY
     left = np.exp(-np.maximum(days / _FADE_DAYS, -days / _RISE_DAYS))
     left = np.where(np.isnan(days), np.eye(len(times)), left)
-    return np.hypot(_LEAST, (left * size_of(_BASIS, changes)).max(1))
+    mean = changes @ _on_shells(_BASIS).reshape(len(_SHELLS_RE), -1, _BASIS.size)[:, 0].mean(0)
+    return np.hypot(_LEAST, (left * size_of(_BASIS, changes) * np.where(mean < 0, _FALL, 1)).max(1))
 
 
 def _bounds(degree: int, symmetric: bool) -> Bounds:
