@@ -27,17 +27,30 @@ class _Cells:
         self.mean_passed = self.absorbed / depth  # of what enters, averaged over the cell
         self._clear = clear[:, None, None]
 
-    def entering(self, source: Tensor, start: float, backward: bool = False) -> Tensor:
-        """Return the intensity at each cell's entrance.
+    def _kept(self) -> Tensor:
+        """Return the share of what leaves each cell that enters the next.
 
         The floor lies between the two halves of a line that meets it.
         """
-        cells = list(zip(source.unbind(1), self.absorbed.unbind(1), strict=True))[:: -1 if backward else 1]
-        found = [torch.full_like(cells[0][0], start)]
-        for count, (emitted, absorbed) in enumerate(cells[:-1], 1):
-            passed = torch.lerp(found[-1], emitted, absorbed)
-            found.append(passed * self._clear if 2 * count == len(cells) else passed)
-        return torch.stack(found[:: -1 if backward else 1], 1)
+        kept = torch.ones_like(self.absorbed[:1, :, :, :1, :1])
+        kept[:, kept.shape[1] // 2 - 1] = self._clear
+        return kept
+
+    def transmitted(self) -> Tensor:
+        """Return the mean over each cell of a unit intensity that enters the first."""
+        passed = ((1 - self.absorbed) * self._kept()).cumprod(1)
+        return torch.cat([torch.ones_like(passed[:, :1]), passed[:, :-1]], 1) * self.mean_passed
+
+    def _entering(self, source: Tensor, absorbed: Tensor) -> Tensor:
+        """Return the intensity at each cell's entrance. Runs of cells are joined by doubling, in few launches."""
+        kept, reach = self._kept(), 1
+        passed, emitted = (1 - absorbed) * kept, source * absorbed * kept
+        while reach < source.shape[1]:
+            joined = emitted[:, reach:].addcmul(passed[:, reach:], emitted[:, :-reach])
+            emitted = torch.cat([emitted[:, :reach], joined], 1)
+            passed = torch.cat([passed[:, :reach], passed[:, reach:] * passed[:, :-reach]], 1)
+            reach *= 2
+        return torch.cat([torch.zeros_like(emitted[:, :1]), emitted[:, :-1]], 1)
 
     def intensity(self, source: Tensor) -> Tensor:
         """Return the mean over each cell, and over both directions."""
@@ -45,8 +58,8 @@ class _Cells:
             use_torch_threads()
             parts = (each.contiguous().flatten(3).numpy() for each in (source, self.absorbed, self.mean_passed))
             return torch.from_numpy(_intensity(*parts, self._clear.flatten().numpy())).view(source.shape)
-        entering = self.entering(source, 0).add_(self.entering(source, 0, backward=True)).mul_(0.5)
-        return torch.lerp(source, entering, self.mean_passed)
+        forward, backward = self._entering(source, self.absorbed), self._entering(source.flip(1), self.absorbed.flip(1))
+        return torch.lerp(source, (forward + backward.flip(1)) / 2, self.mean_passed)
 
 
 @kernel(parallel=True, nogil=True, fastmath={"contract"})
@@ -89,8 +102,7 @@ class Diffuse:
         self._mass = mesh.area * (mean_depth + 1e-6 * mesh.column * opacity[:, 0].abs().amax()) * spectra.atoms
         self._inverse = self._inverse_mass()
 
-        beams = _Cells(mesh.sunbeams.depths(opacity) * u, mesh.clear)
-        direct = beams.entering(torch.zeros_like(beams.absorbed), 1) * beams.mean_passed
+        direct = _Cells(mesh.sunbeams.depths(opacity) * u, mesh.clear).transmitted()
         self.sunlight = self._projected(mesh.sunbeams.moments(spectra.from_groups(direct), self._mass))
 
         cells = _Cells(mesh.everywhere.depths(opacity) * u, mesh.clear)

@@ -1,4 +1,4 @@
-"""The kinetic transfer down to the limb, in a gas that is known from the exobase outward. It runs on the CPU."""
+"""The kinetic transfer down to the limb, in a gas that is known from the exobase outward."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
+from ...projector.devices import CPU
 from ..constants import EXOBASE_RE, OUTER_RE
 from ..medium import Medium
 from ..nodes import Nodes, closest_approach, gauss_nodes
@@ -44,9 +45,9 @@ _CORE_RE = 1.2  # the sunward lines crowd inside this
 
 
 @cache
-def _lines(rough: bool) -> SunwardLines:
+def _lines(rough: bool, device: torch.device) -> SunwardLines:
     rings, angles, cuts = (9, 8, 20) if rough else (24, 16, 48)
-    return SunwardLines(rings, angles, cuts, 1, torch.device("cpu"), through_core=True, core_re=_CORE_RE)
+    return SunwardLines(rings, angles, cuts, 1, device, through_core=True, core_re=_CORE_RE)
 
 
 def limb_nodes(starts: Tensor, rays: Tensor, cuts: int = 20) -> Nodes:
@@ -58,7 +59,7 @@ def limb_nodes(starts: Tensor, rays: Tensor, cuts: int = 20) -> Nodes:
     impact = impact.clamp_max(OUTER_RE)
     last = torch.acosh(OUTER_RE / impact)
     first = torch.asinh((starts * rays).sum(1, keepdim=True) / impact).clamp(-last, last)
-    lowest, place = first.clamp_min(0), torch.linspace(0, 1, cuts + 1, dtype=torch.float64)
+    lowest, place = first.clamp_min(0), torch.linspace(0, 1, cuts + 1, dtype=torch.float64, device=rays.device)
     share = place * (1 + 2 * place**2) / 3
     return gauss_nodes(
         toward, rays, impact, torch.cat([lowest.lerp(first, share[1:].flip(0)), lowest.lerp(last, share)], 1)
@@ -68,9 +69,10 @@ def limb_nodes(starts: Tensor, rays: Tensor, cuts: int = 20) -> Nodes:
 class LimbTransfer:
     """A `rough` one serves for differences. The thermosphere below the gas is the standard core's."""
 
-    def __init__(self, medium: Medium, rough: bool = False, backend: str = "auto") -> None:
+    def __init__(self, medium: Medium, rough: bool = False, device: torch.device = CPU) -> None:
         self._motion = medium.motion
-        self._kinetic = Kinetic(medium, _ROUGH if rough else _FINE, SunwardDepths(self._motion, _lines(rough)), backend)
+        sunward = SunwardDepths(self._motion, _lines(rough, device))
+        self._kinetic = Kinetic(medium, _ROUGH if rough else _FINE, sunward, "auto")
         self._standard: dict[int, tuple[Tensor, Tensor]] = {}  # by the transfer's own sets of nodes, which it keeps
 
     def illuminate(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ from ...physics.nodes import Nodes, sphere_rule, spokes
 from ...physics.transfer import Light
 from ...physics.transfer.kinetic import KineticLight
 from ...physics.transfer.limb import LimbTransfer
+from ...projector.devices import CPU
 from ..density.design import Design
 from ..density.inner import InnerBasis
 from ..terms.motion import moved, possible
@@ -23,7 +24,7 @@ from ..terms.response import DIFFUSE_BASIS
 from ..terms.transfer import DiffuseError
 from .prior import LAW_RE, law_by_motion, log_law
 
-DIRECTIONS, SHARES = sphere_rule(17, torch.device("cpu"))
+DIRECTIONS, SHARES = sphere_rule(17, CPU)
 _PROBED_RE = LAW_RE[LAW_RE <= INNER_RE][::2]  # the spheres on which the density's moves are measured
 _AS_DENSITY = 2, 0.5, 0.2, 0.1, 0.1, 80, 0.2  # the move of ln(density) that is like one of each further unknown
 _ROUGH_ERROR = 0.01  # of the rough diffuse light, in each harmonic on each sphere
@@ -40,11 +41,15 @@ class GasState(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class LimbScene:
-    """One state of the whole gas, with what follows from it. Its light is in Rayleighs for g = 1/s."""
+    """One state of the whole gas, with what follows from it. Its light is in Rayleighs for g = 1/s.
+
+    The transfer and its nodes are on the device. The state and the derivatives are on the CPU.
+    """
 
     basis: InnerBasis
     stated: Medium
     gas: GasState
+    device: torch.device = CPU
     near: LimbScene | None = None  # whose light is a start for this one's
 
     @cached_property
@@ -61,7 +66,7 @@ class LimbScene:
         """Return the same gas without the inner gas's departures from a sphere."""
         inner = self.gas.inner.clone()
         inner[self.basis.monopole_size :] = 0
-        return LimbScene(self.basis, self.stated, self.gas._replace(inner=inner))
+        return replace(self, gas=self.gas._replace(inner=inner), near=None)
 
     @cached_property
     def _design(self) -> Design:
@@ -74,12 +79,12 @@ class LimbScene:
     def density(self, nodes: Nodes) -> Tensor:
         """Return cm^-3 at each node."""
         density, inside = self._design.density(nodes, self.gas.outer), nodes.log_radius < math.log(INNER_RE)
-        density[inside] = self.basis.density(nodes.points()[inside], self._parameters)
+        density[inside] = self.basis.density(nodes.points()[inside].cpu(), self._parameters).to(density)
         return density.clamp_min_(0)
 
     @cached_property
     def _light(self) -> KineticLight:
-        return LimbTransfer(self.medium).illuminate(
+        return LimbTransfer(self.medium, device=self.device).illuminate(
             self.density, self.thermosphere, self.near._light if self.near else None
         )
 
@@ -87,10 +92,10 @@ class LimbScene:
         """Return each ray's light, and d ln(light) by the coefficients, through what its own gas emits and absorbs."""
         light, by_node = light_and_slopes(self._light, nodes, self.density(nodes))
         inside, edge = nodes.log_radius < math.log(INNER_RE), self.basis.edge
-        rows = self.basis.linearised(nodes.points()[inside], self._parameters)[1] * by_node[inside][:, None]
-        rows = rows.new_zeros(len(light), rows.shape[1]).index_add_(0, inside.nonzero()[:, 0], rows)
+        rows = self.basis.linearised(nodes.points()[inside].cpu(), self._parameters)[1] * by_node[inside].cpu()[:, None]
+        rows = rows.new_zeros(len(light), rows.shape[1]).index_add_(0, inside.nonzero()[:, 0].cpu(), rows)
         by_edge, by_inner = rows.split([len(edge), self.basis.size], 1)
-        return light, torch.cat([self._design.rows(nodes, by_node * ~inside) + by_edge @ edge, by_inner], 1)
+        return light.cpu(), torch.cat([self._design.rows(nodes, by_node * ~inside).cpu() + by_edge @ edge, by_inner], 1)
 
     def on_spheres(self, radius_re: Tensor) -> tuple[Tensor, Tensor]:
         """Return cm^-3 (sphere, direction) at rising radii, and its derivatives by the outer and inner coefficients."""
@@ -138,9 +143,10 @@ class LimbScene:
 
         It comes from a rough transfer, so it is a measurement with an error, under the prior of `DiffuseError`.
         """
-        transfer, nodes = LimbTransfer(self.medium, rough=True), spokes(DIRECTIONS, DIFFUSE_BASIS.quadrature()[0])
-        ratio = transfer.core_effect(self.density, self._design.gas(self.gas.outer), self.thermosphere)(nodes)
-        rows = DIFFUSE_BASIS.matrix(nodes.points().flatten(0, 1))
+        transfer = LimbTransfer(self.medium, rough=True, device=self.device)
+        nodes = spokes(DIRECTIONS.to(self.device), DIFFUSE_BASIS.quadrature()[0].to(self.device))
+        ratio = transfer.core_effect(self.density, self._design.gas(self.gas.outer), self.thermosphere)(nodes).cpu()
+        rows = DIFFUSE_BASIS.matrix(nodes.points().flatten(0, 1).cpu())
         weighted = rows.T * (SHARES[:, None].expand_as(ratio).flatten() / _ROUGH_ERROR**2)
         precision = weighted @ rows + DiffuseError(True, "auto").prior.precision({})
         return torch.linalg.solve(precision, weighted @ ratio.clamp(0.7, 1.4).log().flatten())

@@ -37,9 +37,9 @@ _Probe = tuple[int, int, int]  # its degree, harmonic and spline
 
 def _probe_splines(radius_re: Tensor) -> list[Tensor]:
     """Return (..., spline) for each degree."""
-    height = (radius_re.clamp(EXOBASE_RE, _PROBED_RE) - POLE_RE).log().numpy()
+    height = (radius_re.clamp(EXOBASE_RE, _PROBED_RE) - POLE_RE).log().cpu().numpy()
     place = (height - math.log(EXOBASE_RE - POLE_RE)) / math.log((_PROBED_RE - POLE_RE) / (EXOBASE_RE - POLE_RE))
-    return [torch.from_numpy(BSpline(np.arange(-3, n + 4) / n, np.eye(n + 3), 3)(place)) for n in _PROBE_INTERVALS]
+    return [radius_re.new_tensor(BSpline(np.arange(-3, n + 4) / n, np.eye(n + 3), 3)(place)) for n in _PROBE_INTERVALS]
 
 
 @cache
@@ -73,8 +73,9 @@ class Differences:
     def _lights(self) -> list[Light]:
         """The light without a step, and then after each."""
         scene, changed = self.scene, _probed(self.scene)
-        transfer, same, layer = LimbTransfer(scene.medium, rough=True), partial(changed, None), scene.thermosphere
-        moving = (LimbTransfer(moved(scene.medium, step), rough=True) for step in np.diag(STEPS).tolist())
+        rough = partial(LimbTransfer, rough=True, device=scene.device)
+        transfer, same, layer = rough(scene.medium), partial(changed, None), scene.thermosphere
+        moving = (rough(moved(scene.medium, step)) for step in np.diag(STEPS).tolist())
         near = transfer.illuminate(same, layer)
         first = transfer.illuminate(same, layer, near)
 
@@ -93,14 +94,15 @@ class Differences:
 
     def along(self, starts: Tensor, rays: Tensor) -> Tensor:
         """Return (ray, step): d ln(light). A probe's is through the gas off the ray alone."""
-        nodes, changed = limb_nodes(starts, rays, ROUGH_CUTS).remembering(), _probed(self.scene)
+        device, changed = self.scene.device, _probed(self.scene)
+        nodes = limb_nodes(starts.to(device), rays.to(device), ROUGH_CUTS).remembering()
         first, *others = self._lights
         light, by_node = light_and_slopes(first, nodes, same := changed(None, nodes))
         found = []
         for each, probe in zip(others, [*_probes(), *[None] * (len(STEPS) + 1)], strict=True):
             stepped = (each.shine(nodes, density := changed(probe, nodes)).brightness * density).sum(1)
             found.append((stepped / light).log() - (by_node * (density - same)).sum(1))
-        return torch.stack(found, 1) / light.new_tensor([*[_STEP] * len(_probes()), *STEPS, _STEP])
+        return torch.stack(found, 1).cpu() / rays.new_tensor([*[_STEP] * len(_probes()), *STEPS, _STEP])
 
 
 class LimbJacobian(NamedTuple):
@@ -129,6 +131,6 @@ class LimbPoint:
     def along(self, starts: Tensor, rays: Tensor, differences: Tensor | None = None) -> LimbJacobian:
         """Return the Jacobian along some rays. If their `differences` are given, those are not taken again."""
         differences = self.differences.along(starts, rays) if differences is None else differences
-        light, on_ray = self.scene.along(limb_nodes(starts, rays))
+        light, on_ray = self.scene.along(limb_nodes(starts.to(self.scene.device), rays.to(self.scene.device)))
         off_ray, others = differences.tensor_split([len(_probes())], 1)
         return LimbJacobian(light, torch.cat([on_ray + off_ray @ self._as_probes, others], 1), differences)

@@ -97,7 +97,7 @@ class LimbProblem:
         self.rays = rays
         self.static = model.layout.size
         self.basis = InnerBasis(model.gas.basis)
-        self._medium = medium
+        self._medium, self._device = medium, model.gas.device
         self.a_priori = torch.cat([outer.mean, first_guess(self.basis, medium), rays.gain.new_zeros(1)])
         thermosphere = rays.gain.new_full((1, 1), THERMOSPHERE_SIGMA)
         self.factor = torch.block_diag(outer.factor, inner_factor(self.basis), thermosphere)
@@ -113,7 +113,7 @@ class LimbProblem:
 
     def scene(self, state: Tensor) -> LimbScene:
         """Return the gas of a state."""
-        return LimbScene(self.basis, self._medium, GasState(*(state[part] for part in self.places)))
+        return LimbScene(self.basis, self._medium, GasState(*(state[part] for part in self.places)), self._device)
 
     def state_of(self, scene: LimbScene) -> Tensor:
         """Return the a priori state with this gas in it."""

@@ -37,7 +37,7 @@ class LimbStart:
             return None
         basis = InnerBasis(anchor.scene.model.gas.basis)
         gases = (GasState(*(torch.tensor(arrays[f"limb_{name}"][k]) for name in GasState._fields)) for k in range(2))
-        scene, differenced = (LimbScene(basis, medium, gas) for gas in gases)
+        scene, differenced = (LimbScene(basis, medium, gas, anchor.scene.model.gas.device) for gas in gases)
         return cls(LimbPoint(scene, Differences(differenced)), anchor)
 
     def along(self, rays: LimbRays) -> LimbJacobian:
