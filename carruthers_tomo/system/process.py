@@ -8,7 +8,7 @@ from contextlib import suppress
 
 import psutil
 
-_MALLOC_BYTES = {-1: 2**28, -2: 2**26, -3: 2**25}  # M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD
+_MALLOC_BYTES = {-1: 2**28, -2: 2**23, -3: 2**25}  # M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD
 _ROOMY_BYTES = 2.3e9  # leaves room for the next window in the 2.5 GB that a worker is allotted
 
 

@@ -99,12 +99,18 @@ def _rounds(
 ) -> tuple[Jacobian, CalmIterate]:
     """Return where a fit from this start ends, and its Jacobian with the remainders of the calm gas there."""
     jacobian = Jacobian(point, views)
-    state = replace(jacobian.model.zero(len(views)), static=point.scene.static)
-    start = first_round(jacobian, state, widths, np.zeros(len(views), bool), coherence)
-    start = replace(start, excluded=disturbed_views(jacobian, start.state))
-    end = iterate(partial(next_round, jacobian, harmless=harmless), start, task)
+    # A round's matrices take over 100 MB, so the first is given no name that would keep it.
+    end = iterate(partial(next_round, jacobian, harmless=harmless), _screened(jacobian, widths, coherence), task)
     jacobian.renew(end.state.without_views())
     return jacobian, end
+
+
+def _screened(jacobian: Jacobian, widths: Widths, coherence: np.ndarray | float) -> CalmIterate:
+    """Take the first round from the linearisation point, and find the views that are to be left out."""
+    count = len(jacobian.views)
+    state = replace(jacobian.model.zero(count), static=jacobian.point.scene.static)
+    start = first_round(jacobian, state, widths, np.zeros(count, bool), coherence)
+    return replace(start, excluded=disturbed_views(jacobian, start.state))
 
 
 def _past_prior(model: ForwardModel, end: CalmIterate) -> list[InstrumentTerm]:

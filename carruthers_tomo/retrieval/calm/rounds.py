@@ -105,6 +105,7 @@ def next_round(jacobian: Jacobian, now: CalmIterate, harmless: float = FLOOR) ->
     problem = _solved(jacobian, now.state, equations, weights, stepped(now.problem)[0])
     widths, change = stepped(problem)
     if change >= _SETTLED:
+        del problem  # its matrices take over 100 MB
         problem = _solved(jacobian, now.state, equations, weights, widths)
     found = _step(jacobian, now.state, radiances, problem, now.history, now.excluded)
     return replace(found, move_sigmas=max(found.history[-1].step_sigmas, drift, lag))
