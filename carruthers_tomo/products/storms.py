@@ -70,7 +70,8 @@ def distinct(found: Iterable[Announcement]) -> list[Announcement]:
     """Return each storm once, in time order, from the window that is best placed for it."""
     kept: list[Announcement] = []
     for each in sorted(found, key=lambda each: each.hours_off_centre):
-        start, _, end = each.milliseconds
-        if not any(other.milliseconds[0] <= end and start <= other.milliseconds[2] for other in kept):
+        start, peak, end = each.milliseconds
+        spans = (other.milliseconds for other in kept)
+        if not any(first <= peak <= last or start <= top <= end for first, top, last in spans):
             kept.append(each)
     return sorted(kept, key=lambda each: each.milliseconds)

@@ -22,6 +22,7 @@ from carruthers_tomo.products.figures import Figures
 from carruthers_tomo.products.report import write_report
 from carruthers_tomo.retrieval import QualityFlag, retrieve_frames
 from carruthers_tomo.retrieval.calm import jacobian, probe_points
+from carruthers_tomo.retrieval.configured import load_settings
 from carruthers_tomo.simulation import Simulation, make_truth, simulate
 from carruthers_tomo.simulation.experiments import observe
 from carruthers_tomo.simulation.truths import stormy
@@ -166,19 +167,23 @@ def test_the_tail_of_an_early_lopsided_storm_is_not_taken_for_calm_gas(tmp_path,
 
 
 def test_storms_that_fill_most_of_a_window_keep_their_size_and_leave_the_calm_gas(tmp_path):
-    peaks = FIRST + DAY * np.array([2, 5, 8, 11])
+    peaks, days = FIRST + HOUR * np.array([48, 108, 192, 264]), np.arange("2026-06-30", "2026-07-16", dtype="M8[D]")
     truth_at, sphere = (
         gas(*zip(peaks, (0.25, 0.2, 0.25, 0.2), strict=True), lopsided=np.zeros(3)),
         5 * POINTS / POINTS.norm(dim=1, keepdim=True),
     )
-    result, product = published(tmp_path / "p.nc", binned(tmp_path, truth_at, every(6)))
+    rows = (f"{day},{0.0068 + 1e-5 * k}" for k, day in enumerate(days))
+    (tmp_path / "flux.csv").write_text("\n".join(["time,irradiance (W/m^2)", *rows]))
+    told = quick("physics.g_factor=", f"physics.solar_flux={tmp_path / 'flux.csv'}")
+    g_at, usual = load_settings(told).sunlight.by_time, quick().physics.g_factor
+    files = binned(tmp_path, truth_at, every(6), lambda _, time: g_at(np.array([time]), np.ones(1)) / usual)
+    result, product = published(tmp_path / "p.nc", files, config=told)
     assert result.quality == 0
     assert [storm.peak for storm in product.storms] == list(peaks)
     calm, mean = TRUTH(sphere).mean(), np.mean([truth_at(time)(sphere).mean() for time in every(6)])
     assert abs(product.density(sphere)[0].mean() - calm) < 0.3 * (mean - calm)
     sizes = [float(truth_at(peak)(sphere).mean() / calm) - 1 for peak in peaks]
-    found = [product.hourly_density(sphere, peak)[0].mean() / product.density(sphere)[0].mean() - 1 for peak in peaks]
-    assert found == pytest.approx(sizes, abs=0.025)
+    assert [storm.size for storm in product.storms] == pytest.approx(sizes, abs=0.025)
     assert all(np.median(misses(product, truth_at, peak)[0]) < 0.03 for peak in peaks)
 
 

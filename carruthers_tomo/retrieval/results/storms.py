@@ -67,16 +67,32 @@ def turning_sun(hourly: HourlyFit) -> np.ndarray:
     return _turning(_on_spheres(hourly)[0][:, -1], hourly.times)
 
 
+def _troughs(height: np.ndarray) -> list[int]:
+    """Return the hours that lie lowest between two peaks, and more than the least storm below both."""
+    found, peak, low = [], 0, 0
+    for hour, value in enumerate(height):
+        if parted := min(value, height[peak]) - height[low] > LEAST_STORM:
+            found.append(low)
+        if parted or value > height[peak]:
+            peak = low = hour
+        elif value < height[low]:
+            low = hour
+    return found
+
+
 def find_storms(hourly: HourlyFit, sun_was_known: bool) -> list[Storm]:
     """Return them in time order. The change is counted from its calm level, or from what the Sun may have made."""
     change, sigma = _on_spheres(hourly)
     usual = _calm_level if sun_was_known else partial(_turning, times=hourly.times)
-    change = change - np.apply_along_axis(usual, 0, change)
+    change = change - (level := np.apply_along_axis(usual, 0, change))
+    whole_sigma = np.hypot(sigma, level)  # what was taken away may have been the gas
     clear, found = (abs(change) > LEAST_STORM) & (abs(change) > _SIGMAS * sigma), []
-    for (hours,) in find_objects(label(abs(change).max(1) > _EDGE * LEAST_STORM)[0]):
+    disturbed = (height := abs(change).max(1)) > _EDGE * LEAST_STORM
+    disturbed[_troughs(height)] = False  # one may begin before the last has faded
+    for (hours,) in find_objects(label(disturbed)[0]):
         if clear[hours].any():
             peak, sphere = np.unravel_index(abs(change * clear)[hours].argmax(), clear[hours].shape)
             times, place = hourly.times[hours], (hours.start + peak, sphere)
-            numbers = change[place], sigma[place], _SPHERES_RE[sphere]
+            numbers = change[place], whole_sigma[place], _SPHERES_RE[sphere]
             found.append(Storm(times[0], times[peak], times[-1], *map(float, numbers)))
     return found
