@@ -14,9 +14,17 @@ from typing import Any
 from pydantic import BaseModel
 
 PACKAGE = "carruthers_tomo"
+_PROTOTYPING = "projector.loss", "projector.retrieval", "projector.plotting"  # whose contents are only named
 MODULES = (
-    *("products", "retrieval", "config", "observations", "physics", "simulation", "errors", "projector"),
-    *(f"projector.{name}" for name in ("loss", "retrieval", "plotting")),
+    "products",
+    "retrieval",
+    "config",
+    "observations",
+    "physics",
+    "simulation",
+    "errors",
+    "projector",
+    *_PROTOTYPING,
 )
 # Users are given these, and do not construct them.
 _RETURNED = {"Product", "BinnedImage", "FrameImage", "Agreement", "DensityEstimate", "Retrieval", "Storm"}
@@ -129,7 +137,8 @@ def page() -> str:
             parts.append(f"{', '.join(constants)}.")
         new = {key: each for key, each in things.items() if callable(each) and _is_ours(each) and id(each) not in seen}
         seen |= set(map(id, new.values()))
-        parts.append("\n".join(_entry(key, thing) for key, thing in new.items()))
+        entries = "\n".join(_entry(key, thing) for key, thing in new.items())  # each must have a docstring
+        parts.append(f"It has {', '.join(f'`{key}`' for key in new)}." if name in _PROTOTYPING else entries)
     return "\n\n".join(filter(None, parts)) + "\n"
 
 

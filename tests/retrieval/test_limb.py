@@ -23,12 +23,13 @@ from carruthers_tomo.physics import Medium, limb_radiance, radiance
 from carruthers_tomo.physics.constants import EXOBASE_RE, RE_KM
 from carruthers_tomo.physics.motion import jeans_flux
 from carruthers_tomo.physics.nodes import sphere_rule
+from carruthers_tomo.physics.transfer.limb import limb_nodes
 from carruthers_tomo.products import write_product
 from carruthers_tomo.retrieval import QualityFlag, retrieve, retrieve_frames
 from carruthers_tomo.retrieval.configured import load_settings
 from carruthers_tomo.retrieval.density.basis import Basis
 from carruthers_tomo.retrieval.density.inner import InnerBasis
-from carruthers_tomo.retrieval.limb import fit_limb
+from carruthers_tomo.retrieval.limb import fit, fit_limb
 from carruthers_tomo.retrieval.limb.forward import GasState, LimbScene
 from carruthers_tomo.retrieval.limb.jacobian import Differences, LimbPoint
 from carruthers_tomo.retrieval.limb.prior import first_guess, inner_factor
@@ -160,6 +161,31 @@ def test_the_limbs_jacobian_matches_finite_differences():
         # The gas off each ray is differenced on a coarse mesh. A mesh of five times the cost still errs by 16%.
         error = (tangent.by_gas @ (torch.cat(moved) - torch.cat(gas)) - change).norm() / change.norm()
         assert error < (0.3 if name == "inner" else 0.15), name
+
+
+@pytest.mark.long
+def test_the_limbs_rough_jacobian_gives_the_sigma_of_an_exact_one(window, monkeypatch):
+    ends, conclude = [], fit._conclude
+    monkeypatch.setattr(fit, "_conclude", lambda *given: ends.append(given) or conclude(*given))
+    window()
+    problem, _, end = ends[-1]
+    scene, nodes = replace(end.point.scene, near=None), limb_nodes(problem.rays.starts, problem.rays.rays)
+    state, sizes = torch.cat(scene.gas), list(map(len, scene.gas))
+
+    def log_light(values):
+        return replace(scene, gas=GasState(*values.split(sizes))).along(nodes)[0].log()
+
+    exact, before = end.jacobian.by_gas.clone(), log_light(state)
+    for k in range(sizes[0], len(state)):
+        exact[:, k] = (log_light(state + 1e-3 * (torch.arange(len(state)) == k)) - before) / 1e-3
+    by_modes = scene.probe_rows @ problem.factor[torch.cat(problem.places[:2])]
+    ours, its = (
+        problem.innovation(scene, end.jacobian._replace(by_gas=rows), end.innovation.errors).sigma(by_modes)
+        for rows in (end.jacobian.by_gas, exact)
+    )
+    assert not torch.allclose(exact, end.jacobian.by_gas, rtol=0.01)
+    assert (ours / its - 1).abs().median() < 0.04
+    assert (ours / its).min() > 0.9
 
 
 def test_the_inner_gas_and_the_exobase_are_found_within_their_errors(result):
