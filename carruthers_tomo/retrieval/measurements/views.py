@@ -108,7 +108,7 @@ class View:
 
     @property
     def is_distant(self) -> bool:
-        """From about one place outside the gas. A stack's rays start within a few degrees of each other."""
+        """Whether its rays start outside the gas, within a few degrees of each other."""
         return self.distance_re > OUTER_RE and float(np.ptp(self.starts, axis=0).max()) < 0.1 * self.distance_re
 
     @cached_property

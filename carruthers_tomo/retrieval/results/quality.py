@@ -123,6 +123,9 @@ def time_coverage(times: np.ndarray, start: np.datetime64, end: np.datetime64) -
 
 
 def angular_coverage_deg(views: list[View]) -> float:
-    """Return the widest angle, seen from Earth, between two viewpoints."""
-    seen_from = unit(np.concatenate([view.starts[:: max(len(view) * len(views) // 2000, 1)] for view in views]))
+    """Return the widest angle, seen from Earth, between two viewpoints. A stack has those of its frames."""
+    places = [
+        np.array([f.info.position_re for f in view.stack.frames]) if view.stack else view.starts for view in views
+    ]
+    seen_from = unit(np.concatenate([each[:: max(len(each) * len(views) // 2000, 1)] for each in places]))
     return float(np.degrees(2 * np.arcsin(min(pdist(seen_from).max(initial=0) / 2, 1))))
