@@ -138,8 +138,10 @@ def linearise(scene: Scene, view: View) -> Arrays:
     sigma = noise_sigma(view.fit_variance, radiance, FLOOR)
     stage = _stages(model, view.camera)
     level = _level(view, radiance) if view.detector else np.zeros(len(view))
+    # `multiplied` is a divisor, and passes through zero in a faint sky. So it must be just what the columns hold.
+    gain = np.concatenate([scene.measure(replace(image, radiance=image.radiance + 1)) for image in images]) - radiance
     parts = zip(view.pieces, images, strict=True)
-    levelled = [replace(image, radiance=image.radiance + level[part]) for (part, _), image in parts]
+    levelled = [replace(image, radiance=image.radiance + (level / gain)[part]) for (part, _), image in parts]
     rows, sums = _rows_and_sums(scene, view, levelled, sigma, len(stage))
     static = scene.static[model.chains[view.camera].unknowns].numpy()
     after = np.flatnonzero(stage[: len(static)] == _AFTER)
