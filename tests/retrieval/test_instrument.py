@@ -20,7 +20,7 @@ from carruthers_tomo.physics import Medium
 from carruthers_tomo.products import open_product, write_product
 from carruthers_tomo.retrieval import QualityFlag, retrieve_frames, retrieve_rays
 from carruthers_tomo.retrieval.calm import full_basis
-from carruthers_tomo.retrieval.calm.view_jacobian import linearise
+from carruthers_tomo.retrieval.calm.view_jacobian import ViewJacobian, linearise
 from carruthers_tomo.retrieval.configured import load_settings
 from carruthers_tomo.retrieval.measurements import from_rays
 from carruthers_tomo.retrieval.measurements.views import View
@@ -278,3 +278,21 @@ def test_the_flat_fields_columns_rest_on_nothing_that_an_anchor_cannot_know():
     moved = np.linalg.norm(flat_columns(other_day) - flat_columns(state.static), axis=1)
     # The columns of the bare model move as the radiance does. A plane takes up all but the sky's curvature.
     assert (moved / np.linalg.norm(flat_columns(state.static), axis=1)).max() < of_radiance / 5
+
+
+def test_the_rows_give_a_factor_on_light_that_passes_through_zero():
+    """Too much glow has been subtracted, in a camera whose gain is far from 1."""
+    data = observe(lambda _: TRUTH, TIMES[:1], quick(), np.random.default_rng(0), 80)
+    views = from_rays(data.geom, 1.4 * data.radiance - 500, data.variance, 2e-3, data.times, data.cameras, True).views
+    model = load_settings(quick()).model(full_basis(2, 2.75, 820.0), instrument_terms(views, {}, stated=Stated("sun")))
+    wfi, chain, state, step = views[1], model.chains[1], model.zero(1), model.zero(1)
+    terms = {term.name: term for term in chain.terms}
+    state.static[model.gas.basis.block(0)[0]] = 1
+    state.static[model.layout[terms["gain"]]], state.static[model.layout[terms["background"]]] = 0.4, -400
+    step.static[model.layout[terms["background"]]], step.per_view[0, chain.per_view[terms["frame_gain"]]] = 30, 0.05
+
+    rows = ViewJacobian(**linearise(model.at(state.static), wfi))
+    assert rows.multiplied.min() < 0 < rows.multiplied.max()
+    found = rows.radiance_after(rows.times(torch.cat([step.static[chain.unknowns], step.per_view[0]]).numpy()))
+    exact = model.at(state.static + step.static).predict(wfi, step.per_view[0].numpy())
+    np.testing.assert_allclose(found, exact, rtol=0, atol=1e-3)
