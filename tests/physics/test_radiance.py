@@ -117,7 +117,7 @@ def test_albedo_is_interpolated_and_held_past_its_end(tmp_path):
     assert float(found) == pytest.approx(1e-6 * 2e-3 * 7 / 6 * RE_CM * column, rel=5e-4)
 
 
-@pytest.mark.parametrize("transfer", ["full", "line_centre"])
+@pytest.mark.parametrize("transfer", [pytest.param("full", marks=pytest.mark.long), "line_centre"])
 def test_radiance_is_differentiable_through_the_transfer(transfer):
     geom = ViewGeom((200, 90, 10), polar_rays(np.array([200.0, 90, 10]), np.array([4.0, 7]), np.array([0.0, 3])))
     point = torch.tensor([9000.0, 2.2], dtype=torch.float64, requires_grad=True)

@@ -131,7 +131,7 @@ def test_the_simulator_and_the_forward_model_agree(medium):
     )
 
 
-@pytest.mark.parametrize("name", ["kinetic", "full", "line_centre", "thin"])
+@pytest.mark.parametrize("name", ["kinetic", pytest.param("full", marks=pytest.mark.long), "line_centre", "thin"])
 def test_the_jacobian_matches_finite_differences(name):
     """What it lacks is the fine detail of shadows and of the diffuse light. The rest is exact."""
     others = {"kinetic": Medium(), "thin": Medium(False)}

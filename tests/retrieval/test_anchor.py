@@ -262,7 +262,8 @@ def test_a_fit_that_does_not_settle_begins_again_with_lower_weights(thin_files, 
     assert harmless_shares[0] > harmless_shares[-1] == 0
 
 
-@pytest.mark.parametrize("limb", [False, pytest.param(True, marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("limb", [False, True])
 def test_the_answer_is_that_of_a_fit_that_linearises_in_every_round(request, monkeypatch, limb):
     """Each is a whole retrieval with the default physics, and has its own anchor, weights and priors."""
     files, config = request.getfixturevalue("limb_files" if limb else "files"), WITH_LIMB if limb else CONFIG

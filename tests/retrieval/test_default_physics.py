@@ -31,6 +31,7 @@ def three_views(shared):
     return mission, simulator.illuminate(mission, 1_000_000)
 
 
+@pytest.mark.long
 def test_the_radiance_matches_the_independent_monte_carlo(shared, three_views):
     (flight,), (mission, (light,)) = reference_modules(shared, "make_flight"), three_views
     gas, start = mission.exosphere(), flight.viewpoint(Time(mission.start))
@@ -59,6 +60,7 @@ def check(shared, folder, mission, lights, shrink, settings):
     np.testing.assert_array_less(found, (0.22, 0.05, 0.08 if mission.views == 3 else 0.065))
 
 
+@pytest.mark.long
 def test_a_few_small_files_give_the_gas_within_its_error_bars(shared, three_views, tmp_path):
     check(shared, tmp_path, *three_views, 8, COARSE)
 
