@@ -251,13 +251,21 @@ def test_the_recurrence_gives_the_bessel_functions():
     assert (abs(found - expected) < 1.1e-3 * expected[0]).all()
 
 
+def one_wfi_view(gain=1, background=0):
+    """Return a view by WFI, a model with all the instrument's terms, and the state of that model's power law."""
+    data = observe(lambda _: TRUTH, TIMES[:1], quick(), np.random.default_rng(0), 80)
+    radiance = gain * data.radiance + background
+    views = from_rays(data.geom, radiance, data.variance, 2e-3, data.times, data.cameras, True).views
+    model = load_settings(quick()).model(full_basis(2, 2.75, 820.0), instrument_terms(views, {}, stated=Stated("sun")))
+    state = model.zero(1)
+    state.static[model.gas.basis.block(0)[0]] = 1
+    return views[1], model, state
+
+
 def test_the_flat_fields_columns_rest_on_nothing_that_an_anchor_cannot_know():
     """That is a view's own step between the detector's halves, and the sky of its day."""
-    data = observe(lambda _: TRUTH, TIMES[:1], quick(), np.random.default_rng(0), 80)
-    views = from_rays(data.geom, data.radiance, data.variance, 2e-3, data.times, data.cameras, True).views
-    model = load_settings(quick()).model(full_basis(2, 2.75, 820.0), instrument_terms(views, {}, stated=Stated("sun")))
-    wfi, chain, state = views[1], model.chains[1], model.zero(1)
-    state.static[model.gas.basis.block(0)[0]] = 1
+    wfi, model, state = one_wfi_view()
+    chain = model.chains[1]
     terms, scene = {term.name: term for term in chain.terms}, model.at(state.static)
 
     stepped = state.per_view[0].numpy().copy()
@@ -282,12 +290,9 @@ def test_the_flat_fields_columns_rest_on_nothing_that_an_anchor_cannot_know():
 
 def test_the_rows_give_a_factor_on_light_that_passes_through_zero():
     """Too much glow has been subtracted, in a camera whose gain is far from 1."""
-    data = observe(lambda _: TRUTH, TIMES[:1], quick(), np.random.default_rng(0), 80)
-    views = from_rays(data.geom, 1.4 * data.radiance - 500, data.variance, 2e-3, data.times, data.cameras, True).views
-    model = load_settings(quick()).model(full_basis(2, 2.75, 820.0), instrument_terms(views, {}, stated=Stated("sun")))
-    wfi, chain, state, step = views[1], model.chains[1], model.zero(1), model.zero(1)
+    wfi, model, state = one_wfi_view(gain=1.4, background=-500)
+    chain, step = model.chains[1], model.zero(1)
     terms = {term.name: term for term in chain.terms}
-    state.static[model.gas.basis.block(0)[0]] = 1
     state.static[model.layout[terms["gain"]]], state.static[model.layout[terms["background"]]] = 0.4, -400
     step.static[model.layout[terms["background"]]], step.per_view[0, chain.per_view[terms["frame_gain"]]] = 30, 0.05
 
